@@ -1,0 +1,20 @@
+"""Multiplicative noise and proved robustness margins for python-control.
+
+Gains are for ``u = -K x``. Bare matrices and ``dt=None`` are discrete-time; ``dt=0`` asks for
+continuous time. The examples in the docstrings assume ``import numpy as np``,
+``import control as ct`` and ``import control_multinoise as mn``.
+"""
+
+from .errors import UnstabilizableError, UnstableError
+from .noise import NoiseTerm
+from .statesp import MultNoiseStateSpace, mnss
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "MultNoiseStateSpace",
+    "NoiseTerm",
+    "UnstabilizableError",
+    "UnstableError",
+    "mnss",
+]

@@ -1,0 +1,150 @@
+"""The one argument parser behind every function that takes a system or bare matrices."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from control import ControlArgument, ControlDimension, InputOutputSystem
+
+from . import _checks
+from ._kernels.dense import Array, is_definite
+from ._kernels.directions import Directions, Noise
+from .noise import NoiseTerm, checked_terms, stack
+from .statesp import agreed_timebase, state_space
+
+
+class Model(NamedTuple):
+    """A system as checked arrays. B has no columns where the question has no inputs."""
+
+    A: Array
+    B: Array
+    terms: tuple[NoiseTerm, ...]
+    dt: Any
+
+    @property
+    def discrete(self) -> bool:
+        return _checks.is_discrete(self.dt)
+
+    @property
+    def variances(self) -> Array:
+        return np.array([term.variance for term in self.terms], float)
+
+    def directions(self) -> Directions:
+        """The stacked [A_k B_k]."""
+        return stack(self.terms, *self.B.shape)
+
+    def noise(self) -> Noise:
+        """The map X -> sum var_k [A_k B_k]' X [A_k B_k]."""
+        return self.directions().noise(self.variances)
+
+
+def parse(
+    function: str,
+    args: Sequence[Any],
+    noise: Any,
+    dt: Any,
+    *,
+    inputs: bool,
+    required: dict[str, Any] | None = None,
+    optional: dict[str, Any] | None = None,
+) -> tuple[Model, list[Any]]:
+    """Read ``(sys, ...)`` or ``(A[, B], ...)``, and return the model and the other arguments.
+
+    `inputs` says whether the question involves B. `required` and `optional` name the arguments
+    after the system, in order, each with the value it was given as a keyword, or None.
+    """
+    required, optional = required or {}, optional or {}
+    is_system = bool(args) and isinstance(args[0], InputOutputSystem)
+    head = ["sys"] if is_system else ["A", "B"][: 1 + inputs]
+    values = {**dict.fromkeys(head), **required, **optional}
+    if len(args) > len(values):
+        usage = _usage(function, inputs, required, optional)
+        raise ControlArgument(f"too many positional arguments ({len(args)}); {usage}")
+    for name, value in zip(values, args, strict=False):
+        if values[name] is not None:
+            raise ControlArgument(f"{function} got {name} both by position and as a keyword")
+        values[name] = value
+    for name in (*head, *required):
+        if values[name] is None:
+            usage = _usage(function, inputs, required, optional)
+            raise ControlArgument(f"the argument {name} is missing; {usage}")
+
+    if is_system:
+        system = state_space(args[0])
+        A, B, dt = system.A, system.B, agreed_timebase(system.dt, dt)
+        noise = getattr(system, "noise", None) if noise is None else noise
+    else:
+        A, B, dt = values["A"], values.get("B"), _checks.timebase(dt)
+    A = _checks.square(A, "A")
+    if not A.size:
+        raise ControlDimension(f"{function} needs at least one state, but A has shape {A.shape}")
+    if B is not None:
+        B = _checks.matrix(B, "B", len(A))
+    terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
+    model = Model(A, B if inputs else A[:, :0], terms, dt)
+    return model, [values[name] for name in (*required, *optional)]
+
+
+def _usage(function: str, inputs: bool, required: dict[str, Any], optional: dict[str, Any]) -> str:
+    tail = "".join([*(f", {name}" for name in required), *(f"[, {name}]" for name in optional)])
+    return f"call {function}(sys{tail}) or {function}({'A, B' if inputs else 'A'}{tail})"
+
+
+def in_timebase(model: Model, discrete: bool, function: str, twin: str) -> Model:
+    """The model, for a function that serves one time base; `twin` serves the other."""
+    if model.dt is None:
+        return model._replace(dt=True if discrete else 0)
+    if model.discrete != discrete:
+        wanted = "discrete" if discrete else "continuous"
+        raise _checks.BadValue(
+            f"{function} is for {wanted} time, but the system has dt={model.dt}; use {twin}"
+        )
+    return model
+
+
+def cost_weight(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Array:
+    """The joint weight [[Q, N], [N', R]], checked to be positive semidefinite."""
+    if not m:
+        raise ControlDimension(f"B must have at least one column, but has shape {(n, m)}")
+    weight = np.zeros((n + m, n + m))
+    weight[:n, :n] = _checks.symmetric(Q, "Q", n)
+    weight[n:, n:] = _checks.symmetric(R, "R", m)
+    if N is not None and not (np.isscalar(N) and N == 0):
+        weight[:n, n:] = _checks.matrix(N, cross, n, m)
+        weight[n:, :n] = weight[:n, n:].T
+    if is_definite(weight) or _checks.is_semidefinite(weight):
+        return weight
+    joint = f"the joint weight [[Q, {cross}], [{cross}', R]]"
+    for name, block in (("Q", weight[:n, :n]), ("R", weight[n:, n:]), (joint, weight)):
+        if not _checks.is_semidefinite(block):
+            lowest = np.linalg.eigvalsh(block)[0]
+            raise _checks.BadValue(
+                f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}: "
+                "some states or inputs would earn a reward instead of a cost"
+            )
+    return weight
+
+
+def box_shape(model: Model, sizes: Any, name: str) -> Array:
+    """One size for each term, from `weights=` or `bounds=`; by default the deviations."""
+    if not model.terms:
+        raise _checks.BadValue(
+            "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...)"
+        )
+    if sizes is None:
+        shape = np.sqrt(model.variances)
+        if not shape.any():
+            raise _checks.BadValue(
+                "every variance is zero, and the weights default to the standard deviations: "
+                "pass weights="
+            )
+        return shape
+    shape = _checks.real_array(sizes, name)
+    if shape.ndim == 0:
+        shape = np.full(len(model.terms), shape)
+    shape = _checks.vector(shape, name, len(model.terms))
+    if shape.min() < 0:
+        raise _checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
+    if not shape.any():
+        raise _checks.BadValue(f"{name} are all zero, so nothing is uncertain")
+    return shape

@@ -1,0 +1,191 @@
+"""From input as people type it to checked float64 arrays, or to a message that names the cause."""
+
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from control import ControlArgument, ControlDimension, InputOutputSystem
+from scipy import sparse
+
+from ._kernels.dense import TINY, Array, is_definite, sym
+
+MAX_DIMENSION = 2000
+MAX_ENTRIES = 2**27
+
+# Relative to the diagonal: far above the rounding of a computed M' D M, far below a typing error.
+_ROUNDING = 1e-10
+
+
+class BadValue(ControlArgument, ValueError):
+    """A value that makes no sense. python-control raises the first base for it, NumPy the second."""
+
+
+def refuse_oversize(shape: tuple[int, ...], name: str) -> None:
+    """Raise if a matrix is past the size limit; call it before the matrix is copied."""
+    if len(shape) == 2 and max(shape) > MAX_DIMENSION:
+        raise BadValue(
+            f"{name} is too large: it has shape {shape}, and the size limit is "
+            f"{MAX_DIMENSION} states and {MAX_DIMENSION} inputs"
+        )
+
+
+def refuse_oversize_stack(terms: int, entries_each: int) -> None:
+    """Raise if so many dense directions would pass the size limit."""
+    if terms * entries_each > MAX_ENTRIES:
+        raise BadValue(
+            f"noise is too large: {terms} dense directions of {entries_each} entries each pass "
+            f"the size limit of {MAX_ENTRIES} entries in all"
+        )
+
+
+def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
+    """A finite float64 copy of `value`, of any shape. `limited` applies the size limit."""
+    if type(value) is not np.ndarray:
+        if value is None or isinstance(value, (str, bytes, dict, InputOutputSystem)):
+            kind = "None" if value is None else f"a {type(value).__name__}"
+            raise ControlArgument(f"{name} must be a number or an array of numbers, not {kind}")
+        if sparse.issparse(value):
+            if limited:
+                refuse_oversize(value.shape, name)
+            value = value.toarray()
+        if np.ma.is_masked(value):
+            raise BadValue(f"{name} has masked entries")
+        try:
+            value = np.asarray(value)
+        except ValueError:
+            raise ControlDimension(f"{name} has rows of different lengths") from None
+    if limited:
+        refuse_oversize(value.shape, name)
+    if value.dtype.kind == "c":
+        if value.imag.any():
+            raise BadValue(f"{name} has complex entries; it must be real")
+        value = value.real
+    try:
+        if value.dtype.kind not in "fiubO":
+            raise TypeError
+        array = value.astype(float, order="C")
+    except (TypeError, ValueError):
+        kind = type(value.flat[0]).__name__.rstrip("_")
+        raise ControlArgument(f"{name} must hold real numbers, not {kind}") from None
+    if not np.isfinite(array).all():
+        raise BadValue(f"{name} must be finite, but it has NaN or inf in it")
+    return array
+
+
+def fitted_shape(
+    shape: tuple[int, ...], name: str, rows: int | None, columns: int | None
+) -> tuple[int, int]:
+    """The 2-D reading of `shape` that fits; None leaves a dimension free."""
+    size = shape[0] if shape else 1
+    readings: list[Any] = [shape] if len(shape) > 1 else [(size, 1), (1, size)]
+    for reading in readings:
+        if len(reading) == 2 and rows in (None, reading[0]) and columns in (None, reading[1]):
+            return reading
+    wanted = ", ".join("any" if count is None else str(count) for count in (rows, columns))
+    raise ControlDimension(f"{name} must have shape ({wanted}), but has shape {shape or (1, 1)}")
+
+
+def matrix(value: Any, name: str, rows: int | None = None, columns: int | None = None) -> Array:
+    """A matrix of the given shape. A scalar or a 1-D array is read in the way that fits."""
+    array = real_array(value, name, limited=True)
+    if array.shape == (rows, columns):
+        return array
+    return array.reshape(fitted_shape(array.shape, name, rows, columns))
+
+
+def square(value: Any, name: str) -> Array:
+    """A square matrix of any size."""
+    array = real_array(value, name, limited=True)
+    size = array.shape[0] if array.ndim > 1 else 1
+    if array.ndim == 1 and array.size != 1:
+        raise ControlDimension(f"{name} must be square, shape (n, n), but has shape {array.shape}")
+    return array.reshape(fitted_shape(array.shape, name, size, size))
+
+
+def symmetric(value: Any, name: str, size: int) -> Array:
+    """A symmetric matrix. A scalar stands for that multiple of the identity."""
+    array = real_array(value, name, limited=True)
+    if array.ndim == 0:
+        return array * np.eye(size)
+    array = array.reshape(fitted_shape(array.shape, name, size, size))
+    if (array == array.T).all():
+        return array
+    single = getattr(value, "dtype", None) == np.float32
+    root = np.sqrt(np.abs(array.diagonal()))
+    # Each entry against its own row and column, so that the units of the states do not matter.
+    scale = np.maximum(np.outer(root, root), np.abs(array))
+    scale = np.where(np.outer(root, root) > 0, scale, np.abs(array).max())
+    excess = np.abs(array - array.T) - (1e-5 if single else _ROUNDING) * scale
+    if excess.max() > 0:
+        i, j = divmod(int(excess.argmax()), size)
+        raise BadValue(
+            f"{name} must be symmetric, but {name}[{i}, {j}] = {array[i, j]:.12g} "
+            f"and {name}[{j}, {i}] = {array[j, i]:.12g}"
+        )
+    return sym(array)
+
+
+def is_semidefinite(X: Array, rounding: float = _ROUNDING) -> bool:
+    """Whether a symmetric matrix is positive semidefinite to rounding, whatever its units."""
+    diagonal = X.diagonal()
+    # A diagonal entry that should be zero may come out of a cancellation as -1e-17.
+    floor = np.where(diagonal > 0, 0, 1e-14 * max(diagonal.max(), 0))
+    return is_definite(X + np.diag(rounding * np.abs(diagonal) + floor + TINY))
+
+
+def vector(value: Any, name: str, size: int, what: str = "term") -> Array:
+    """A 1-D array with one number for each `what`; a row or a column is taken too."""
+    array = real_array(value, name)
+    if array.size != size or array.squeeze().ndim > 1:
+        raise ControlDimension(
+            f"{name} must have one number for each {what}, shape ({size},), "
+            f"but has shape {array.shape}"
+        )
+    return array.ravel()
+
+
+def number(value: Any, name: str) -> float:
+    """One finite real number."""
+    if type(value) is float and abs(value) < np.inf:
+        return value
+    array = real_array(value, name)
+    if array.size != 1:
+        raise ControlDimension(f"{name} must be one number, but has shape {array.shape}")
+    return float(array.item())
+
+
+def fraction(value: Any, name: str) -> float:
+    """A number strictly between 0 and 1."""
+    share = number(value, name)
+    if not 0 < share < 1:
+        raise BadValue(f"{name} must lie strictly between 0 and 1, but is {share:g}")
+    return share
+
+
+def flag(value: Any, name: str) -> bool:
+    """True or False. A string such as "no" is refused, since Python would read it as true."""
+    if isinstance(value, (bool, int, np.bool_, np.integer)) and value in (0, 1):
+        return bool(value)
+    raise BadValue(f"{name} must be True or False, not {value!r}")
+
+
+def choice(value: Any, name: str, options: Collection[str | None]) -> Any:
+    """One of the options."""
+    if (value is None or isinstance(value, str)) and value in options:
+        return value
+    raise BadValue(f"unknown {name} {value!r}; choose from {', '.join(map(repr, options))}")
+
+
+def timebase(dt: Any) -> Any:
+    """A python-control time base: None, True, 0 or a sampling period."""
+    if dt is None or isinstance(dt, (bool, np.bool_)):
+        return None if dt is None else (True if dt else 0)
+    period = number(dt, "dt")
+    if period < 0:
+        raise BadValue(f"dt must be 0 (continuous), True or a positive period, but is {period:g}")
+    return dt if type(dt) is int else period
+
+
+def is_discrete(dt: Any) -> bool:
+    """Whether a time base is discrete here: everything but dt=0 is, None included."""
+    return dt is None or bool(dt != 0)

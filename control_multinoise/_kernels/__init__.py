@@ -1,0 +1,1 @@
+"""Numerical kernels: checked float64 arrays in, arrays out, no knowledge of python-control."""

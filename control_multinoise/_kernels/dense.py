@@ -1,0 +1,74 @@
+"""Small dense helpers. They call LAPACK directly, since the wrappers cost more than the work."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[np.float64]
+Index = NDArray[np.intp]
+
+EPS = float(np.finfo(float).eps)
+TINY = 1e-290
+
+# NumPy and SciPy each bring a BLAS with its own threads, and going back and forth between the
+# two makes them fight for cores. Below this size neither starts threads; above, stay in NumPy.
+_UNTHREADED = 32
+
+
+def sym(X: Array) -> Array:
+    """The symmetric part of a matrix, or of each in a stack."""
+    return 0.5 * (X + X.swapaxes(-1, -2))
+
+
+def norm(X: Array) -> float:
+    """The Frobenius norm."""
+    flat = X.ravel()
+    return float(flat @ flat) ** 0.5
+
+
+def cholesky(X: Array) -> Array | None:
+    """The lower Cholesky factor, or None if X is not positive definite."""
+    if len(X) <= _UNTHREADED:
+        factor, info = lapack.dpotrf(X, lower=1)
+    else:
+        try:
+            factor, info = np.linalg.cholesky(X), 0
+        except np.linalg.LinAlgError:
+            return None
+    # Some LAPACK builds let NaN through; it always reaches the last pivot.
+    return factor if info == 0 and 0 < factor[-1, -1] < np.inf else None
+
+
+def is_definite(X: Array, room: float = 0.0) -> bool:
+    """Whether X stays positive definite when its diagonal shrinks by the share `room`."""
+    if room:
+        X = X.copy()
+        X.flat[:: len(X) + 1] *= 1 - room
+    return cholesky(X) is not None
+
+
+def solve_definite(H: Array, C: Array) -> Array | None:
+    """Solve H X = C, or return None if H is not positive definite."""
+    if len(H) <= _UNTHREADED and C.size <= _UNTHREADED**2:
+        _, X, info = lapack.dposv(H, C)
+        return X if info == 0 else None
+    if cholesky(H) is None:
+        return None
+    scale = H.diagonal()[:, None] ** -0.5
+    return scale * np.linalg.solve(H * scale * scale.T, C * scale)
+
+
+def whitener(X: Array) -> Array | None:
+    """W with W X W' = I, or None if X is not positive definite."""
+    factor = cholesky(X)
+    if factor is None:
+        return None
+    if len(X) <= 2 * _UNTHREADED:
+        return lapack.dtrtri(factor, lower=1)[0]
+    scale = X.diagonal() ** -0.5
+    return np.linalg.inv(factor * scale[:, None]) * scale
+
+
+def largest_eigenvalue(X: Array) -> float:
+    """The largest eigenvalue of a symmetric matrix; inf if an entry is not finite."""
+    return float(np.linalg.eigvalsh(X)[-1]) if np.isfinite(X).all() else np.inf

@@ -1,0 +1,27 @@
+"""The errors that say why a problem has no answer."""
+
+from numpy.linalg import LinAlgError
+
+__all__ = ["UnstabilizableError", "UnstableError"]
+
+
+class UnstableError(LinAlgError):
+    """The loop is not (mean-square) stable, and the question needs it to be."""
+
+
+class UnstabilizableError(LinAlgError):
+    """No gain was found that stabilizes the system.
+
+    Attributes
+    ----------
+    limit : float
+        The share of the variances (or of the box) that can be tolerated. It is 0 when the
+        nominal pair (A, B) is at fault.
+    """
+
+    def __init__(self, message: str, limit: float = 0.0) -> None:
+        super().__init__(message)
+        self.limit = float(limit)
+
+    def __reduce__(self) -> tuple[type, tuple[str, float]]:
+        return type(self), (self.args[0], self.limit)

@@ -1,0 +1,250 @@
+"""NoiseTerm, and how a sequence of terms is fitted to a system and stacked for the kernels."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from control import ControlArgument
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from . import _checks
+from ._kernels.dense import Array, Index
+from ._kernels.directions import Directions, Entries
+
+__all__ = ["NoiseTerm"]
+
+# Up to this many states, dense products beat the overhead of sparse ones.
+_ALWAYS_DENSE = 14
+
+
+class _Block(NamedTuple):
+    """A matrix kept as its non-zero entries (`where` is their flat index), or whole (None)."""
+
+    shape: tuple[int, ...]
+    where: Index | None
+    values: Array
+
+    def toarray(self) -> Array:
+        array = self.values
+        if self.where is not None:
+            array = np.zeros(self.shape)
+            array.flat[self.where] = self.values
+            array.flags.writeable = False
+        return array.reshape(self.shape)
+
+
+_NOWHERE = np.empty(0, np.intp)
+_NOTHING = np.empty(0)
+
+
+def _block(value: Any, name: str, is_square: bool) -> _Block:
+    if sparse.issparse(value) and value.ndim == 2 and value.nnz <= 3 * max(value.shape):
+        _checks.refuse_oversize(value.shape, name)
+        if is_square:
+            _checks.fitted_shape(value.shape, name, value.shape[0], value.shape[0])
+        entries = value.tocoo(copy=True)
+        entries.sum_duplicates()
+        values = _checks.real_array(entries.data, name)
+        where = entries.row.astype(np.intp) * value.shape[1] + entries.col
+        return _Block(value.shape, where[values != 0], values[values != 0])
+    array = (
+        _checks.square(value, name) if is_square else _checks.real_array(value, name, limited=True)
+    )
+    if array.ndim > 2 or array.size == 1:
+        array = array.reshape(_checks.fitted_shape(array.shape, name, None, None))
+    # A sparse term costs the square of its entries, which must stay of the order of n**2.
+    if np.count_nonzero(array) <= 3 * max(array.shape):
+        where = np.flatnonzero(array)
+        return _Block(array.shape, where, array.flat[where])
+    array.flags.writeable = False
+    return _Block(array.shape, None, array)
+
+
+class NoiseTerm:
+    """One scalar w that enters the dynamics as ``w * (A x + B u)``. It is immutable.
+
+    Read as noise, w is white with zero mean and the given variance (in continuous time, the
+    intensity). Read as uncertainty, it is an unknown constant.
+
+    Parameters
+    ----------
+    A, B : array_like, optional
+        The directions in which w moves the system's A and B. Give at least one. A sparse
+        direction costs only what it holds, however it is given.
+    variance : float, default 1
+    name : str, optional
+        Shown in printouts and plots.
+
+    Examples
+    --------
+    >>> mass = mn.NoiseTerm(A=[[0, 0], [1, 0]], variance=25, name="mass")
+    >>> mass.variance, mass.B
+    (25.0, None)
+    """
+
+    __slots__ = ("_A", "_B", "name", "variance")
+    _A: _Block | None
+    _B: _Block | None
+    variance: float
+    name: str | None
+
+    def __init__(
+        self,
+        A: ArrayLike | None = None,
+        B: ArrayLike | None = None,
+        variance: float = 1.0,
+        name: str | None = None,
+    ) -> None:
+        if A is None and B is None:
+            raise _checks.BadValue("a NoiseTerm needs a direction: give at least one of A and B")
+        if name is not None and not isinstance(name, str):
+            raise ControlArgument(f"name must be a string, not {type(name).__name__}")
+        variance = _checks.number(variance, "variance")
+        if variance < 0:
+            raise _checks.BadValue(f"variance must not be negative, but is {variance:g}")
+        on_A = None if A is None else _block(A, "the noise direction A", True)
+        on_B = None if B is None else _block(B, "the noise direction B", False)
+        if on_A is not None and on_B is not None:
+            shape = _checks.fitted_shape(on_B.shape, "the noise direction B", on_A.shape[0], None)
+            on_B = on_B._replace(shape=shape)
+        self._fill(on_A, on_B, variance, name)
+
+    def _fill(self, *values: Any) -> NoiseTerm:
+        for slot, value in zip(("_A", "_B", "variance", "name"), values, strict=True):
+            object.__setattr__(self, slot, value)
+        return self
+
+    @property
+    def A(self) -> Any:
+        """The direction on A, as a read-only array, or None."""
+        return None if self._A is None else self._A.toarray()
+
+    @property
+    def B(self) -> Any:
+        """The direction on B, as a read-only array, or None."""
+        return None if self._B is None else self._B.toarray()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a NoiseTerm is immutable: make a new one to change {name}")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError("a NoiseTerm is immutable")
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), (self.A, self.B, self.variance, self.name)
+
+    def __deepcopy__(self, memo: Any) -> NoiseTerm:
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, NoiseTerm):
+            return NotImplemented
+        return (
+            (self.variance, self.name) == (other.variance, other.name)
+            and np.array_equal(self.A, other.A)
+            and np.array_equal(self.B, other.B)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.variance, self.name))
+
+    def __repr__(self) -> str:
+        parts = [
+            f"{key}={M.tolist()}" for key, M in (("A", self.A), ("B", self.B)) if M is not None
+        ]
+        parts.append(f"variance={self.variance!r}")
+        if self.name is not None:
+            parts.append(f"name={self.name!r}")
+        return f"NoiseTerm({', '.join(parts)})"
+
+
+def checked_terms(noise: Any, nstates: int, ninputs: int | None) -> tuple[NoiseTerm, ...]:
+    """The terms of a `noise=` argument, checked against a system's size.
+
+    `ninputs` is None for a bare A, where a direction on B has nothing to act on.
+    """
+    if noise is None:
+        return ()
+    if isinstance(noise, NoiseTerm):
+        noise = (noise,)
+    if isinstance(noise, (str, np.ndarray, Mapping, set)) or not isinstance(noise, Iterable):
+        raise _not_a_term("noise", noise)
+    terms = tuple(noise)
+    on_A, on_B = (nstates, nstates), (nstates, ninputs)
+    for k, term in enumerate(terms):
+        if not isinstance(term, NoiseTerm):
+            raise _not_a_term(f"noise[{k}]", term)
+        if term._A is not None and term._A.shape != on_A:
+            _checks.fitted_shape(term._A.shape, f"the direction A of noise[{k}]", *on_A)
+        if term._B is not None and term._B.shape != on_B:
+            if ninputs is None and term._B.values.size:
+                raise _checks.BadValue(
+                    f"noise[{k}] acts on B, but only A was given. For a loop under a gain K, pass "
+                    "mnss(A, B, noise=noise).closed_loop(K), which keeps the input noise"
+                )
+            _checks.fitted_shape(term._B.shape, f"the direction B of noise[{k}]", *on_B)
+    return terms
+
+
+def _not_a_term(name: str, value: Any) -> ControlArgument:
+    return ControlArgument(
+        f"{name} is a {type(value).__name__}, but noise must be a NoiseTerm or a sequence of "
+        "them; wrap a matrix as NoiseTerm(A=matrix) or NoiseTerm(B=matrix)"
+    )
+
+
+def filled_terms(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> tuple[NoiseTerm, ...]:
+    """Checked terms with both directions present and 2-D."""
+
+    def fill(block: _Block | None, shape: tuple[int, int]) -> _Block:
+        return _Block(shape, _NOWHERE, _NOTHING) if block is None else _Block(shape, *block[1:])
+
+    on_A, on_B = (nstates, nstates), (nstates, ninputs)
+    return tuple(
+        object.__new__(NoiseTerm)._fill(fill(t._A, on_A), fill(t._B, on_B), t.variance, t.name)
+        for t in terms
+    )
+
+
+def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
+    """A name for each term, for printouts and plots."""
+    return tuple(term.name or f"mu[{k}]" for k, term in enumerate(terms))
+
+
+def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> Directions:
+    """The directions [A_k B_k] of checked terms. With no inputs, the B_k are left out."""
+    n = nstates
+    sides = [([term._A for term in terms], 0, n)]
+    if ninputs:
+        sides.append(([term._B for term in terms], n, ninputs))
+    whole: Sequence[int] = range(len(terms))
+    if n > _ALWAYS_DENSE:
+        whole = sorted(
+            {k for blocks, *_ in sides for k, b in enumerate(blocks) if b and b.where is None}
+        )
+    _checks.refuse_oversize_stack(len(whole), n * (n + ninputs))
+    dense = np.zeros((len(whole), n, n + ninputs))
+    found = []
+    for blocks, start, width in sides:
+        for slot, k in enumerate(whole):
+            block, blocks[k] = blocks[k], None
+            if block is not None and block.where is None:
+                dense[slot, :, start : start + width] = block.values.reshape(n, width)
+            elif block is not None:
+                dense[slot, :, start : start + width].flat[block.where] = block.values
+        rest: list[Any] = [(k, *b[1:]) for k, b in enumerate(blocks) if b and b.values.size]
+        if rest:
+            owners, where, values = zip(*rest, strict=True)
+            row, column = np.divmod(np.concatenate(where), width)
+            owner = np.repeat(owners, list(map(len, where)))
+            found.append((owner, row, column + start, np.concatenate(values)))
+    entries = None
+    if found:
+        columns = [np.concatenate(part) for part in zip(*found, strict=True)]
+        order = np.argsort(columns[0], kind="stable")
+        entries = Entries(*(column[order] for column in columns))
+        _checks.refuse_oversize_stack(1, int((np.bincount(entries.term) ** 2).sum()))
+    return Directions(len(terms), dense, np.array(whole, np.intp), entries)
