@@ -6,7 +6,16 @@ continuous time. The examples in the docstrings assume ``import numpy as np``,
 """
 
 from .errors import UnstabilizableError, UnstableError
+from .mateqn import mcare, mclyap, mdare, mdlyap
+from .meansquare import (
+    is_mean_square_stable,
+    mean_square_abscissa,
+    mean_square_radius,
+    stability_limit,
+    stabilizability_limit,
+)
 from .noise import NoiseTerm
+from .statefbk import mlqr
 from .statesp import MultNoiseStateSpace, mnss
 
 __version__ = "0.1.0"
@@ -16,5 +25,15 @@ __all__ = [
     "NoiseTerm",
     "UnstabilizableError",
     "UnstableError",
+    "is_mean_square_stable",
+    "mcare",
+    "mclyap",
+    "mdare",
+    "mdlyap",
+    "mean_square_abscissa",
+    "mean_square_radius",
+    "mlqr",
     "mnss",
+    "stability_limit",
+    "stabilizability_limit",
 ]

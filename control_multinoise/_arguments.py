@@ -8,7 +8,9 @@ from control import ControlArgument, ControlDimension, InputOutputSystem
 
 from . import _checks
 from ._kernels.dense import Array, is_definite
-from ._kernels.directions import Directions, Noise
+from ._kernels.directions import Directions
+from ._kernels.dynamics import Dynamics
+from ._kernels.noisefree import slycot_module
 from .noise import NoiseTerm, checked_terms, stack
 from .statesp import agreed_timebase, state_space
 
@@ -33,9 +35,10 @@ class Model(NamedTuple):
         """The stacked [A_k B_k]."""
         return stack(self.terms, *self.B.shape)
 
-    def noise(self) -> Noise:
-        """The map X -> sum var_k [A_k B_k]' X [A_k B_k]."""
-        return self.directions().noise(self.variances)
+    def dynamics(self, variances: Array | None = None) -> Dynamics:
+        """The second-moment dynamics, at the terms' own variances unless others are given."""
+        noise = self.directions().noise(self.variances if variances is None else variances)
+        return Dynamics(np.concatenate((self.A, self.B), axis=1), noise, self.discrete)
 
 
 def parse(
@@ -100,6 +103,12 @@ def in_timebase(model: Model, discrete: bool, function: str, twin: str) -> Model
             f"{function} is for {wanted} time, but the system has dt={model.dt}; use {twin}"
         )
     return model
+
+
+def back_end(method: Any) -> str | None:
+    """The checked `method` of an equation solver. Without Slycot, SciPy stands in for it."""
+    method = _checks.choice(method, "method", (None, "slycot", "scipy"))
+    return "scipy" if method == "slycot" and slycot_module() is None else method
 
 
 def cost_weight(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Array:

@@ -17,7 +17,7 @@ _ROUNDING = 1e-10
 
 
 class BadValue(ControlArgument, ValueError):
-    """A value that makes no sense. python-control raises the first base for it, NumPy the second."""
+    """A senseless value. python-control raises the first base for one, NumPy the second."""
 
 
 def refuse_oversize(shape: tuple[int, ...], name: str) -> None:

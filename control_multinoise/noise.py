@@ -231,9 +231,11 @@ def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> Directions:
     for blocks, start, width in sides:
         for slot, k in enumerate(whole):
             block, blocks[k] = blocks[k], None
-            if block is not None and block.where is None:
+            if block is None:
+                continue
+            if block.where is None:
                 dense[slot, :, start : start + width] = block.values.reshape(n, width)
-            elif block is not None:
+            else:
                 dense[slot, :, start : start + width].flat[block.where] = block.values
         rest: list[Any] = [(k, *b[1:]) for k, b in enumerate(blocks) if b and b.values.size]
         if rest:

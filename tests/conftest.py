@@ -1,4 +1,7 @@
+import sys
+
 import matplotlib
+import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
@@ -18,3 +21,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(params=[None, "slycot", "scipy", "no slycot"])
+def method(request, monkeypatch):
+    """Each back end, and the default one with Slycot's import failing."""
+    if request.param == "no slycot":
+        monkeypatch.setitem(sys.modules, "slycot", None)
+        return None
+    return request.param

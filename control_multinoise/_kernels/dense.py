@@ -1,10 +1,15 @@
 """Small dense helpers. They call LAPACK directly, since the wrappers cost more than the work."""
 
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 Array = NDArray[np.float64]
+Poles = NDArray[np.complex128]
 Index = NDArray[np.intp]
 
 EPS = float(np.finfo(float).eps)
@@ -13,6 +18,21 @@ TINY = 1e-290
 # NumPy and SciPy each bring a BLAS with its own threads, and going back and forth between the
 # two makes them fight for cores. Below this size neither starts threads; above, stay in NumPy.
 _UNTHREADED = 32
+
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def quiet(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+    """Silence NumPy's overflow warnings in code that tries things and checks what comes out."""
+
+    @wraps(function)
+    def quieted(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return quieted
 
 
 def sym(X: Array) -> Array:

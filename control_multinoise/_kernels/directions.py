@@ -62,7 +62,7 @@ class Directions(NamedTuple):
         second = (np.cumsum(counts) - counts)[term[first]] + offset
         where = column[first] * columns + column[second], row[first] * rows + row[second]
         pairs = sparse.csr_array((value[first] * value[second], where), (columns**2, rows**2))
-        squares = np.bincount(row * columns + column, value**2, rows * columns)
+        squares = np.bincount(row * columns + column, value**2, rows * columns).astype(float)
         return Noise(dense, _SparsePart(pairs, squares.reshape(rows, columns), None, None))
 
 
@@ -108,6 +108,15 @@ class Noise:
         if part is not None:
             part = part._replace(left=_product(left, part.left), right=_product(part.right, right))
         return Noise(dense, part)
+
+    def scaled(self, rows: Array, columns: Array) -> Noise:
+        """The directions diag(rows) @ G_k @ inv(diag(columns))."""
+        part = self.sparse
+        if part is not None:
+            left = np.diag(rows) if part.left is None else rows[:, None] * part.left
+            right = np.diag(1 / columns) if part.right is None else part.right / columns
+            part = part._replace(left=left, right=right)
+        return Noise(self.dense * (rows[:, None] / columns), part)
 
     def times(self, factor: float) -> Noise:
         """The map with every variance multiplied by `factor`."""

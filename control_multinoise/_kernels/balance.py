@@ -1,0 +1,93 @@
+"""Coordinates in which a problem is well posed: units, triangular blocks, a Schur basis."""
+
+import numpy as np
+from scipy.linalg import schur
+from scipy.sparse.csgraph import connected_components
+
+from .dense import Array, Index, norm
+from .dynamics import Dynamics
+
+
+def level(sizes: Array) -> float:
+    """The size of a square non-negative matrix's entries that no change of units removes."""
+    short_cycles = float((np.sqrt(sizes) * np.sqrt(sizes.T)).max())
+    if sizes.max() <= 3 * short_cycles or not sizes.any():
+        return short_cycles
+    unit = short_cycles or float(np.exp(np.log(sizes[sizes > 0]).mean()))
+    squares = np.minimum(sizes / unit, 1e100) ** 2
+    return unit * float(np.abs(np.linalg.eigvals(squares)).max()) ** 0.5
+
+
+def _fit(sizes: Array, logs: Array) -> Array:
+    """Logarithms of the units that bring the non-zero `sizes` near 1, starting from `logs`.
+
+    Norm balancing cannot do this for triangular matrices, and a plain least-squares fit is
+    led astray by entries that are rounding noise. So small entries lose weight as they shrink,
+    and entries that are already reasonable exert no pull.
+    """
+    count = len(logs)
+    square = np.zeros((count, count))
+    square[: len(sizes)] = sizes
+    np.fill_diagonal(square, 0)
+    present = square > 0
+    entries = np.log(np.where(present, square, 1))
+    for _ in range(20):
+        current = entries + logs[:, None] - logs
+        excess = (current - np.clip(current, -3 - 0.5 * np.log(count), 1)) * present
+        weight = present / (1 + np.minimum(excess, 0) ** 2) ** 2
+        pull = weight * excess
+        if not pull.any():
+            break
+        weight = weight + weight.T
+        laplacian = np.diag(weight.sum(0) * (1 + 1e-12) + 1e-14) - weight
+        step = np.linalg.solve(laplacian, pull.sum(0) - pull.sum(1))
+        logs = logs + step
+        if np.ptp(step) < 0.3:
+            break
+    return logs
+
+
+def units(dynamics: Dynamics) -> Array:
+    """Powers of two s such that `dynamics.scaled(s)` has entries of comparable size."""
+    n, count = dynamics.G.shape
+    drift = np.abs(dynamics.E)
+    drift = drift / (level(drift[:, :n]) or 1.0)
+    logs = _fit(drift, np.zeros(count))
+    noise = np.sqrt(dynamics.noise.squares())
+    if noise.any():
+        # The noise keeps a level of its own, so that the size of the variances does not matter.
+        size = level(noise[:, :n]) or (noise * np.exp(logs[:n, None] - logs)).max()
+        logs = _fit(np.maximum(drift, noise / size), logs)
+    return np.exp2(np.clip(np.round((logs - logs.mean()) / np.log(2)), -200, 200))
+
+
+def components(pattern: np.ndarray) -> list[Index]:
+    """The states of each diagonal block, when the pattern is permuted to triangular form."""
+    if (pattern | np.eye(len(pattern), dtype=bool)).all():
+        return [np.arange(len(pattern))]
+    count, labels = connected_components(pattern, connection="strong")
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def blocks(operator: Dynamics) -> list[Dynamics]:
+    """The balanced diagonal blocks of an operator. It is as stable as the least stable one."""
+    pattern = (operator.G != 0) | (operator.noise.squares() > 0)
+    parts = [operator.part(states) for states in components(pattern)]
+    return [part.scaled(units(part)) if part.n > 1 else part for part in parts]
+
+
+def schur_basis(drift: Array, directions: Array) -> Array:
+    """An orthogonal basis that makes the matrices triangular together, if any basis does."""
+    mixture = np.random.default_rng(0).uniform(0.5, 1, len(directions))
+    mixed = np.tensordot(mixture, directions, 1)
+    return schur(drift / (norm(drift) or 1) + mixed / (norm(mixed) or 1))[1]
+
+
+def uncovered(operator: Dynamics) -> Dynamics:
+    """The operator in a basis that shows hidden triangular structure, such as a Jordan block.
+
+    Solutions that are nearly singular along oblique directions become graded, which diagonal
+    scaling handles. Entries at the level of rounding are taken for zero.
+    """
+    basis = schur_basis(operator.E, operator.noise.dense)
+    return operator.projected(basis.T, basis)

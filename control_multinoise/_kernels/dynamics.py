@@ -1,0 +1,140 @@
+"""The second-moment dynamics of a noisy system, and what differs between the two time bases."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .dense import EPS, Array, Index, Poles, is_definite, norm, sym
+from .directions import Noise
+
+
+def increment(G: Array, discrete: bool) -> Array:
+    """E, the change of the state in a step (A - I) or in unit time (A); G is A or [A B]."""
+    return G - np.eye(*G.shape[-2:]) if discrete else G
+
+
+def midpoint(E: Array, discrete: bool) -> Array:
+    """M, with which x'Xx changes by E'XM + M'XE in both time bases.
+
+    In discrete time that is A'XA - X, but without the cancellation that fast sampling brings.
+    """
+    identity = np.eye(*E.shape[-2:])
+    return identity + 0.5 * E if discrete else identity
+
+
+def growth(eigenvalues: np.ndarray, discrete: bool) -> Array:
+    """How far each eigenvalue lies beyond the stability boundary; negative inside."""
+    return np.abs(eigenvalues) - 1 if discrete else eigenvalues.real
+
+
+class Dynamics:
+    """The map from X to the expected change of x'Xx, as a quadratic form in (x, u).
+
+    G is [A B]. With no inputs, the map is the generalized Lyapunov operator
+    A'XA - X + noise(X), or A'X + XA + noise(X) in continuous time.
+    """
+
+    __slots__ = ("E", "G", "M", "discrete", "m", "n", "noise")
+
+    def __init__(self, G: Array, noise: Noise | None, discrete: bool) -> None:
+        self.G, self.discrete = G, discrete
+        self.noise = Noise(np.empty((0, *G.shape))) if noise is None else noise
+        self.n, self.m = len(G), G.shape[1] - len(G)
+        self.E = increment(G, discrete)
+        self.M = midpoint(self.E, discrete)
+
+    def __call__(self, X: Array) -> Array:
+        half = self.E.T @ (X @ self.M if self.discrete or self.m else X)
+        half += 0.5 * self.noise(X)
+        return half + half.T
+
+    @property
+    def nominal(self) -> Dynamics:
+        """The dynamics without the noise."""
+        return Dynamics(self.G, None, self.discrete)
+
+    def closed(self, K: Array) -> Dynamics:
+        """The dynamics under u = -K x."""
+        if not self.m:
+            return self
+        feedback = feedback_map(K)
+        return Dynamics(self.G @ feedback, self.noise.between(None, feedback), self.discrete)
+
+    def poles(self, K: Array) -> Poles:
+        """The eigenvalues of A - B K, always as complex numbers."""
+        return np.linalg.eigvals(self.G @ feedback_map(K)).astype(complex)
+
+    def scaled(self, scale: Array) -> Dynamics:
+        """The dynamics of (x, u) * scale."""
+        rows = scale[: self.n]
+        G = self.G * (rows[:, None] / scale)
+        return Dynamics(G, self.noise.scaled(rows, scale), self.discrete)
+
+    def between(self, left: Array, right: Array) -> Dynamics:
+        """The dynamics with G and every direction G_k replaced by left @ G_k @ right."""
+        return Dynamics(left @ self.G @ right, self.noise.between(left, right), self.discrete)
+
+    def projected(self, left: Array, right: Array) -> Dynamics:
+        """As `between`, with entries that are only the rounding of a cancellation set to zero."""
+        result = self.between(left, right)
+        for new, old in zip(
+            (result.G, *result.noise.dense), (self.G, *self.noise.dense), strict=True
+        ):
+            new[np.abs(new) < 8 * EPS * norm(old) * np.linalg.norm(right, axis=0)] = 0
+        return Dynamics(result.G, result.noise, self.discrete)
+
+    def part(self, states: Index) -> Dynamics:
+        """One diagonal block of input-free dynamics."""
+        if len(states) == self.n:
+            return self
+        selection = np.eye(self.n)[states]
+        return self.between(selection, selection.T)
+
+    def transposed(self) -> Dynamics:
+        """The adjoint of input-free dynamics, which moves covariances forward."""
+        return Dynamics(np.ascontiguousarray(self.G.T), self.noise.transposed(), self.discrete)
+
+    def grown(self, rate: float, share: float) -> Dynamics:
+        """Multiply the variances by `share`, then speed up the second moments by `rate`.
+
+        The rate is a factor in discrete time and a shift in continuous time.
+        """
+        if self.discrete:
+            return Dynamics(self.G * rate**0.5, self.noise.times(rate * share), True)
+        return Dynamics(self.G + 0.5 * rate * np.eye(*self.G.shape), self.noise.times(share), False)
+
+    def term_sizes(self, diagonal: Array) -> Array:
+        """How large the terms that add up to the diagonal of self(X) are, given diag(X)."""
+        drift = np.sqrt(diagonal @ self.E**2) * np.sqrt(diagonal @ self.M**2)
+        return 2 * drift + diagonal @ self.noise.squares()
+
+    def decreases(self, X: Array) -> bool:
+        """Whether self(X) is negative definite, with room for the rounding in computing it.
+
+        If it is, the dynamics are mean-square stable exactly when X is positive definite.
+        """
+        decay = -self(X)
+        root = np.sqrt(decay.diagonal())
+        if not root.min() > 0:
+            return False
+        size = np.abs(X)
+        bound = 2 * sym(np.abs(self.E).T @ size @ np.abs(self.M)) + self.noise.absolute()(size)
+        if self.discrete:
+            bound += size  # E is only as exact as the entries near 1 that it came from.
+        # Gershgorin's bound on the error, in the units that give the decay a unit diagonal.
+        room = rounding(self.n) * (bound @ (1 / root)) * root
+        return is_definite(decay - np.diag(room), self.n * EPS)
+
+    def is_proved_stable_by(self, X: Array) -> bool:
+        """Whether X is a Lyapunov matrix that proves mean-square stability."""
+        return is_definite(X, self.n * EPS) and self.decreases(X)
+
+
+def rounding(n: int) -> float:
+    """The error allowed for in a product of three n-by-n matrices, relative to |A| |B| |C|."""
+    return (2 * n**0.5 + 4) * EPS
+
+
+def feedback_map(K: Array) -> Array:
+    """The matrix that takes x to (x, u) under u = -K x."""
+    return np.concatenate((np.eye(K.shape[1]), -K))

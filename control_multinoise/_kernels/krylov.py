@@ -1,0 +1,77 @@
+"""A minimum-residual iteration on matrices that keeps its search space between right sides."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .dense import Array, norm
+
+_BASIS_BYTES = 400e6
+
+
+class Krylov:
+    """Solve apply(X) = C, given a rough inverse.
+
+    This is GMRES in the "adaptive simpler" form of Jiranek and Rozloznik (2010). It stores search
+    directions together with their orthonormal images, so any matrix can join the search space,
+    and a second right side starts from all that the first one found.
+    """
+
+    def __init__(
+        self, apply: Callable[[Array], Array], rough: Callable[[Array], Array], n: int
+    ) -> None:
+        self.apply, self.rough, self.n = apply, rough, n
+        self.capacity = int(np.clip(_BASIS_BYTES / (16 * n * n), 20, 400))
+        self.directions = np.empty((12, n * n))
+        self.images = np.empty((12, n * n))
+        self.size = 0
+
+    def add(self, direction: Array) -> bool:
+        """Widen the search space; False if the direction brings nothing new."""
+        image, z, k = self.apply(direction).ravel(), direction.ravel(), self.size
+        length = before = norm(image)
+        for _ in range(2 if k else 0):
+            overlap = self.images[:k] @ image
+            image = image - overlap @ self.images[:k]
+            z = z - overlap @ self.directions[:k]
+            length = norm(image)
+            if length > 1e-2 * before:
+                break
+        if not 1e-14 * before < length < np.inf:
+            return False
+        if k == len(self.images):
+            self.images, self.directions = (
+                np.resize(old, (min(2 * k, self.capacity), old.shape[1]))
+                for old in (self.images, self.directions)
+            )
+        np.divide(image, length, out=self.images[k])
+        np.divide(z, length, out=self.directions[k])
+        self.size += 1
+        return True
+
+    def solve(self, C: Array, tolerance: float, steps: int) -> Array | None:
+        """X with a residual below `tolerance`, or None if `steps` iterations do not reach it."""
+        shape = C.shape
+        X = np.zeros(shape)
+        while True:
+            residual = C.ravel()
+            found = self.images[: self.size] @ residual
+            residual = residual - found @ self.images[: self.size]
+            weights, size, source = list(found), norm(residual), residual
+            while size > tolerance and self.size < self.capacity:
+                steps -= 1
+                if steps < 0 or not self.add(self.rough(source.reshape(shape))):
+                    return None
+                image = self.images[self.size - 1]
+                weights.append(image @ residual)
+                residual = residual - weights[-1] * image
+                size, before = norm(residual), size
+                # A residual that has hardly moved would give the same direction again.
+                source = residual if size < 0.9 * before else image
+            update = (np.array(weights) @ self.directions[: self.size]).reshape(shape)
+            X += update
+            if not size > tolerance:
+                return X if size <= tolerance else None
+            # Restart, keeping the direction that mattered most.
+            C, self.size = C - self.apply(update), 0
+            self.add(X)

@@ -1,0 +1,173 @@
+"""The generalized Lyapunov equation, operator(X) + C = 0."""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache, partial
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .dense import EPS, Array, Index, is_definite, norm, sym
+from .dynamics import Dynamics
+from .krylov import Krylov
+from .noisefree import schur_inverse, smith_inverse
+
+KRONECKER_STATES = 13
+# Up to this size the Kronecker system (5 MB) is the last resort when the iteration fails.
+_RESCUE_STATES = 40
+
+_Engine = Callable[[Array, float], Array | None]
+
+
+@lru_cache(maxsize=32)
+def packing(n: int) -> tuple[Index, Index, Array]:
+    """For symmetric matrices: the flat upper triangle, its inverse, and a factor on unpacking."""
+    i, j = np.triu_indices(n)
+    unpack = np.empty((n, n), np.intp)
+    unpack[i, j] = unpack[j, i] = np.arange(len(i))
+    return i * n + j, unpack, 1 + np.eye(n)
+
+
+@lru_cache(maxsize=32)
+def _kronecker_index(n: int) -> tuple[Index, Index]:
+    a, b = np.triu_indices(n)
+    i, j = a[:, None], b[:, None]
+    return ((i * n + a) * n + j) * n + b, ((j * n + a) * n + i) * n + b
+
+
+def kronecker(left: Array, right: Array) -> Array:
+    """The matrix of X -> sum left[k]' X right[k] on packed symmetric matrices, for row vectors.
+
+    The stacks may have leading batch axes. The diagonal of X is packed at half its value.
+    """
+    *batch, terms, n, _ = left.shape
+    products = left.reshape(*batch, terms, -1).swapaxes(-1, -2) @ right.reshape(*batch, terms, -1)
+    straight, crossed = _kronecker_index(n)
+    products = products.reshape(*batch, -1)
+    return products.take(straight, -1) + products.take(crossed, -1)
+
+
+def _direct(operator: Dynamics) -> _Engine:
+    upper, unpack, factor = packing(operator.n)
+    if operator.n <= KRONECKER_STATES and operator.noise.sparse is None:
+        pair = np.array((operator.E, operator.M))
+        noise = operator.noise.dense
+        matrix = kronecker(np.concatenate((pair, noise)), np.concatenate((pair[::-1], noise)))
+    else:
+        matrix = np.array([operator((unpack == k) * factor).take(upper) for k in range(len(upper))])
+    lu, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
+
+    def solve(C: Array, tolerance: float) -> Array | None:
+        if singular:
+            return None
+        return lapack.dgetrs(lu, pivots, C.take(upper))[0].take(unpack) * factor
+
+    return solve
+
+
+class Solver:
+    """One operator, factored once for any number of right sides.
+
+    Residuals are measured on entries divided by ``outer(scale, scale)``. `hint` is a matrix
+    that solutions are expected to resemble: near the stability limit, it spares the iteration
+    from finding the critical direction again. A `patient` solver tries every engine it has.
+    """
+
+    def __init__(
+        self,
+        operator: Dynamics,
+        scale: Array,
+        method: str | None,
+        hint: Array | None = None,
+        patient: bool = True,
+    ) -> None:
+        self.units = scale[:, None] * scale
+        self.engines = self._engines(operator.scaled(scale), method, hint, patient)
+        self.engine = next(self.engines, None)
+
+    def _engines(
+        self, operator: Dynamics, method: str | None, hint: Array | None, patient: bool
+    ) -> Iterator[_Engine]:
+        n = operator.n
+        if n <= KRONECKER_STATES:
+            yield _direct(operator)
+            return
+        order = {None: (smith_inverse, schur_inverse), "scipy": (smith_inverse,)}
+        inverses = order.get(method, (schur_inverse, smith_inverse))
+        rescue = patient and n <= _RESCUE_STATES
+        steps = (100 if rescue else 600) if patient else 40
+        for inverse in inverses if patient else inverses[:1]:
+            if (rough := inverse(operator)) is not None:
+                krylov = Krylov(operator, rough, n)
+                if hint is not None:
+                    krylov.add(hint / self.units)
+                yield partial(krylov.solve, steps=steps)
+        if rescue:
+            yield _direct(operator)
+
+    def solve(self, C: Array, tolerance: float) -> Array | None:
+        """X with operator(X) + C = 0 to the relative `tolerance`, or None if there is no luck."""
+        C = C / -self.units
+        while self.engine is not None:
+            X = self.engine(C, tolerance * norm(C))
+            if X is not None and np.isfinite(X).all():
+                return sym(X) * self.units
+            self.engine = next(self.engines, None)
+        return None
+
+
+def certificate(
+    operator: Dynamics, method: str | None, patient: bool = True
+) -> tuple[bool, Array] | None:
+    """Decide mean-square stability by a matrix that proves the verdict; None if undecided."""
+    decay = np.ones(operator.n)
+    for _ in range(4):
+        solver = Solver(operator, np.sqrt(decay), method, patient=patient)
+        X = solver.solve(np.diag(decay), 0.2 / operator.n**0.5)
+        if X is None:
+            return None
+        if operator.decreases(X):
+            return is_definite(X), X
+        # Where X is graded, rounding in its large entries drowned the decay that was asked for.
+        decay = np.maximum(decay, 1e-6 * operator.term_sizes(np.abs(X.diagonal())))
+        if not np.isfinite(decay).all():
+            return None
+    return None
+
+
+def floored(sizes: Array, floor: Array | float = 0.0) -> Array:
+    """Sizes that can be divided by: a state that nothing excites gets a tiny one."""
+    return np.maximum(np.maximum(sizes, floor), 1e-60 * sizes.max() or 1.0)
+
+
+def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[Array, float]:
+    """The solution for a stable operator, and an estimate of its relative error."""
+    X, residual, error = np.zeros_like(C), C, np.inf
+    if not C.any():
+        return X, 0.0
+    scale = np.ones(operator.n)
+    solver = Solver(operator, scale, method)
+    previous = np.inf
+    for step in range(10):
+        change = solver.solve(residual, 1e-7 if step < 2 else 1e-3)
+        if change is None:
+            break
+        X = X + change
+        residual = operator(X) + C
+        # An indefinite X can have a zero diagonal, so each row's largest entry counts a little.
+        diagonal = floored(np.abs(X.diagonal()), 0 if _is_dominated(X) else np.abs(X).max(1))
+        sizes = np.sqrt(floored(operator.term_sizes(diagonal) + np.abs(C.diagonal())))
+        size = norm(residual / np.outer(sizes, sizes))
+        error = float(np.abs(change / np.sqrt(np.outer(diagonal, diagonal))).max())
+        if step and (size < 20 * EPS * operator.n**0.5 or previous * 0.3 < size < 1e-10):
+            # What is left is the last change, shrunk as the residual was.
+            return X, error * min(1.0, size / previous) if previous else error
+        previous = size
+        if np.ptp(np.log10(sizes / scale)) > 2:
+            scale = sizes
+            solver = Solver(operator, scale, method, X)
+    return X, np.inf
+
+
+def _is_dominated(X: Array) -> bool:
+    root = np.sqrt(np.abs(X.diagonal()))
+    return bool((np.abs(X) <= 2 * np.outer(root, root) + 1e-15 * root.max() ** 2).all())

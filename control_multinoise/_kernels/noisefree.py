@@ -1,0 +1,140 @@
+"""The noise-free equations, which precondition and start the noisy ones. Slycot enters only here.
+
+Nothing in this module is trusted: its callers check what comes back.
+"""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from .dense import Array, norm, solve_definite, sym
+from .dynamics import Dynamics, growth
+
+Inverse = Callable[[Array], Array]
+
+# The Krylov iteration mends what a truncated Smith series leaves, for less than more steps cost.
+_SMITH_TAIL = 0.3
+
+
+def slycot_module() -> Any:
+    """Slycot, or None if it cannot be imported."""
+    try:
+        import slycot
+    except (ImportError, OSError):
+        return None
+    return slycot
+
+
+def smith_inverse(operator: Dynamics) -> Inverse | None:
+    """Roughly solve the noise-free operator(X) = C by squared Smith steps; None if unstable."""
+    power, cayley = operator.G, None
+    if not operator.discrete:
+        # The geometric mean of the poles maps the fast and the slow ones equally far inside.
+        shift = float(np.exp(np.linalg.slogdet(power)[1] / operator.n))
+        try:
+            cayley = np.linalg.inv(power - shift * np.eye(operator.n))
+        except np.linalg.LinAlgError:
+            return None
+        power = np.eye(operator.n) + 2 * shift * cayley
+        cayley *= (2 * shift) ** 0.5
+    powers: list[Array] = []
+    while not (size := norm(power)) <= _SMITH_TAIL:
+        if len(powers) == 56 or not size < 1e100:
+            return None
+        powers.append(power)
+        power = power @ power
+
+    def inverse(C: Array) -> Array:
+        X = -C if cayley is None else -(cayley.T @ C @ cayley)
+        for power in powers:
+            X += power.T @ (X @ power)
+        return sym(X)
+
+    return inverse
+
+
+def schur_inverse(operator: Dynamics) -> Inverse | None:
+    """Solve the noise-free operator(X) = C with Slycot on one Schur form; None if unstable."""
+    slycot = slycot_module()
+    if slycot is None or not np.isfinite(operator.G).all():
+        return None
+    T, U = scipy.linalg.schur(operator.G)
+    if growth(np.linalg.eigvals(T), operator.discrete).max() >= 0:
+        return None
+    dico = "D" if operator.discrete else "C"
+
+    def inverse(C: Array) -> Array:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            try:
+                result = slycot.sb03md57(T, U, C.copy(order="F"), dico, fact="F")
+            except slycot.exceptions.SlycotError:
+                return np.full_like(C, np.nan)
+        return sym(result[2]) / result[3]
+
+    return inverse
+
+
+def _doubling(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> Array:
+    """The structure-preserving doubling algorithm, stopped once the gain is roughly right."""
+    n = len(A)
+    identity = np.eye(n)
+    solved = np.linalg.solve(R, np.concatenate((B, N)).T)
+    A, G, X = A - B @ solved[:, n:], B @ solved[:, :n], Q - N @ solved[:, n:]
+    if not discrete:
+        shift = 1.1 * norm(A) + (norm(G) * norm(X)) ** 0.5
+        resolvent = np.linalg.inv(A - shift * identity)
+        core = 2 * shift * np.linalg.inv(A.T - shift * identity + X @ resolvent @ G)
+        A, G, X = identity + core.T, resolvent @ G @ core, core @ X @ resolvent
+    for _ in range(60):
+        if not 1e-2 < norm(A) < 1e100:
+            break
+        core = np.linalg.inv(identity + G @ X)
+        step = core @ A
+        A, G, X = A @ step, sym(G + A @ core @ G @ A.T), sym(X + A.T @ X @ step)
+    return X
+
+
+def _slycot_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> Array:
+    slycot = slycot_module()
+    if slycot is None:
+        raise np.linalg.LinAlgError
+    try:
+        return slycot.sb02od(*B.shape, A, B, Q, R, "D" if discrete else "C", L=N)[0]
+    except slycot.exceptions.SlycotError:
+        raise np.linalg.LinAlgError from None
+
+
+def _scipy_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> Array:
+    solve = scipy.linalg.solve_discrete_are if discrete else scipy.linalg.solve_continuous_are
+    return solve(A, B, Q, R, s=N)
+
+
+_RICCATI = {
+    None: (_doubling, _slycot_riccati, _scipy_riccati),
+    "slycot": (_slycot_riccati, _doubling),
+    "scipy": (_scipy_riccati, _doubling),
+}
+
+
+def candidate_gains(
+    dynamics: Dynamics, weight: Array, method: str | None
+) -> Iterator[tuple[Array, Array]]:
+    """Yield (K, X) for the noise-free problem from each back end in turn; `weight` is definite."""
+    n, nominal = dynamics.n, dynamics.nominal
+    weight = weight / weight.diagonal()[n:].max()
+    matrices = nominal.G[:, :n], nominal.G[:, n:], weight[:n, :n], weight[n:, n:], weight[:n, n:]
+    for solve in _RICCATI[method]:
+        K = None
+        with warnings.catch_warnings(), suppress(ValueError):  # LinAlgError is a ValueError.
+            warnings.simplefilter("ignore")
+            A, B, Q, R, N = (M.copy() for M in matrices)
+            X = sym(solve(A, B, Q, R, N, nominal.discrete))
+            H = nominal(X) + weight
+            K = solve_definite(H[n:, n:], H[n:, :n])
+        if K is not None and np.isfinite(K).all():
+            yield K, X

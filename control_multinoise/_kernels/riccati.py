@@ -1,0 +1,146 @@
+"""The generalized Riccati equation: from a first guess to the checked answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .balance import units
+from .dense import EPS, Array, is_definite, norm, quiet, sym
+from .dynamics import Dynamics, feedback_map, growth
+from .lyapunov import Solver, certificate
+from .newton import Iterate, newton, value_steps
+from .noisefree import candidate_gains
+from .stability import ACCURACY, is_stable
+from .stabilizability import show_pole, stabilizing_gain
+
+_VALUE_STEPS = 12
+
+
+class Solution(NamedTuple):
+    """The mean-square stabilizing solution and its gain."""
+
+    X: Array
+    K: Array
+
+
+def _accepted(
+    dynamics: Dynamics, weight: Array, found: Iterate | None, method: str | None, hasty: bool
+) -> Solution | None:
+    """The iterate, if it is accurate and its gain provably stabilizes."""
+    if found is None or not found.error <= ACCURACY:
+        return None
+    X, K = found[:2]
+    loop = dynamics.closed(K)
+    definite = is_definite(weight, 1e-13)
+    if definite and loop.is_proved_stable_by(X):
+        return Solution(X, K)
+    if found.crawled and not definite:
+        return None
+    if not hasty:
+        return Solution(X, K) if is_stable(loop, method) else None
+    # A mode that the cost does not see may sit on the boundary, with only rounding to move it
+    # inside. The careful route tells that apart, so here the decay must be beyond doubt.
+    loop = loop.scaled(units(loop))
+    verdict = certificate(loop, method, patient=False)
+    if verdict is None or not verdict[0] or norm(verdict[1]) * norm(loop.E) > 1e7:
+        return None
+    return Solution(X, K)
+
+
+def _hasty(
+    dynamics: Dynamics, weight: Array, X: Array | None, method: str | None
+) -> Solution | None:
+    """Try Newton's method from a guess whose gain may or may not stabilize."""
+    if X is not None and dynamics.discrete:
+        X = value_steps(dynamics, weight, X, _VALUE_STEPS)
+    if X is None or not np.isfinite(X).all():
+        return None
+    return _accepted(dynamics, weight, newton(dynamics, weight, X, method, False), method, True)
+
+
+def _padded(weight: Array, share: float) -> Array:
+    """A definite weight near the given one, for balanced dynamics."""
+    if is_definite(weight, 1e-8):
+        return weight
+    diagonal = weight.diagonal()
+    return weight + share * np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+
+
+def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) -> Solution:
+    """Newton's method from a gain that stabilizes balanced dynamics."""
+    n = dynamics.n
+    loop, feedback = dynamics.closed(K), feedback_map(K)
+    cost = sym(feedback.T @ _padded(weight, 1e-2) @ feedback)
+    # Any upper bound on the gain's cost will do, so ask for a decay that rounding cannot drown.
+    X, sizes = None, cost.diagonal()
+    for _ in range(3):
+        X = Solver(loop, np.sqrt(sizes), method, X).solve(cost, 1e-6)
+        if X is None or loop.is_proved_stable_by(X):
+            break
+        sizes = loop.term_sizes(np.abs(X.diagonal())) + cost.diagonal()
+        cost = cost + 1e-10 * np.diag(sizes)
+    found = None if X is None else newton(dynamics, weight, X, method, True)
+    solution = _accepted(dynamics, weight, found, method, False)
+    if solution is not None:
+        return solution
+    # Newton's method went from a stabilizing gain to the largest solution, which does not stabilize.
+    converged = found is not None and (found.crawled or found.error <= ACCURACY)
+    if found is not None and converged and not is_definite(weight, 1e-13):
+        poles = np.linalg.eigvals(dynamics.closed(found.K).G)
+        distance = growth(poles, dynamics.discrete)
+        near = distance.max() > -1e-3 * (norm(dynamics.E) or 1.0)
+        mode = (
+            f"the mode at {show_pole(np.round(poles[distance.argmax()], 5))}" if near else "a mode"
+        )
+        raise LinAlgError(
+            f"there is no stabilizing solution: {mode} lies on the "
+            f"{'' if near else 'mean-square '}stability boundary and the cost does not see it "
+            "(it is undetectable), so ever weaker feedback is ever cheaper. Give it weight in Q"
+        )
+    if not is_definite(weight[n:, n:], 1e3 * EPS):
+        raise LinAlgError(
+            "R is singular and some input costs nothing at the optimum, so the best gain is not "
+            "unique or not finite. Make R positive definite"
+        )
+    raise LinAlgError(
+        "the Riccati equation has a stabilizing solution, but it cannot be computed accurately in "
+        "double precision: the noise is too close to its limit, or the problem too ill-conditioned"
+    )
+
+
+@quiet
+def solve_riccati(
+    dynamics: Dynamics, weight: Array, method: str | None = None, gain: Array | None = None
+) -> Solution:
+    """The checked solution. `gain`, if given, is known to stabilize."""
+    n = dynamics.n
+    size = float(weight.diagonal().max()) or 1.0
+    weight = weight / size
+    if gain is None and method is None and dynamics.discrete:
+        # Value steps and Newton's method do not depend on units, so they need no preparation.
+        solution = _hasty(dynamics, weight, weight[:n, :n], method)
+        if solution is not None:
+            return _rescaled(solution.X * size, solution.K)
+
+    scale = units(dynamics)
+    dynamics, weight = dynamics.scaled(scale), weight / np.outer(scale, scale)
+    solution = None
+    if gain is not None:
+        gain = gain * scale[n:, None] / scale[:n]
+    else:
+        padded = _padded(weight, 1e-6)
+        for _, X in candidate_gains(dynamics, padded, method):
+            solution = _hasty(dynamics, weight, X * padded.diagonal()[n:].max(), method)
+            break
+    if solution is None:
+        gain = stabilizing_gain(dynamics, method) if gain is None else gain
+        solution = _careful(dynamics, weight, gain, method)
+    X, K = solution
+    return _rescaled(X * np.outer(scale[:n], scale[:n]) * size, K * scale[:n] / scale[n:, None])
+
+
+def _rescaled(X: Array, K: Array) -> Solution:
+    if not (np.isfinite(X).all() and np.isfinite(K).all()):
+        raise LinAlgError("the solution of the Riccati equation overflows; scale the cost down")
+    return Solution(X, np.ascontiguousarray(K))

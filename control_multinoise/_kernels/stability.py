@@ -1,0 +1,162 @@
+"""Mean-square stability of an input-free system: the verdict, the growth rate, the noise limit."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..errors import UnstableError
+from .balance import blocks, uncovered, units
+from .continuation import Journey, Path, Point, follow, noise_path
+from .dense import EPS, Array, largest_eigenvalue, norm, quiet, sym
+from .dynamics import Dynamics, growth
+from .lyapunov import Solver, certificate, refined_solution
+
+# An answer whose estimated relative error is larger than this is refused.
+ACCURACY = 1e-5
+
+
+def start_at(t: float, n: int) -> Point:
+    """The start of a continuation with no inputs."""
+    return Point(t, np.zeros((0, n)), np.eye(n))
+
+
+def natural_share(dynamics: Dynamics) -> float:
+    """The factor on the variances at which the noise is about as strong as the dynamics."""
+    return (norm(dynamics.E) or 1.0) / float(dynamics.noise.squares().sum())
+
+
+def _is_nilpotent(apply: Callable[[Array], Array | None], n: int) -> bool:
+    """Whether a map that keeps matrices semidefinite has a power that vanishes, to rounding."""
+    X, first = np.eye(n), 0.0
+    for _ in range(n):
+        image = apply(X)
+        if image is None:
+            return False
+        size = norm(image)
+        first = first or size
+        if size <= 50 * n * EPS * first:
+            return True
+        X = image / size
+    return False
+
+
+def _settled(journey: Journey) -> float | None:
+    return journey.limit if journey.outcome == "limit" else None
+
+
+def _block_rate(block: Dynamics) -> float | None:
+    n, discrete = block.n, block.discrete
+    squares = block.noise.squares()
+    if n == 1 or not squares.any():
+        poles = np.linalg.eigvals(block.G)
+        nominal = np.abs(poles).max() ** 2 if discrete else 2 * poles.real.max()
+        return float(nominal + squares.max())
+    if discrete:
+
+        def moment(X: Array) -> Array:
+            return block.G.T @ X @ block.G + block.noise(X)
+
+        inverse = _settled(follow(Path(block, (0.0, 1.0), (1.0, 0.0)), start_at(0.0, n)))
+        if inverse is None:
+            return 0.0 if _is_nilpotent(moment, n) else None
+        return 1 / inverse
+    size = norm(block.G) + float(squares.sum())
+    start = start_at(-largest_eigenvalue(block(np.eye(n))) - 0.1 * size, n)
+    path = Path(block, (0.0, 1.0), (1.0, 0.0))
+    shift = _settled(follow(path, start, atol=1e-12 * size, natural=size))
+    return None if shift is None else -shift
+
+
+def _block_limit(block: Dynamics) -> float | None:
+    squares = block.noise.squares()
+    if not squares.any():
+        return np.inf
+    if block.n == 1:
+        return float(-block.nominal(np.ones((1, 1)))[0, 0] / squares[0, 0])
+    natural = natural_share(block)
+    limit = _settled(follow(noise_path(block), start_at(0.0, block.n), natural=natural))
+    if limit is None or limit > 1e3 * natural:
+        solver = Solver(block.nominal, np.ones(block.n), None)
+        if _is_nilpotent(lambda X: solver.solve(block.noise(X), 1e-15), block.n):
+            return np.inf
+    return limit
+
+
+def _over_blocks(
+    operator: Dynamics, measure: Callable[[Dynamics], float | None], name: str
+) -> list[float]:
+    values = []
+    for block in blocks(operator):
+        value = measure(block)
+        found = [value] if value is not None else list(map(measure, blocks(uncovered(block))))
+        for value in found:
+            if value is None:
+                raise LinAlgError(
+                    f"the {name} cannot be computed accurately: the system is too "
+                    "ill-conditioned, for example through a pole repeated many times"
+                )
+            values.append(value)
+    return values
+
+
+@quiet
+def moment_rate(operator: Dynamics) -> float:
+    """The spectral radius (discrete) or abscissa (continuous) of the second-moment operator."""
+    return max(_over_blocks(operator, _block_rate, "growth rate of the second moments"))
+
+
+@quiet
+def noise_limit(operator: Dynamics) -> float:
+    """The factor on the variances at which mean-square stability is lost."""
+    require_stable(operator.nominal, "the system is not stable even without noise")
+    return min(_over_blocks(operator, _block_limit, "stability limit"))
+
+
+def _block_is_stable(block: Dynamics, method: str | None) -> bool:
+    if block.n == 1:
+        return block.decreases(np.ones((1, 1)))
+    verdict = certificate(block, method, patient=False)
+    if verdict is not None:
+        return verdict[0]
+    if growth(np.linalg.eigvals(block.G), block.discrete).max() >= 0:
+        return False
+    # Within rounding of the boundary nothing can be proved, and marginal is not stable.
+    edge = float(block.discrete) - 1e-11 * norm(block.E) - 10 * EPS * block.discrete
+    return moment_rate(block) < edge
+
+
+@quiet
+def is_stable(operator: Dynamics, method: str | None = None) -> bool:
+    """Whether the second moments decay."""
+    return all(_block_is_stable(block, method) for block in blocks(operator))
+
+
+def require_stable(operator: Dynamics, complaint: str, method: str | None = None) -> None:
+    """Raise UnstableError, with the growth rate, unless the second moments decay."""
+    if is_stable(operator, method):
+        return
+    discrete = operator.discrete
+    measure, edge = ("radius", 1) if discrete else ("abscissa", 0)
+    nominal = growth(np.linalg.eigvals(operator.G), discrete).max() + edge
+    figures = f"spectral {measure} is {nominal:.8g}"
+    if operator.noise.squares().any():
+        figures = f"mean-square {measure} is {moment_rate(operator):.8g} (the nominal {figures})"
+    raise UnstableError(f"{complaint}: its {figures}, and must be below {edge}")
+
+
+@quiet
+def solve_lyapunov(operator: Dynamics, C: Array, method: str | None = None) -> Array:
+    """The checked solution of operator(X) + C = 0 for a mean-square stable operator."""
+    require_stable(operator, "the system is not mean-square stable", method)
+    scale = units(operator)
+    balanced, outer = operator.scaled(scale), np.outer(scale, scale)
+    size = float(np.abs(C / outer).max()) or 1.0
+    X, error = refined_solution(balanced, C / outer / size, method)
+    X = sym(X) * outer * size
+    if not (error <= ACCURACY and np.isfinite(X).all()):
+        raise LinAlgError(
+            "the Lyapunov equation cannot be solved accurately in double precision: the system "
+            "is too close to mean-square instability, or too ill-conditioned"
+        )
+    return X

@@ -1,0 +1,182 @@
+"""Whether some gain stabilizes a noisy system, and up to which limit."""
+
+from typing import NoReturn
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..errors import UnstabilizableError
+from .balance import units
+from .continuation import Journey, Path, Point, follow, noise_path
+from .dense import Array, norm, quiet
+from .dynamics import Dynamics, growth
+from .lyapunov import floored
+from .noisefree import candidate_gains
+from .stability import is_stable, natural_share, noise_limit, start_at
+
+
+def show_pole(pole: complex) -> str:
+    """A pole as a message should print it."""
+    pole = pole + 0j  # Turns -0 into 0.
+    return f"{pole.real:.6g}" if abs(pole.imag) <= 1e-9 * abs(pole) else f"{pole:.6g}"
+
+
+def _blame_nominal(dynamics: Dynamics) -> NoReturn:
+    """No back end stabilized (A, B): name the mode at fault, or admit that there is none."""
+    n = dynamics.n
+    A, B = dynamics.G[:, :n], dynamics.G[:, n:]
+    size = norm(dynamics.E[:, :n]) or 1.0
+    B = B * size / np.sqrt(floored((B**2).sum(0)))
+    poles, left = np.linalg.eig(A.T)
+    suspects = np.flatnonzero(growth(poles, dynamics.discrete) > -1e-7 * size)
+    suspects = suspects[np.argsort(np.linalg.norm(left.T[suspects] @ B, axis=1))]
+    for pole in poles[suspects[:10]]:
+        pencil = np.hstack((A - pole * np.eye(n), B))
+        if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-7 * size:
+            raise UnstabilizableError(
+                "the nominal pair (A, B) is not stabilizable, whatever the noise: the inputs "
+                f"cannot move the mode at {show_pole(pole)}, which is not stable"
+            )
+    raise LinAlgError(
+        "no stabilizing gain can be computed accurately in double precision: the nominal pair "
+        "(A, B) is too close to unstabilizable, for example through many unstable modes an input"
+    )
+
+
+def _nominal_start(dynamics: Dynamics, method: str | None) -> Point:
+    """A gain that stabilizes balanced dynamics without their noise."""
+    if not dynamics.m:
+        return start_at(0.0, dynamics.n)
+    for K, X in candidate_gains(dynamics, np.eye(dynamics.n + dynamics.m), method):
+        if X.diagonal().min() > 0 and is_stable(dynamics.nominal.closed(K), method):
+            return Point(0.0, K, X)
+    _blame_nominal(dynamics)
+
+
+@quiet
+def explore(path: Path, method: str | None = None, target: float = np.inf) -> Journey:
+    """Follow a path from t = 0 with the best gains, and return them in the path's own units."""
+    n = path.dynamics.n
+    scale = units(path.dynamics)
+    balanced = path.dynamics.scaled(scale)
+    natural = natural_share(balanced) if balanced.noise.squares().any() else 0.0
+    start = _nominal_start(balanced, method)
+    journey = follow(
+        path._replace(dynamics=balanced), start, method, target=target, natural=natural
+    )
+    gains = [(t, K * scale[:n] / scale[n:, None]) for t, K in journey.gains]
+    last = journey.last
+    if last is not None:
+        last = Point(*gains[-1], last.X * np.outer(scale[:n], scale[:n]))
+    return journey._replace(last=last, gains=gains)
+
+
+def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
+    """Bases of the noisy inputs, and of the states that the other inputs do and do not drive."""
+    n, m = dynamics.n, dynamics.m
+    if dynamics.discrete or not m:
+        return None
+    gram = dynamics.noise(np.eye(n))[n:, n:]
+    unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    values, inputs = np.linalg.eigh(gram / np.outer(unit, unit))
+    inputs, clean = inputs / unit[:, None], values < 1e-14 * m
+    B = dynamics.G[:, n:]
+    reach = np.linalg.norm(np.abs(B) @ np.abs(inputs[:, clean]), axis=0)
+    states, strengths, _ = np.linalg.svd(B @ inputs[:, clean] / np.where(reach > 0, reach, 1))
+    rank = int((strengths > 1e-11).sum())
+    return (inputs[:, ~clean], states[:, :rank], states[:, rank:]) if rank else None
+
+
+def has_free_gain(dynamics: Dynamics) -> bool:
+    """Whether an input is free of noise in continuous time, so that no gain on it is too large."""
+    return _clean_inputs(dynamics.scaled(units(dynamics))) is not None
+
+
+def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:
+    """Dynamics with the same limit, at which the gains stay bounded; None if no state is left.
+
+    High gain on a noise-free input sets the states that it drives at will, so they become inputs.
+    """
+    while True:
+        dynamics = dynamics.scaled(units(dynamics))
+        if (bases := _clean_inputs(dynamics)) is None:
+            return dynamics
+        noisy, driven, kept = bases
+        if not kept.size:
+            return None
+        n, size = dynamics.n, dynamics.n + noisy.shape[1]
+        columns = np.zeros((n + dynamics.m, size))
+        columns[:n, :n], columns[n:, n:] = np.hstack((kept, driven)), noisy
+        dynamics = dynamics.projected(kept.T, columns)
+
+
+def _needs_no_feedback(dynamics: Dynamics) -> bool:
+    """Whether weak gains tolerate any noise: there is none, or none on A and no unstable pole."""
+    n, squares = dynamics.n, dynamics.noise.squares()
+    if squares[:, :n].any():
+        return False
+    poles = np.linalg.eigvals(dynamics.G[:, :n])
+    return not squares.any() or bool(growth(poles, dynamics.discrete).max() <= 0)
+
+
+@quiet
+def journey_to_limit(path: Path) -> Journey:
+    """Follow a path to the end of stabilizability, which may be infinitely far.
+
+    There are no gains in the result if the limit is infinite or needs unbounded gains.
+    """
+    dynamics: Dynamics | None = path.dynamics
+    free = has_free_gain(path.dynamics)
+    if free:
+        dynamics = _without_free_gain(path.dynamics)
+    limit = None
+    if dynamics is None or (not path.rate[1] and _needs_no_feedback(dynamics)):
+        limit = np.inf
+    if free or limit:
+        explore(path, target=0.0)  # Raises if the nominal pair is at fault.
+    if dynamics is not None and not limit:
+        if dynamics.m or path.rate[1]:
+            journey = explore(path._replace(dynamics=dynamics))
+            _require_settled(journey)
+            return journey._replace(last=None, gains=[]) if free else journey
+        limit = noise_limit(dynamics)
+    return Journey("limit", limit or 0.0, 0.0, None, [])
+
+
+def _require_settled(journey: Journey) -> None:
+    if journey.outcome == "stuck" and not journey.gap < 1e-6 * journey.limit:
+        reached = journey.gains[-1][0] if journey.gains else 0.0
+        raise LinAlgError(
+            "the limit of stabilizability cannot be computed accurately in double precision, "
+            f"as the problem is too ill-conditioned; it is at least {reached:.6g}"
+        )
+
+
+def reach(path: Path, method: str | None = None) -> tuple[Array | None, float]:
+    """A gain that stabilizes at t = 1; or None, and the limit that falls short of 1."""
+    journey = explore(path, method, target=1.0)
+    if journey.outcome == "target":
+        return journey.gains[-1][1], 1.0
+    if has_free_gain(path.dynamics):
+        journey = journey_to_limit(path)
+        if journey.limit > 1 + 1e-7:
+            raise LinAlgError(
+                "a stabilizing gain exists, but it is too large to be computed accurately in "
+                "double precision"
+            )
+    elif not journey.gap < 1e-3 * min(1 - journey.limit, journey.limit):
+        _require_settled(journey)
+    return None, min(journey.limit, 1.0)
+
+
+def stabilizing_gain(dynamics: Dynamics, method: str | None) -> Array:
+    """A gain that stabilizes in mean square, or an error that says why there is none."""
+    gain, limit = reach(noise_path(dynamics), method)
+    if gain is None:
+        raise UnstabilizableError(
+            "the noise is too strong: the nominal pair (A, B) is stabilizable, but no gain makes "
+            f"the loop mean-square stable. The variances must stay below {limit:.8g} times "
+            "their values",
+            limit,
+        )
+    return gain

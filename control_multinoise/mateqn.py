@@ -1,0 +1,169 @@
+"""Lyapunov and Riccati equations with multiplicative noise."""
+
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._arguments import back_end, cost_weight, in_timebase, parse
+from ._kernels.dense import Array, Poles
+from ._kernels.riccati import solve_riccati
+from ._kernels.stability import solve_lyapunov
+
+__all__ = ["mcare", "mclyap", "mdare", "mdlyap"]
+
+
+def _lyapunov(discrete: bool, A: Any, Q: Any, noise: Any, trans: Any, method: Any) -> Array:
+    name, twin = ("mdlyap", "mclyap") if discrete else ("mclyap", "mdlyap")
+    model, _ = parse(name, (A,), noise, None, inputs=False)
+    operator = in_timebase(model, discrete, name, twin).dynamics()
+    if not _checks.flag(trans, "trans"):
+        operator = operator.transposed()
+    return solve_lyapunov(operator, _checks.symmetric(Q, "Q", operator.n), back_end(method))
+
+
+def mdlyap(
+    A: Any, Q: ArrayLike, *, noise: Any = None, trans: bool = False, method: str | None = None
+) -> Array:
+    """Solve ``A X A' - X + sum var_k A_k X A_k' + Q = 0``, as `control.dlyap` does without noise.
+
+    X is the steady-state covariance under additive noise of covariance Q. The system must be
+    mean-square stable. Inputs are held at zero; for a loop, pass ``sys.closed_loop(K)``.
+
+    Parameters
+    ----------
+    A : StateSpace or array_like
+        A discrete-time system, or its matrix A.
+    Q : array_like
+        Symmetric. A scalar stands for that multiple of the identity.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+        Replaces the system's own noise.
+    trans : bool
+        Solve the cost form ``A' X A - X + sum var_k A_k' X A_k + Q = 0`` instead.
+    method : {None, "slycot", "scipy"}
+        The back end for the noise-free equation that preconditions large problems.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not mean-square stable.
+
+    Examples
+    --------
+    >>> A, A1 = np.array([[0.5, 0.2], [0, 0.3]]), np.array([[0, 0], [1, 0]])
+    >>> X = mn.mdlyap(A, np.eye(2), noise=mn.NoiseTerm(A1, variance=0.5))
+    >>> np.allclose(A @ X @ A.T - X + 0.5 * A1 @ X @ A1.T + np.eye(2), 0)
+    True
+    """
+    return _lyapunov(True, A, Q, noise, trans, method)
+
+
+def mclyap(
+    A: Any, Q: ArrayLike, *, noise: Any = None, trans: bool = False, method: str | None = None
+) -> Array:
+    """Solve ``A X + X A' + sum var_k A_k X A_k' + Q = 0``, as `control.lyap` does without noise.
+
+    The continuous-time (Ito) twin of `mdlyap`, with the same arguments and errors.
+
+    Examples
+    --------
+    >>> X = mn.mclyap(-1, 3, noise=mn.NoiseTerm(1, variance=0.5))
+    >>> X, np.allclose(-2 * X + 0.5 * X + 3, 0)
+    (array([[2.]]), True)
+    """
+    return _lyapunov(False, A, Q, noise, trans, method)
+
+
+def _riccati(
+    discrete: bool, A: Any, B: Any, Q: Any, R: Any, S: Any, noise: Any, method: Any
+) -> tuple[Array, Poles, Array]:
+    name, twin = ("mdare", "mcare") if discrete else ("mcare", "mdare")
+    model, _ = parse(name, (_checks.square(A, "A"), B), noise, None, inputs=True)
+    dynamics = in_timebase(model, discrete, name, twin).dynamics()
+    weight = cost_weight(Q, R, S, dynamics.n, dynamics.m, cross="S")
+    X, G = solve_riccati(dynamics, weight, back_end(method))
+    return X, dynamics.poles(G), G
+
+
+def mdare(
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    S: ArrayLike | None = None,
+    *,
+    noise: Any = None,
+    method: str | None = None,
+) -> tuple[Array, Poles, Array]:
+    """Solve the discrete Riccati equation with multiplicative noise, as `control.dare` does.
+
+    With sums over the terms, the equation is ``X = Hxx - Hux' inv(Huu) Hux``, where::
+
+        Hxx = Q  + A' X A + sum var_k A_k' X A_k
+        Hux = S' + B' X A + sum var_k B_k' X A_k
+        Huu = R  + B' X B + sum var_k B_k' X B_k
+
+    It has a mean-square stabilizing solution if some gain stabilizes the system in mean square,
+    Huu is invertible, and the cost sees every mode on the stability boundary.
+
+    Parameters
+    ----------
+    A, B : array_like
+    Q, R, S : array_like
+        Weights, with ``[[Q, S], [S', R]]`` positive semidefinite. A scalar Q or R stands for
+        that multiple of the identity.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+    method : {None, "slycot", "scipy"}
+        The back end for the noise-free equations that start and precondition the iteration.
+
+    Returns
+    -------
+    X : ndarray
+        The mean-square stabilizing solution.
+    L : ndarray
+        The eigenvalues of ``A - B G``.
+    G : ndarray
+        The gain ``inv(Huu) Hux``, for ``u = -G x``.
+
+    Raises
+    ------
+    UnstabilizableError
+        If no gain stabilizes the system in mean square.
+    numpy.linalg.LinAlgError
+        If there is no stabilizing solution for another reason, or it cannot be had accurately.
+
+    Examples
+    --------
+    >>> X, L, G = mn.mdare(2, 1, 1, 1, noise=mn.NoiseTerm(B=1, variance=0.1))
+    >>> np.allclose(X, 1 + 4 * X - (2 * X) ** 2 / (1 + X + 0.1 * X))
+    True
+    """
+    return _riccati(True, A, B, Q, R, S, noise, method)
+
+
+def mcare(
+    A: ArrayLike,
+    B: ArrayLike,
+    Q: ArrayLike,
+    R: ArrayLike,
+    S: ArrayLike | None = None,
+    *,
+    noise: Any = None,
+    method: str | None = None,
+) -> tuple[Array, Poles, Array]:
+    """Solve the continuous Riccati equation with multiplicative noise, as `control.care` does.
+
+    The Ito twin of `mdare`, with the same arguments, results and errors. The equation is
+    ``0 = Hxx - Hux' inv(Huu) Hux``, where::
+
+        Hxx = Q  + A' X + X A + sum var_k A_k' X A_k
+        Hux = S' + B' X       + sum var_k B_k' X A_k
+        Huu = R               + sum var_k B_k' X B_k
+
+    Examples
+    --------
+    >>> X, L, G = mn.mcare(1, 1, 1, 1, noise=mn.NoiseTerm(A=1, variance=0.5))
+    >>> np.allclose(1 + 2 * X + 0.5 * X - X**2, 0)
+    True
+    """
+    return _riccati(False, A, B, Q, R, S, noise, method)

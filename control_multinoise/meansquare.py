@@ -1,0 +1,116 @@
+"""Mean-square stability, and how much noise it survives."""
+
+from typing import Any
+
+from ._arguments import in_timebase, parse
+from ._kernels import stability
+from ._kernels.continuation import noise_path
+from ._kernels.stabilizability import journey_to_limit
+
+__all__ = [
+    "is_mean_square_stable",
+    "mean_square_abscissa",
+    "mean_square_radius",
+    "stability_limit",
+    "stabilizability_limit",
+]
+
+
+def is_mean_square_stable(sys: Any, *, noise: Any = None, dt: float | None = None) -> bool:
+    """Whether ``E[x x']`` decays to zero with the inputs held at zero.
+
+    A system within rounding of the boundary counts as not stable.
+
+    Parameters
+    ----------
+    sys : StateSpace or array_like
+        A system, or its matrix A. For a loop, pass ``sys.closed_loop(K)``.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+        Replaces the system's own noise.
+    dt : float or True, optional
+        The time base of a bare matrix, which is discrete unless ``dt=0``.
+
+    Examples
+    --------
+    A stable mean is not a stable system:
+
+    >>> mn.is_mean_square_stable(0.9, noise=mn.NoiseTerm(1, variance=0.25))
+    False
+    """
+    model, _ = parse("is_mean_square_stable", (sys,), noise, dt, inputs=False)
+    return stability.is_stable(model.dynamics())
+
+
+def _rate(discrete: bool, sys: Any, noise: Any, dt: Any) -> float:
+    name, twin = ("mean_square_radius", "mean_square_abscissa")[:: 1 if discrete else -1]
+    model, _ = parse(name, (sys,), noise, dt, inputs=False)
+    return stability.moment_rate(in_timebase(model, discrete, name, twin).dynamics())
+
+
+def mean_square_radius(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
+    """The spectral radius of ``X -> A X A' + sum var_k A_k X A_k'``, for discrete time.
+
+    It is the factor by which ``E[x x']`` grows in a step: below 1 is mean-square stable. Without
+    noise it is the square of A's spectral radius. Arguments as for `is_mean_square_stable`.
+
+    Examples
+    --------
+    >>> round(mn.mean_square_radius(0.9, noise=mn.NoiseTerm(1, variance=0.25)), 6)
+    1.06
+    """
+    return _rate(True, sys, noise, dt)
+
+
+def mean_square_abscissa(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
+    """The spectral abscissa of ``X -> A X + X A' + sum var_k A_k X A_k'``, for continuous time.
+
+    It is the exponential growth rate of ``E[x x']``: below 0 is mean-square stable. Arguments as
+    for `is_mean_square_stable`, except that a bare matrix is taken as continuous-time.
+
+    Examples
+    --------
+    >>> mn.mean_square_abscissa(-1, noise=mn.NoiseTerm(1, variance=0.5))
+    -1.5
+    """
+    return _rate(False, sys, noise, dt)
+
+
+def stability_limit(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
+    """The factor on all variances at which mean-square stability is lost; it may be ``inf``.
+
+    Arguments as for `is_mean_square_stable`.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not stable even without noise.
+
+    Examples
+    --------
+    >>> mn.stability_limit(0.5, noise=mn.NoiseTerm(1, variance=0.25))
+    3.0
+    """
+    model, _ = parse("stability_limit", (sys,), noise, dt, inputs=False)
+    return stability.noise_limit(model.dynamics())
+
+
+def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None) -> float:
+    """stabilizability_limit(sys) or stabilizability_limit(A, B, noise=...)
+
+    The factor on all variances beyond which no gain stabilizes the system in mean square; it
+    may be ``inf``. `mlqr` has an answer when it is above 1. Bare matrices are discrete-time
+    unless ``dt=0`` is given.
+
+    Raises
+    ------
+    UnstabilizableError
+        If (A, B) is not stabilizable even without noise.
+
+    Examples
+    --------
+    >>> mass = mn.NoiseTerm(A=[[0, 0], [1, 0]])
+    >>> round(mn.stabilizability_limit([[1, 0.1], [0.5, 1]], [0, 0.1], noise=mass), 4)
+    100.0
+    """
+    model, _ = parse("stabilizability_limit", args, noise, dt, inputs=True)
+    return journey_to_limit(noise_path(model.dynamics())).limit

@@ -1,0 +1,156 @@
+"""Plain, slow references and shared plants. Nothing here calls the package's solvers."""
+
+import numpy as np
+import scipy.linalg
+
+import control_multinoise as mn
+
+PENDULUM_A = np.array([[1, 0.1], [0.5, 1]])
+PENDULUM_B = np.array([[0], [0.1]])
+MASS = np.array([[0.0, 0], [1, 0]])
+
+
+def pendulum(variance=1.0):
+    return mn.mnss(
+        PENDULUM_A, PENDULUM_B, dt=0.1, noise=mn.NoiseTerm(MASS, variance=variance, name="mass")
+    )
+
+
+def discrete(sys):
+    return sys.dt is None or sys.dt != 0
+
+
+def growth(A, dt):
+    """Below zero exactly when A (or each of a stack) is stable."""
+    poles = np.linalg.eigvals(A)
+    return poles.real.max(-1) if dt == 0 else np.abs(poles).max(-1) - 1
+
+
+def random_system(seed, n, m=1, on_A=1, on_B=0, joint=0, radius=0.8, dt=True):
+    """A dense plant with the given spectral radius (continuous: abscissa `radius` - 1)."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n, n))
+    A *= (radius if dt else 1) / np.abs(np.linalg.eigvals(A)).max()
+    if not dt:
+        A += (radius - 1 - growth(A, 0)) * np.eye(n)
+
+    def draw(columns):
+        return rng.standard_normal((n, columns)) / np.sqrt(n)
+
+    B = draw(m)
+    noise = [mn.NoiseTerm(A=draw(n)) for _ in range(on_A)]
+    noise += [mn.NoiseTerm(B=draw(m)) for _ in range(on_B)]
+    noise += [mn.NoiseTerm(draw(n), draw(m)) for _ in range(joint)]
+    return mn.mnss(A, B, dt=dt, noise=noise)
+
+
+def spring_chain(masses, damping, terms, dt=0):
+    """Unit masses in a row, tied to a wall. The terms are the first springs' stiffnesses."""
+    stretch = np.eye(masses) - np.eye(masses, k=-1)
+    zero = np.zeros((masses, masses))
+    stiffness = stretch.T @ stretch
+    A = np.block([[zero, np.eye(masses)], [-stiffness, -damping * (stiffness + np.eye(masses))]])
+    directions = [np.block([[zero, zero], [-np.outer(s, s), zero]]) for s in stretch[:terms]]
+    B = np.eye(2 * masses)[:, -1:]
+    if dt:
+        A, B = scipy.linalg.expm(A * dt), B * dt
+        directions = [dt * direction for direction in directions]
+    return mn.mnss(A, B, dt=dt, noise=[mn.NoiseTerm(direction) for direction in directions])
+
+
+def times(sys, factor):
+    """The system with every variance multiplied by `factor`."""
+    noise = [mn.NoiseTerm(t.A, t.B, t.variance * factor, t.name) for t in sys.noise]
+    return mn.mnss(sys, noise=noise)
+
+
+def transformed(sys, T, inputs=None):
+    """The system in the states T x and the inputs `inputs` * u."""
+    inverse = np.linalg.inv(T)
+    inputs = np.ones(sys.ninputs) if inputs is None else inputs
+    noise = [mn.NoiseTerm(T @ t.A @ inverse, T @ t.B / inputs, t.variance) for t in sys.noise]
+    return mn.mnss(T @ sys.A @ inverse, T @ sys.B / inputs, dt=sys.dt, noise=noise)
+
+
+def loop_matrices(sys, K=None):
+    K = np.zeros((sys.ninputs, sys.nstates)) if K is None else np.atleast_2d(K)
+    return sys.A - sys.B @ K, [term.A - term.B @ K for term in sys.noise]
+
+
+def kronecker(sys, K=None):
+    """The drift and noise parts of the matrix that moves vec(E[x x']) forward."""
+    F, directions = loop_matrices(sys, K)
+    I = np.eye(len(F))
+    drift = np.kron(F, F) - np.kron(I, I) if discrete(sys) else np.kron(F, I) + np.kron(I, F)
+    noise = sum(
+        (t.variance * np.kron(G, G) for t, G in zip(sys.noise, directions, strict=True)), 0 * drift
+    )
+    return drift, noise
+
+
+def moment_rate(sys, K=None):
+    """The mean-square radius, or the abscissa in continuous time."""
+    return np.linalg.eigvals(sum(kronecker(sys, K))).real.max() + discrete(sys)
+
+
+def is_stable(sys, K=None):
+    return moment_rate(sys, K) < discrete(sys)
+
+
+def stability_limit(sys, K=None):
+    drift, noise = kronecker(sys, K)
+    return 1 / np.linalg.eigvals(np.linalg.solve(-drift, noise)).real.max()
+
+
+def lyapunov(sys, Q, K=None, trans=False):
+    matrix = sum(kronecker(sys, K))
+    return np.linalg.solve(matrix.T if trans else matrix, -np.ravel(Q)).reshape(sys.A.shape)
+
+
+def riccati_blocks(sys, X, Q, R, N=None):
+    A, B = sys.A, sys.B
+    N = np.zeros(B.shape) if N is None else N
+    if discrete(sys):
+        xx, ux, uu = Q + A.T @ X @ A - X, N.T + B.T @ X @ A, R + B.T @ X @ B
+    else:
+        xx, ux, uu = Q + A.T @ X + X @ A, N.T + B.T @ X, R
+    for term in sys.noise:
+        A, B, variance = term.A, term.B, term.variance
+        xx = xx + variance * A.T @ X @ A
+        ux = ux + variance * B.T @ X @ A
+        uu = uu + variance * B.T @ X @ B
+    return xx, ux, uu
+
+
+def riccati_residual(sys, X, Q, R, N=None):
+    """The residual relative to X, and the gain that goes with X."""
+    xx, ux, uu = riccati_blocks(sys, X, Q, R, N)
+    K = np.linalg.solve(uu, ux)
+    return np.linalg.norm(xx - ux.T @ K) / np.linalg.norm(X), K
+
+
+def riccati_by_sdp(sys, Q, R, N=None):
+    """The largest X for which the Riccati block matrix is semidefinite."""
+    import cvxpy as cp
+
+    X = cp.Variable(sys.A.shape, symmetric=True)
+    xx, ux, uu = riccati_blocks(sys, X, Q, R, N)
+    block = cp.bmat([[xx, ux.T], [ux, uu]])
+    cp.Problem(cp.Maximize(cp.trace(X)), [(block + block.T) / 2 >> 0]).solve(solver="CLARABEL")
+    return X.value
+
+
+def stabilizability_slack(sys):
+    """Positive exactly when a gain stabilizes in mean square (the Riccati inequality's dual)."""
+    import cvxpy as cp
+
+    n, m = sys.B.shape
+    V, slack = cp.Variable((n + m, n + m), PSD=True), cp.Variable()
+    G = np.hstack((sys.A, sys.B))
+    change = G @ V @ G.T - V[:n, :n] if discrete(sys) else G @ V[:, :n] + V[:n] @ G.T
+    for term in sys.noise:
+        G = np.hstack((term.A, term.B))
+        change = change + term.variance * G @ V @ G.T
+    constraints = [(change + change.T) / 2 + slack * np.eye(n) << 0, cp.trace(V) == 1]
+    cp.Problem(cp.Maximize(slack), constraints).solve(solver="CLARABEL")
+    return slack.value
