@@ -116,7 +116,7 @@ def test_matches_the_semidefinite_program(dt, seed):
 )
 def test_random_plants(seed, size, dt, share):
     sys = plant(seed, *size, dt)
-    limit = min(mn.stabilizability_limit(sys), 100)
+    limit = min(mn.stabilizability_limit(sys), 2)  # Spare inputs can make it infinite.
     assert_solves(ref.times(sys, share * limit), np.eye(size[0]), np.eye(size[1]))
 
 

@@ -5,19 +5,26 @@ The gain then provably stays stabilizing for a further ``gap = 1 / max eig(X', X
 below the gap, ``X + X' * step / (1 - step / gap)`` bounds the cost from above, so the gain that
 is greedy for it stabilizes at the new t. Near the limit the gap becomes exact. With no inputs
 this is an inverse iteration, which needs neither a simple nor a separated critical eigenvalue.
+
+X grows without bound, and unevenly. Whenever it becomes ill-conditioned, the problem moves to
+coordinates in which X is the identity, with a fresh cost. That costs half the digits that
+carrying X along would, and keeps the verdict from depending on the first units and weights.
 """
 
 from typing import Literal, NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .dense import Array, largest_eigenvalue, solve_definite, whitener
+from .dense import Array, inverse, largest_eigenvalue, norm, solve_definite, whitener
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import Solver
 
-_MAX_STEPS = 400
+_MAX_STEPS = 600
+_RTOL = 1e-8
 # Past this many times the family's natural scale, a limit counts as infinite.
-_ENDLESS = 1e10
+_ENDLESS = 1e12
+_ILL_CONDITIONED = 1e6
 
 
 class Path(NamedTuple):
@@ -74,111 +81,168 @@ class Point(NamedTuple):
 
 
 class Journey(NamedTuple):
-    """Where a continuation ended. `gap` is how far `limit` lies beyond the last point."""
+    """Where a continuation ended, and (t, stabilizing gain) at each step on the way.
+
+    `gap` is about how far `limit` lies beyond the last step.
+    """
 
     outcome: Literal["target", "limit", "stuck"]
     limit: float
     gap: float
-    last: Point | None
     gains: list[tuple[float, Array]]
 
 
+class _Frame(NamedTuple):
+    """The problem in working coordinates, in which a gain K stands for inputs @ K @ states."""
+
+    path: Path
+    weight: Array
+    states: Array
+    inputs: Array
+
+
 def _evaluate(
-    path: Path, t: float, K: Array, weight: Array, guess: Array, method: str | None
+    frame: _Frame, point: Point, method: str | None, prove: bool
 ) -> tuple[Array, Array, float] | None:
-    """X, X' and the gap of the gain K at t, or None if it does not come out stable."""
-    loop = path.at(t).closed(K)
+    """X, X' and the gap at a point whose X is a guess; None if it does not come out stable."""
+    t, K, guess = point
+    loop = frame.path.at(t).closed(K)
     feedback = feedback_map(K)
-    cost = (feedback.T * weight) @ feedback
+    cost = feedback.T @ frame.weight @ feedback
     sizes = loop.term_sizes(guess.diagonal()) + cost.diagonal()
     solver = Solver(loop, np.sqrt(sizes), method, guess)
-    shares = weight[: loop.n] / sizes
-    tolerance = 0.05 * shares.min() / np.linalg.norm(cost.diagonal() / sizes)
-    X = solver.solve(cost, min(tolerance, 1e-3))
+    # The residual must stay well below the decay that the state weight alone guarantees.
+    tolerance = 0.05 * (frame.weight.diagonal()[: loop.n] / sizes).min()
+    X = solver.solve(cost, min(tolerance / norm(cost.diagonal() / sizes), 1e-3))
     white = None if X is None else whitener(X)
-    if X is None or white is None:
+    if X is None or white is None or (prove and not loop.decreases(X)):
         return None
-    derivative = solver.solve(path.slope(t, K, X), 1e-4)
+    slope = frame.path.slope(t, K, X)
+    if not slope.any():
+        return X, slope, np.inf
+    derivative = solver.solve(slope, 1e-4)
     if derivative is None:
         return None
     speed = largest_eigenvalue(white @ derivative @ white.T)
-    return (X, derivative, 1 / speed if speed > 0 else np.inf) if speed < np.inf else None
+    return (X, derivative, 1 / speed) if 0 < speed < np.inf else None
+
+
+def _condition(X: Array) -> float:
+    white = whitener(X)
+    return np.inf if white is None else norm(white) ** 2 * float(X.diagonal().max()) / len(X)
+
+
+def _rebased(
+    frame: _Frame, point: Point, Huu: Array, gap: float, discount: float
+) -> tuple[_Frame, Point]:
+    """Move to coordinates in which X and Huu are the identity, and weight the states alike."""
+    t, K, X = point
+    n = len(X)
+    states, inputs = whitener(X), whitener(Huu) if len(Huu) else Huu
+    if states is None or inputs is None:
+        return frame, point
+    back = inverse(states).T
+    dynamics = frame.path.dynamics.between(back, block_diag(states.T, inputs.T))
+    path = frame.path._replace(dynamics=dynamics)
+    K = inverse(inputs).T @ K @ states.T
+    decay = gap * norm(path.slope(t, K, np.eye(n)))
+    weight = block_diag(decay * np.eye(n), discount * inputs @ frame.weight[n:, n:] @ inputs.T)
+    frame = _Frame(path, weight, back @ frame.states, frame.inputs @ inputs.T)
+    return frame, Point(t, K, np.eye(n))
+
+
+def _improved(frame: _Frame, point: Point, gap: float, discount: float) -> tuple[_Frame, Point]:
+    """The greedy gain for the cost bound point.X, in new coordinates if they are called for."""
+    n = len(point.X)
+    Huu, condition = np.empty((0, 0)), _condition(point.X)
+    if len(point.K):
+        H = frame.path.at(point.t)(point.X) + frame.weight
+        # The ridge keeps inputs that duplicate one another from making this singular.
+        Huu = H[n:, n:] * (1 + 1e-15 * np.eye(len(point.K)))
+        K = solve_definite(Huu, H[n:, :n])
+        point = point if K is None else point._replace(K=K)
+        condition = max(condition, _condition(Huu))
+    if condition > _ILL_CONDITIONED or discount < 1:
+        return _rebased(frame, point, Huu, gap, discount)
+    return frame, point
 
 
 def follow(
     path: Path,
-    start: Point,
+    point: Point,
     method: str | None = None,
     *,
     target: float = np.inf,
-    rtol: float = 1e-8,
     atol: float = 0.0,
     natural: float = 0.0,
 ) -> Journey:
-    """Go from `start` until t reaches `target` or the gap falls to ``rtol * |t| + atol``.
+    """Go from `point` until t reaches `target`, or the gap falls to ``1e-8 * |t| + atol``.
 
-    The dynamics should be balanced. `start.X` need only have the right order of magnitude, and
+    The dynamics should be balanced. `point.X` need only have the right order of magnitude, and
     `natural` is the t at which the noise is about as strong as the dynamics.
     """
+    journey, strained = _travel(path, point, method, target, atol, natural)
+    if not strained or journey.outcome != "limit" or journey.limit == np.inf:
+        return journey
+    # Rounding alone can give a nearly nilpotent problem a limit. Round differently, and compare.
+    n = path.dynamics.n
+    scale = np.random.default_rng(0).uniform(1, 1.1, n + path.dynamics.m)
+    path = path._replace(dynamics=path.dynamics.scaled(scale))
+    point = point._replace(K=point.K * scale[n:, None] / scale[:n])
+    doubt = abs(_travel(path, point, method, target, atol, natural)[0].limit - journey.limit)
+    if doubt <= 30 * (_RTOL * abs(journey.limit) + atol):
+        return journey
+    return journey._replace(outcome="stuck", gap=doubt)
+
+
+def _travel(
+    path: Path, point: Point, method: str | None, target: float, atol: float, natural: float
+) -> tuple[Journey, bool]:
+    """The journey, and whether X was already very ill-conditioned far from its end."""
     n, m = path.dynamics.n, path.dynamics.m
-    t, K, guess = start
-    weight = np.ones(n + m)
+    frame = _Frame(path, np.eye(n + m), np.eye(n), np.eye(m))
     gains: list[tuple[float, Array]] = []
-    last = None
-    limit, gap, remainder = t, np.inf, 0.2
-    derivative = np.zeros((n, n))
-    failures = reweightings = 0
+    limit, gap, remainder = point.t, np.inf, 0.2
+    good = None
+    failures, discounted, strained = 0, not m, False
     for _ in range(_MAX_STEPS):
-        result = _evaluate(path, t, K, weight, guess, method)
+        t = point.t
+        result = _evaluate(frame, point, method, t >= target)
         if result is not None:
             X, derivative, new_gap = result
-            last = Point(t, K, X)
-            gains.append((t, K))
+            good = frame, point._replace(X=X), derivative
+            gains.append((t, frame.inputs @ point.K @ frame.states))
             new_limit = path.advance(t, new_gap)
             # Go closer to the limit once it has stopped moving.
             moved = abs(new_limit - limit) / gap if gap < np.inf else 1.0
-            remainder = min(max(moved, 0.01), 0.2) if not failures else 0.5
+            remainder = min(max(moved, 0.01), 0.2)
             limit, gap = new_limit, new_gap
-            natural = natural or gap
+            natural = max(natural, gap) if len(gains) == 1 else natural
             if t >= target:
-                return Journey("target", limit, gap, last, gains)
-            if gap <= rtol * abs(t) + atol:
-                return Journey("limit", limit, gap, last, gains)
-            if target == np.inf and (gap == np.inf or limit > _ENDLESS * natural):
-                return Journey("limit", np.inf, np.inf, last, gains)
+                return Journey("target", limit, gap, gains), strained
+            if gap <= _RTOL * abs(t) + atol and discounted:
+                return Journey("limit", limit, gap, gains), strained
+            if target == np.inf and not limit < _ENDLESS * natural:
+                return Journey("limit", np.inf, np.inf, gains), strained
         else:
             failures += 1
             remainder = 1 - (1 - remainder) / 3
-        if last is None or failures > 4:
+        if good is None or failures > 8:
             break
 
+        frame, last, derivative = good
+        if frame.path is not path and gap > 1e-2 * abs(t):
+            strained = strained or np.linalg.cond(frame.states) > _ILL_CONDITIONED
         step = (1 - remainder) * gap
         t = path.advance(last.t, step)
         if t >= target:
-            t, step = target, min(step, (target - last.t) * 2)
-        guess = last.X + derivative * (step / (1 - step / gap))
-        dynamics = path.at(t)
-        sizes = dynamics.term_sizes(guess.diagonal())[:n]
-        K = last.K
-        if m and (result is not None or failures % 2):
-            H = dynamics(guess) + np.diag(weight)
-            # The ridge keeps inputs that duplicate one another from making this singular.
-            ridge = 1e-14 * H.diagonal()[n:]
-            greedy = solve_definite(H[n:, n:] + np.diag(ridge), H[n:, :n])
-            K = K if greedy is None else greedy
-            if (ridge @ K**2 > 10 * (weight[:n] + 1e-12 * sizes + weight[n:] @ K**2)).any():
-                break  # From here on rounding would choose the gain, and could fake a limit.
-        if m and gap < 1e-3 * abs(t) and reweightings < 2:
-            # A gain can stall short of the limit because the cost hardly sees the critical
-            # states. Weighting them by their share of X makes it attend to them.
-            reweightings += 1
-            boosted = np.maximum(weight[:n], sizes * 1e-2)
-            guess = guess * (boosted / weight[:n]).max()
-            weight[:n] = boosted
-        # Keep the decay of every state above the rounding in its row of the equation.
-        weight[:n] = np.maximum(weight[:n], 1e-12 * sizes)
-    if target == np.inf and last is not None and last.t > 1e4 * natural and gap > 1e-2 * last.t:
-        # Still striding on when precision ran out: the gains or the poles are running away.
-        return Journey("limit", np.inf, np.inf, last, gains)
-    near = gap <= 30 * (rtol * abs(t) + atol)
-    return Journey("limit" if near else "stuck", limit, gap, last, gains)
+            t, step = target, min(step, 2 * (target - last.t))
+        # A gain can stall short of the limit because control is dear; so make it cheap, once.
+        discount = 1e-4 if gap < 1e-4 * abs(t) and not discounted else 1.0
+        discounted = discounted or discount < 1
+        bound = Point(t, last.K, last.X + derivative * (step / (1 - step / gap)))
+        frame, point = (
+            _improved(frame, bound, gap - step, discount) if gap < np.inf else (frame, bound)
+        )
+    near = gap <= 30 * (_RTOL * abs(point.t) + atol)
+    return Journey("limit" if near else "stuck", limit, gap, gains), strained

@@ -78,6 +78,11 @@ def solve_definite(H: Array, C: Array) -> Array | None:
     return scale * np.linalg.solve(H * scale * scale.T, C * scale)
 
 
+def inverse(X: Array) -> Array:
+    """The inverse of a matrix, or of each in a stack."""
+    return np.asarray(np.linalg.inv(X), float)
+
+
 def whitener(X: Array) -> Array | None:
     """W with W X W' = I, or None if X is not positive definite."""
     factor = cholesky(X)

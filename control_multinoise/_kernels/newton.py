@@ -51,7 +51,8 @@ def newton(
     n = dynamics.n
     tolerance = _RESIDUAL * n**0.5
     changes = [np.inf]
-    previous, amplification = np.inf, 1.0
+    previous = np.inf
+    amplifications: list[float] = []  # How much larger each change was than the residual behind it.
     floor: Array | float = 0.0
     K = None
     for _ in range(120 if patient else 15):
@@ -68,7 +69,10 @@ def newton(
             root = np.sqrt(diagonal)
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)
-        settled = size <= tolerance and (size * amplification < 1e-10 or size < n * EPS)
+        amplification = max(amplifications[-3:], default=np.inf) if size else 1.0
+        settled = size <= tolerance and (
+            size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
+        )
         if settled or (0.5 * previous < size < 1e-10 and changes[-1] < 1e-3):
             error = amplification * max(size, EPS)
             crawled = len(changes) > 10 and changes[-1] > 1e-3 * changes[-6]
@@ -87,7 +91,8 @@ def newton(
             break
         X = X + change
         changes.append(norm(change / units) / n**0.5)
-        previous, amplification = size, changes[-1] / size
+        previous = size
+        amplifications.append(changes[-1] / size)
         if changes[-1] > 0.05 and not is_definite(X / units + 1e-3 * np.eye(n)):
             break
     if K is not None and len(changes) > 20 and changes[-1] > 1e-3 * changes[-6]:

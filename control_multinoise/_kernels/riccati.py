@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
+from scipy.linalg import block_diag
 
 from .balance import units
-from .dense import EPS, Array, is_definite, norm, quiet, sym
+from .dense import EPS, Array, inverse, is_definite, norm, quiet, sym, whitener
 from .dynamics import Dynamics, feedback_map, growth
 from .lyapunov import Solver, certificate
 from .newton import Iterate, newton, value_steps
@@ -67,6 +68,37 @@ def _padded(weight: Array, share: float) -> Array:
     return weight + share * np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
 
 
+def _whitened(dynamics: Dynamics, weight: Array, X: Array, method: str | None) -> Solution | None:
+    """Newton's method where X and Huu are the identity, for solutions too ill-conditioned to carry.
+
+    The change of coordinates rounds the data. It is made twice, and the answers must agree.
+    """
+    n = dynamics.n
+    answers = []
+    for _ in range(3):
+        X = X + 1e-15 * np.diag(X.diagonal())
+        H = dynamics(X) + weight
+        states, inputs = whitener(X), whitener(H[n:, n:] * (1 + 1e-15 * np.eye(dynamics.m)))
+        if states is None or inputs is None:
+            return None
+        back, columns = inverse(states).T, block_diag(states.T, inputs.T)
+        moved, cost = dynamics.between(back, columns), sym(columns.T @ weight @ columns)
+        found = newton(moved, cost, np.eye(n), method, True)
+        if found is None:
+            return None
+        X = sym(back.T @ found.X @ back)
+        if found.error <= ACCURACY and is_stable(moved.closed(found.K), method):
+            answers.append(Solution(X, inputs.T @ found.K @ back))
+        if len(answers) == 2:
+            agree = all(
+                norm(a - b) <= 0.1 * ACCURACY * norm(a) for a, b in zip(*answers, strict=True)
+            )
+            return (
+                answers[1] if agree and is_stable(dynamics.closed(answers[1].K), method) else None
+            )
+    return None
+
+
 def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) -> Solution:
     """Newton's method from a gain that stabilizes balanced dynamics."""
     n = dynamics.n
@@ -84,7 +116,7 @@ def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) ->
     solution = _accepted(dynamics, weight, found, method, False)
     if solution is not None:
         return solution
-    # Newton's method went from a stabilizing gain to the largest solution, which does not stabilize.
+    # From a stabilizing gain Newton's method finds the largest solution; no other can stabilize.
     converged = found is not None and (found.crawled or found.error <= ACCURACY)
     if found is not None and converged and not is_definite(weight, 1e-13):
         poles = np.linalg.eigvals(dynamics.closed(found.K).G)
@@ -98,6 +130,9 @@ def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) ->
             f"{'' if near else 'mean-square '}stability boundary and the cost does not see it "
             "(it is undetectable), so ever weaker feedback is ever cheaper. Give it weight in Q"
         )
+    for start in (None if found is None else found.X, X):
+        if start is not None and (solution := _whitened(dynamics, weight, start, method)):
+            return solution
     if not is_definite(weight[n:, n:], 1e3 * EPS):
         raise LinAlgError(
             "R is singular and some input costs nothing at the optimum, so the best gain is not "

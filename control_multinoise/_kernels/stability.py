@@ -76,7 +76,7 @@ def _block_limit(block: Dynamics) -> float | None:
         return float(-block.nominal(np.ones((1, 1)))[0, 0] / squares[0, 0])
     natural = natural_share(block)
     limit = _settled(follow(noise_path(block), start_at(0.0, block.n), natural=natural))
-    if limit is None or limit > 1e3 * natural:
+    if limit is None or limit > 1e6 * natural:
         solver = Solver(block.nominal, np.ones(block.n), None)
         if _is_nilpotent(lambda X: solver.solve(block.noise(X), 1e-15), block.n):
             return np.inf

@@ -65,10 +65,7 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
         path._replace(dynamics=balanced), start, method, target=target, natural=natural
     )
     gains = [(t, K * scale[:n] / scale[n:, None]) for t, K in journey.gains]
-    last = journey.last
-    if last is not None:
-        last = Point(*gains[-1], last.X * np.outer(scale[:n], scale[:n]))
-    return journey._replace(last=last, gains=gains)
+    return journey._replace(gains=gains)
 
 
 def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
@@ -138,9 +135,9 @@ def journey_to_limit(path: Path) -> Journey:
         if dynamics.m or path.rate[1]:
             journey = explore(path._replace(dynamics=dynamics))
             _require_settled(journey)
-            return journey._replace(last=None, gains=[]) if free else journey
+            return journey._replace(gains=[]) if free else journey
         limit = noise_limit(dynamics)
-    return Journey("limit", limit or 0.0, 0.0, None, [])
+    return Journey("limit", limit or 0.0, 0.0, [])
 
 
 def _require_settled(journey: Journey) -> None:
