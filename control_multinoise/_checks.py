@@ -7,7 +7,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem
 from scipy import sparse
 
-from ._kernels.dense import TINY, Array, is_definite, sym
+from ._kernels.dense import TINY, Array, is_definite, is_finite, sym
 
 MAX_DIMENSION = 2000
 MAX_ENTRIES = 2**27
@@ -67,7 +67,7 @@ def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
     except (TypeError, ValueError):
         kind = type(value.flat[0]).__name__.rstrip("_")
         raise ControlArgument(f"{name} must hold real numbers, not {kind}") from None
-    if not np.isfinite(array).all():
+    if not is_finite(array):
         raise BadValue(f"{name} must be finite, but it has NaN or inf in it")
     return array
 
@@ -107,8 +107,9 @@ def symmetric(value: Any, name: str, size: int) -> Array:
     array = real_array(value, name, limited=True)
     if array.ndim == 0:
         return array * np.eye(size)
-    array = array.reshape(fitted_shape(array.shape, name, size, size))
-    if (array == array.T).all():
+    if array.shape != (size, size):
+        array = array.reshape(fitted_shape(array.shape, name, size, size))
+    if not np.count_nonzero(array != array.T):
         return array
     single = getattr(value, "dtype", None) == np.float32
     root = np.sqrt(np.abs(array.diagonal()))

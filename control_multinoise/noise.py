@@ -56,7 +56,7 @@ def _block(value: Any, name: str, is_square: bool) -> _Block:
     if array.ndim > 2 or array.size == 1:
         array = array.reshape(_checks.fitted_shape(array.shape, name, None, None))
     # A sparse term costs the square of its entries, which must stay of the order of n**2.
-    if np.count_nonzero(array) <= 3 * max(array.shape):
+    if max(array.shape) > _ALWAYS_DENSE and np.count_nonzero(array) <= 3 * max(array.shape):
         where = np.flatnonzero(array)
         return _Block(array.shape, where, array.flat[where])
     array.flags.writeable = False
@@ -180,7 +180,7 @@ def checked_terms(noise: Any, nstates: int, ninputs: int | None) -> tuple[NoiseT
         if term._A is not None and term._A.shape != on_A:
             _checks.fitted_shape(term._A.shape, f"the direction A of noise[{k}]", *on_A)
         if term._B is not None and term._B.shape != on_B:
-            if ninputs is None and term._B.values.size:
+            if ninputs is None and term._B.values.any():
                 raise _checks.BadValue(
                     f"noise[{k}] acts on B, but only A was given. For a loop under a gain K, pass "
                     "mnss(A, B, noise=noise).closed_loop(K), which keeps the input noise"
@@ -231,7 +231,7 @@ def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> Directions:
     for blocks, start, width in sides:
         for slot, k in enumerate(whole):
             block, blocks[k] = blocks[k], None
-            if block is None:
+            if block is None or block.where is _NOWHERE:
                 continue
             if block.where is None:
                 dense[slot, :, start : start + width] = block.values.reshape(n, width)

@@ -1,8 +1,8 @@
 """Small dense helpers. They call LAPACK directly, since the wrappers cost more than the work."""
 
 from collections.abc import Callable
-from functools import wraps
-from typing import ParamSpec, TypeVar
+from functools import lru_cache, wraps
+from typing import ParamSpec, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,15 +35,37 @@ def quiet(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Resu
     return quieted
 
 
+def identity(rows: int, columns: int | None = None) -> Array:
+    """An identity matrix that must not be written to."""
+    return _small_identity(rows, columns) if rows <= _UNTHREADED else np.eye(rows, columns)
+
+
+@lru_cache(maxsize=256)
+def _small_identity(rows: int, columns: int | None) -> Array:
+    matrix = np.eye(rows, columns)
+    matrix.flags.writeable = False
+    return matrix
+
+
 def sym(X: Array) -> Array:
     """The symmetric part of a matrix, or of each in a stack."""
     return 0.5 * (X + X.swapaxes(-1, -2))
 
 
+def single(X: Array) -> Array:
+    """X in single precision. The offset keeps products from going subnormal, which is slow."""
+    return cast(Array, X.astype(np.float32) + np.float32(1e-12))
+
+
 def norm(X: Array) -> float:
     """The Frobenius norm."""
     flat = X.ravel()
-    return float(flat @ flat) ** 0.5
+    return float(flat.dot(flat)) ** 0.5
+
+
+def is_finite(X: Array) -> bool:
+    """Whether no entry is NaN or infinite."""
+    return bool(np.count_nonzero(np.isfinite(X)) == X.size)
 
 
 def cholesky(X: Array) -> Array | None:
@@ -62,8 +84,7 @@ def cholesky(X: Array) -> Array | None:
 def is_definite(X: Array, room: float = 0.0) -> bool:
     """Whether X stays positive definite when its diagonal shrinks by the share `room`."""
     if room:
-        X = X.copy()
-        X.flat[:: len(X) + 1] *= 1 - room
+        X = X * (1 - room * identity(len(X)))
     return cholesky(X) is not None
 
 
@@ -88,10 +109,19 @@ def whitener(X: Array) -> Array | None:
     factor = cholesky(X)
     if factor is None:
         return None
-    if len(X) <= 2 * _UNTHREADED:
+    if len(X) <= _UNTHREADED:
         return lapack.dtrtri(factor, lower=1)[0]
     scale = X.diagonal() ** -0.5
     return np.linalg.inv(factor * scale[:, None]) * scale
+
+
+def eigenvalues(A: Array) -> Poles:
+    """The eigenvalues of a finite matrix, always as complex numbers."""
+    if len(A) <= _UNTHREADED:
+        real, imaginary, _, _, info = lapack.dgeev(A, compute_vl=0, compute_vr=0)
+        if info == 0:
+            return real + 1j * imaginary
+    return np.linalg.eigvals(A).astype(complex)
 
 
 def largest_eigenvalue(X: Array) -> float:

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+from copy import copy
+
 import numpy as np
 
-from .dense import EPS, Array, Index, Poles, is_definite, norm, sym
+from .dense import EPS, Array, Index, Poles, eigenvalues, identity, is_definite, norm, single, sym
 from .directions import Noise
 
 
 def increment(G: Array, discrete: bool) -> Array:
     """E, the change of the state in a step (A - I) or in unit time (A); G is A or [A B]."""
-    return G - np.eye(*G.shape[-2:]) if discrete else G
+    return G - identity(*G.shape[-2:]) if discrete else G
 
 
 def midpoint(E: Array, discrete: bool) -> Array:
@@ -18,13 +20,13 @@ def midpoint(E: Array, discrete: bool) -> Array:
 
     In discrete time that is A'XA - X, but without the cancellation that fast sampling brings.
     """
-    identity = np.eye(*E.shape[-2:])
-    return identity + 0.5 * E if discrete else identity
+    same = identity(*E.shape[-2:])
+    return same + 0.5 * E if discrete else same
 
 
-def growth(eigenvalues: np.ndarray, discrete: bool) -> Array:
-    """How far each eigenvalue lies beyond the stability boundary; negative inside."""
-    return np.abs(eigenvalues) - 1 if discrete else eigenvalues.real
+def growth(poles: np.ndarray, discrete: bool) -> Array:
+    """How far each pole lies beyond the stability boundary; negative inside."""
+    return np.abs(poles) - 1 if discrete else poles.real
 
 
 class Dynamics:
@@ -62,7 +64,7 @@ class Dynamics:
 
     def poles(self, K: Array) -> Poles:
         """The eigenvalues of A - B K, always as complex numbers."""
-        return np.linalg.eigvals(self.G @ feedback_map(K)).astype(complex)
+        return eigenvalues(self.G @ feedback_map(K))
 
     def scaled(self, scale: Array) -> Dynamics:
         """The dynamics of (x, u) * scale."""
@@ -90,6 +92,13 @@ class Dynamics:
         selection = np.eye(self.n)[states]
         return self.between(selection, selection.T)
 
+    def in_single_precision(self) -> Dynamics:
+        """Balanced dynamics at half the cost, for solves that need only a few digits."""
+        rough = copy(self)
+        rough.G, rough.E, rough.M = single(self.G), single(self.E), single(self.M)
+        rough.noise = Noise(single(self.noise.dense), self.noise.sparse)
+        return rough
+
     def transposed(self) -> Dynamics:
         """The adjoint of input-free dynamics, which moves covariances forward."""
         return Dynamics(np.ascontiguousarray(self.G.T), self.noise.transposed(), self.discrete)
@@ -101,12 +110,14 @@ class Dynamics:
         """
         if self.discrete:
             return Dynamics(self.G * rate**0.5, self.noise.times(rate * share), True)
-        return Dynamics(self.G + 0.5 * rate * np.eye(*self.G.shape), self.noise.times(share), False)
+        return Dynamics(
+            self.G + 0.5 * rate * identity(*self.G.shape), self.noise.times(share), False
+        )
 
     def term_sizes(self, diagonal: Array) -> Array:
         """How large the terms that add up to the diagonal of self(X) are, given diag(X)."""
-        drift = np.sqrt(diagonal @ self.E**2) * np.sqrt(diagonal @ self.M**2)
-        return 2 * drift + diagonal @ self.noise.squares()
+        drift = np.sqrt(diagonal.dot(self.E * self.E)) * np.sqrt(diagonal.dot(self.M * self.M))
+        return 2 * drift + diagonal.dot(self.noise.squares())
 
     def decreases(self, X: Array) -> bool:
         """Whether self(X) is negative definite, with room for the rounding in computing it.
@@ -114,16 +125,14 @@ class Dynamics:
         If it is, the dynamics are mean-square stable exactly when X is positive definite.
         """
         decay = -self(X)
-        root = np.sqrt(decay.diagonal())
-        if not root.min() > 0:
-            return False
+        root = np.sqrt(decay.diagonal())  # A NaN from here fails the last test, as it should.
         size = np.abs(X)
         bound = 2 * sym(np.abs(self.E).T @ size @ np.abs(self.M)) + self.noise.absolute()(size)
         if self.discrete:
             bound += size  # E is only as exact as the entries near 1 that it came from.
         # Gershgorin's bound on the error, in the units that give the decay a unit diagonal.
-        room = rounding(self.n) * (bound @ (1 / root)) * root
-        return is_definite(decay - np.diag(room), self.n * EPS)
+        room = rounding(self.n) * (bound.dot(1 / root) + root) * root
+        return is_definite(decay - room * identity(self.n))
 
     def is_proved_stable_by(self, X: Array) -> bool:
         """Whether X is a Lyapunov matrix that proves mean-square stability."""
@@ -137,4 +146,4 @@ def rounding(n: int) -> float:
 
 def feedback_map(K: Array) -> Array:
     """The matrix that takes x to (x, u) under u = -K x."""
-    return np.concatenate((np.eye(K.shape[1]), -K))
+    return np.concatenate((identity(K.shape[1]), -K))

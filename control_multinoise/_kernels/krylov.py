@@ -18,26 +18,31 @@ class Krylov:
     """
 
     def __init__(
-        self, apply: Callable[[Array], Array], rough: Callable[[Array], Array], n: int
+        self,
+        apply: Callable[[Array], Array],
+        rough: Callable[[Array], Array],
+        n: int,
+        dtype: np.dtype,
     ) -> None:
-        self.apply, self.rough, self.n = apply, rough, n
+        self.apply, self.rough, self.dtype = apply, rough, dtype
         self.capacity = int(np.clip(_BASIS_BYTES / (16 * n * n), 20, 400))
-        self.directions = np.empty((12, n * n))
-        self.images = np.empty((12, n * n))
+        self.directions = np.empty((12, n * n), dtype)
+        self.images = np.empty((12, n * n), dtype)
         self.size = 0
 
     def add(self, direction: Array) -> bool:
         """Widen the search space; False if the direction brings nothing new."""
+        direction = direction.astype(self.dtype, copy=False)
         image, z, k = self.apply(direction).ravel(), direction.ravel(), self.size
         length = before = norm(image)
-        for _ in range(2 if k else 0):
+        for _ in range(2 if k else 0):  # Gram-Schmidt, repeated only after much cancellation.
             overlap = self.images[:k] @ image
             image = image - overlap @ self.images[:k]
             z = z - overlap @ self.directions[:k]
             length = norm(image)
             if length > 1e-2 * before:
                 break
-        if not 1e-14 * before < length < np.inf:
+        if not 50 * np.finfo(self.dtype).eps * before < length < np.inf:
             return False
         if k == len(self.images):
             self.images, self.directions = (
@@ -51,7 +56,8 @@ class Krylov:
 
     def solve(self, C: Array, tolerance: float, steps: int) -> Array | None:
         """X with a residual below `tolerance`, or None if `steps` iterations do not reach it."""
-        shape = C.shape
+        shape, unit = C.shape, norm(C) or 1.0
+        C, tolerance = (C / unit).astype(self.dtype, copy=False), tolerance / unit
         X = np.zeros(shape)
         while True:
             residual = C.ravel()
@@ -68,10 +74,10 @@ class Krylov:
                 size, before = norm(residual), size
                 # A residual that has hardly moved would give the same direction again.
                 source = residual if size < 0.9 * before else image
-            update = (np.array(weights) @ self.directions[: self.size]).reshape(shape)
+            update = (np.array(weights, self.dtype) @ self.directions[: self.size]).reshape(shape)
             X += update
             if not size > tolerance:
-                return X if size <= tolerance else None
+                return X * unit if size <= tolerance else None
             # Restart, keeping the direction that mattered most.
             C, self.size = C - self.apply(update), 0
             self.add(X)

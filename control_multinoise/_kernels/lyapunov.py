@@ -1,12 +1,13 @@
 """The generalized Lyapunov equation, operator(X) + C = 0."""
 
 from collections.abc import Callable, Iterator
+from enum import Enum, auto
 from functools import lru_cache, partial
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .dense import EPS, Array, Index, is_definite, norm, sym
+from .dense import EPS, Array, Index, is_definite, is_finite, norm, sym
 from .dynamics import Dynamics
 from .krylov import Krylov
 from .noisefree import schur_inverse, smith_inverse
@@ -18,6 +19,14 @@ _RESCUE_STATES = 40
 _Engine = Callable[[Array, float], Array | None]
 
 
+class Effort(Enum):
+    """How hard a solver tries."""
+
+    ROUGH = auto()  # A short iteration in single precision.
+    BRIEF = auto()  # A short iteration.
+    PATIENT = auto()  # Every engine there is, in turn.
+
+
 @lru_cache(maxsize=32)
 def packing(n: int) -> tuple[Index, Index, Array]:
     """For symmetric matrices: the flat upper triangle, its inverse, and a factor on unpacking."""
@@ -27,31 +36,41 @@ def packing(n: int) -> tuple[Index, Index, Array]:
     return i * n + j, unpack, 1 + np.eye(n)
 
 
-@lru_cache(maxsize=32)
-def _kronecker_index(n: int) -> tuple[Index, Index]:
-    a, b = np.triu_indices(n)
-    i, j = a[:, None], b[:, None]
-    return ((i * n + a) * n + j) * n + b, ((j * n + a) * n + i) * n + b
+@lru_cache(maxsize=64)
+def _gather(n: int, columns: int, packed: bool) -> tuple[Index, Index]:
+    i, j = (index[:, None] for index in np.triu_indices(n))
+    a, b = np.triu_indices(n) if packed else np.indices((columns, columns)).reshape(2, -1)
+    return ((i * columns + a) * n + j) * columns + b, ((j * columns + a) * n + i) * columns + b
 
 
-def kronecker(left: Array, right: Array) -> Array:
+def kronecker(left: Array, right: Array, packed: bool = True) -> Array:
     """The matrix of X -> sum left[k]' X right[k] on packed symmetric matrices, for row vectors.
 
-    The stacks may have leading batch axes. The diagonal of X is packed at half its value.
+    The stacks may have leading batch axes. The diagonal of X is packed at half its value. The
+    image is its upper triangle if `packed`, and all its entries otherwise.
     """
-    *batch, terms, n, _ = left.shape
+    *batch, terms, n, columns = left.shape
     products = left.reshape(*batch, terms, -1).swapaxes(-1, -2) @ right.reshape(*batch, terms, -1)
-    straight, crossed = _kronecker_index(n)
+    straight, crossed = _gather(n, columns, packed)
     products = products.reshape(*batch, -1)
     return products.take(straight, -1) + products.take(crossed, -1)
+
+
+def _sides(dynamics: Dynamics) -> tuple[Array, Array]:
+    E, M, noise = dynamics.E[None], dynamics.M[None], dynamics.noise.dense
+    return np.concatenate((E, M, noise)), np.concatenate((M, E, noise))
+
+
+def tabulated(dynamics: Dynamics) -> Array:
+    """The images under dense dynamics of the matrices that `kronecker` packs as unit vectors."""
+    size = dynamics.n + dynamics.m
+    return kronecker(*_sides(dynamics), packed=False).reshape(-1, size, size)
 
 
 def _direct(operator: Dynamics) -> _Engine:
     upper, unpack, factor = packing(operator.n)
     if operator.n <= KRONECKER_STATES and operator.noise.sparse is None:
-        pair = np.array((operator.E, operator.M))
-        noise = operator.noise.dense
-        matrix = kronecker(np.concatenate((pair, noise)), np.concatenate((pair[::-1], noise)))
+        matrix = kronecker(*_sides(operator))
     else:
         matrix = np.array([operator((unpack == k) * factor).take(upper) for k in range(len(upper))])
     lu, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)
@@ -64,12 +83,35 @@ def _direct(operator: Dynamics) -> _Engine:
     return solve
 
 
+def _engines(
+    operator: Dynamics, method: str | None, hint: Array | None, effort: Effort
+) -> Iterator[_Engine]:
+    n, patient = operator.n, effort is Effort.PATIENT
+    if n <= KRONECKER_STATES:
+        yield _direct(operator)
+        return
+    if effort is Effort.ROUGH:
+        operator = operator.in_single_precision()
+    order = {None: (smith_inverse, schur_inverse), "scipy": (smith_inverse,)}
+    inverses = order.get(method, (schur_inverse, smith_inverse))
+    rescue = patient and n <= _RESCUE_STATES
+    steps = (100 if rescue else 600) if patient else 40
+    for inverse in inverses if patient else inverses[:1]:
+        if (rough := inverse(operator)) is not None:
+            krylov = Krylov(operator, rough, n, operator.G.dtype)
+            if hint is not None:
+                krylov.add(hint / (norm(hint) or 1.0))
+            yield partial(krylov.solve, steps=steps)
+    if rescue:
+        yield _direct(operator)
+
+
 class Solver:
     """One operator, factored once for any number of right sides.
 
     Residuals are measured on entries divided by ``outer(scale, scale)``. `hint` is a matrix
     that solutions are expected to resemble: near the stability limit, it spares the iteration
-    from finding the critical direction again. A `patient` solver tries every engine it has.
+    from finding the critical direction again.
     """
 
     def __init__(
@@ -78,50 +120,31 @@ class Solver:
         scale: Array,
         method: str | None,
         hint: Array | None = None,
-        patient: bool = True,
+        effort: Effort = Effort.PATIENT,
     ) -> None:
         self.units = scale[:, None] * scale
-        self.engines = self._engines(operator.scaled(scale), method, hint, patient)
+        hint = None if hint is None else hint / self.units
+        self.engines = _engines(operator.scaled(scale), method, hint, effort)
         self.engine = next(self.engines, None)
-
-    def _engines(
-        self, operator: Dynamics, method: str | None, hint: Array | None, patient: bool
-    ) -> Iterator[_Engine]:
-        n = operator.n
-        if n <= KRONECKER_STATES:
-            yield _direct(operator)
-            return
-        order = {None: (smith_inverse, schur_inverse), "scipy": (smith_inverse,)}
-        inverses = order.get(method, (schur_inverse, smith_inverse))
-        rescue = patient and n <= _RESCUE_STATES
-        steps = (100 if rescue else 600) if patient else 40
-        for inverse in inverses if patient else inverses[:1]:
-            if (rough := inverse(operator)) is not None:
-                krylov = Krylov(operator, rough, n)
-                if hint is not None:
-                    krylov.add(hint / self.units)
-                yield partial(krylov.solve, steps=steps)
-        if rescue:
-            yield _direct(operator)
 
     def solve(self, C: Array, tolerance: float) -> Array | None:
         """X with operator(X) + C = 0 to the relative `tolerance`, or None if there is no luck."""
-        C = C / -self.units
+        C = (C + C.T) / (-2 * self.units)  # An iteration could never remove an asymmetric part.
         while self.engine is not None:
             X = self.engine(C, tolerance * norm(C))
-            if X is not None and np.isfinite(X).all():
+            if X is not None and is_finite(X):
                 return sym(X) * self.units
             self.engine = next(self.engines, None)
         return None
 
 
 def certificate(
-    operator: Dynamics, method: str | None, patient: bool = True
+    operator: Dynamics, method: str | None, effort: Effort = Effort.BRIEF
 ) -> tuple[bool, Array] | None:
     """Decide mean-square stability by a matrix that proves the verdict; None if undecided."""
     decay = np.ones(operator.n)
     for _ in range(4):
-        solver = Solver(operator, np.sqrt(decay), method, patient=patient)
+        solver = Solver(operator, np.sqrt(decay), method, effort=effort)
         X = solver.solve(np.diag(decay), 0.2 / operator.n**0.5)
         if X is None:
             return None
@@ -134,9 +157,10 @@ def certificate(
     return None
 
 
-def floored(sizes: Array, floor: Array | float = 0.0) -> Array:
+def floored(sizes: Array, floor: Array | None = None) -> Array:
     """Sizes that can be divided by: a state that nothing excites gets a tiny one."""
-    return np.maximum(np.maximum(sizes, floor), 1e-60 * sizes.max() or 1.0)
+    sizes = np.maximum(sizes, 1e-60 * max(sizes.tolist()) or 1.0)
+    return sizes if floor is None else np.maximum(sizes, floor)
 
 
 def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[Array, float]:
@@ -154,7 +178,7 @@ def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[
         X = X + change
         residual = operator(X) + C
         # An indefinite X can have a zero diagonal, so each row's largest entry counts a little.
-        diagonal = floored(np.abs(X.diagonal()), 0 if _is_dominated(X) else np.abs(X).max(1))
+        diagonal = floored(np.abs(X.diagonal()), None if _is_dominated(X) else np.abs(X).max(1))
         sizes = np.sqrt(floored(operator.term_sizes(diagonal) + np.abs(C.diagonal())))
         size = norm(residual / np.outer(sizes, sizes))
         error = float(np.abs(change / np.sqrt(np.outer(diagonal, diagonal))).max())

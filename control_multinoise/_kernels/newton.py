@@ -3,12 +3,73 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
-from .dense import EPS, Array, is_definite, norm, solve_definite
-from .dynamics import Dynamics
-from .lyapunov import Solver, floored
+from .dense import EPS, Array, identity, is_definite, norm, solve_definite, sym
+from .dynamics import Dynamics, feedback_map
+from .lyapunov import KRONECKER_STATES, Effort, Solver, floored, packing, tabulated
 
 _RESIDUAL = 3e-14
+_VALUE_STEPS = 12
+
+
+class Equation:
+    """A Riccati equation, as the two operations that the iterations need."""
+
+    def __init__(self, dynamics: Dynamics, weight: Array, method: str | None, effort: Effort):
+        self.dynamics, self.weight, self.method, self.effort = dynamics, weight, method, effort
+        self.n = dynamics.n
+
+    def _form(self, X: Array) -> Array:
+        return self.dynamics(X) + self.weight
+
+    def greedy(self, X: Array) -> tuple[Array, Array] | None:
+        """The best gain for the cost-to-go X, and the residual; None if there is no best gain."""
+        n, H = self.n, self._form(X)
+        K = solve_definite(H[n:, n:], H[n:, :n])
+        return None if K is None else (K, H[:n, :n] - H[:n, n:].dot(K))
+
+    def correction(
+        self, K: Array, residual: Array, scale: Array, X: Array, tolerance: float
+    ) -> Array | None:
+        """The Newton step from X, whose greedy gain is K."""
+        solver = Solver(self.dynamics.closed(K), scale, self.method, X, self.effort)
+        return solver.solve(residual, tolerance)
+
+
+class _Tabulated(Equation):
+    """The same with the dynamics as a table, since with few states the time goes into calls."""
+
+    def __init__(self, dynamics: Dynamics, weight: Array, method: str | None):
+        super().__init__(dynamics, weight, method, Effort.BRIEF)
+        self.upper, self.unpack, self.factor = packing(self.n)
+        self.table = tabulated(dynamics)
+        self.halved = (
+            self.table.reshape(len(self.upper), -1) / self.factor.take(self.upper)[:, None]
+        )
+
+    def _form(self, X: Array) -> Array:
+        return X.take(self.upper).dot(self.halved).reshape(self.weight.shape) + self.weight
+
+    def correction(
+        self, K: Array, residual: Array, scale: Array, X: Array, tolerance: float
+    ) -> Array | None:
+        upper, feedback = self.upper, feedback_map(K)
+        scaled = feedback / scale
+        matrix = (scaled.T @ self.table @ scaled).reshape(len(upper), -1).take(upper, 1)
+        right = (residual / scale / -scale[:, None]).take(upper)
+        _, _, packed, singular = lapack.dgesv(matrix.T, right, overwrite_a=True)
+        return None if singular else packed.take(self.unpack) * self.factor
+
+
+def hasty_equation(
+    dynamics: Dynamics, weight: Array, method: str | None, effort: Effort
+) -> Equation:
+    """The equation in its fastest form, for an attempt that is allowed to fail."""
+    small = dynamics.n <= KRONECKER_STATES and dynamics.m <= KRONECKER_STATES
+    if small and dynamics.noise.sparse is None:
+        return _Tabulated(dynamics, weight, method)
+    return Equation(dynamics, weight, method, effort)
 
 
 class Iterate(NamedTuple):
@@ -20,81 +81,79 @@ class Iterate(NamedTuple):
     crawled: bool  # Convergence was linear to the end, as it is towards a double root.
 
 
-def greedy(dynamics: Dynamics, weight: Array, X: Array) -> tuple[Array, Array] | None:
-    """The best gain for the cost-to-go X and the Riccati residual; None if there is no best."""
-    n = dynamics.n
-    H = dynamics(X) + weight
-    K = solve_definite(H[n:, n:], H[n:, :n])
-    return None if K is None else (K, H[:n, :n] - H[:n, n:] @ K)
+def value_steps(equation: Equation, X: Array) -> Array | None:
+    """A first guess from discrete value iteration.
 
-
-def value_steps(dynamics: Dynamics, weight: Array, X: Array, steps: int) -> Array | None:
-    """Discrete value iteration until the shape of X settles, which is long before its size does."""
-    for step in range(steps):
-        found = greedy(dynamics, weight, X)
+    The increments soon settle into one shape that shrinks slowly, so their sum is extrapolated.
+    Too large a guess does no harm: its gain is the more cautious.
+    """
+    size = ratio = np.inf
+    for step in range(_VALUE_STEPS):
+        found = equation.greedy(X)
         if found is None:
             return None
-        X = X + found[1]
-        if step % 2 and np.ptp(found[1].diagonal() / floored(X.diagonal())) < 0.05:
+        increment = found[1]
+        X = X + increment
+        if step == 0:
+            continue
+        if step == 1:
+            weights = 1 / floored(X.diagonal())
+        size, before = abs(float(increment.diagonal().dot(weights))), size
+        ratio, earlier = size / before if before else 0.0, ratio
+        if step >= 3 and abs(ratio - earlier) < 0.02 + 0.1 * (1 - ratio):
             break
-    return 0.5 * (X + X.T)
+    ratio = min(ratio, 0.99)
+    return sym(X + increment * (ratio / (1 - ratio)))
 
 
-def newton(
-    dynamics: Dynamics, weight: Array, X: Array, method: str | None, patient: bool
-) -> Iterate | None:
+def newton(equation: Equation, X: Array) -> Iterate | None:
     """Iterate from X, whose greedy gain should stabilize. None if that turns out to be false.
 
     Each step solves for a correction, so the inner solves can be rough and rounding errors
     do not accumulate.
     """
-    n = dynamics.n
+    n, weight, patient = equation.n, equation.weight, equation.effort is Effort.PATIENT
     tolerance = _RESIDUAL * n**0.5
-    changes = [np.inf]
-    previous = np.inf
-    amplifications: list[float] = []  # How much larger each change was than the residual behind it.
-    floor: Array | float = 0.0
+    changes, previous, drift = [np.inf], np.inf, np.inf
+    amplifications: list[float] = []  # How much larger each change was than its residual.
+    floor = 1e-30 * floored(np.abs(X.diagonal()))
     K = None
     for _ in range(120 if patient else 15):
-        found = greedy(dynamics, weight, X)
+        found = equation.greedy(X)
         if found is None:
             break
         K, residual = found
-        if changes[-1] > 0.05:
+        if drift > 0.5:
+            # Residuals count relative to the terms they are the sum of, whatever the units.
             diagonal = floored(np.abs(X.diagonal()), floor)
-            if len(changes) == 1:
-                floor = 1e-30 * diagonal
-            sizes = dynamics.term_sizes(diagonal) + weight.diagonal()
-            scale = np.sqrt(floored(sizes[:n] + sizes[n:] @ K**2))
-            root = np.sqrt(diagonal)
+            sizes = equation.dynamics.term_sizes(diagonal) + weight.diagonal()
+            scale = np.sqrt(floored(sizes[:n] + sizes[n:].dot(K * K)))
+            root, drift = np.sqrt(diagonal), 0.0
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)
-        amplification = max(amplifications[-3:], default=np.inf) if size else 1.0
-        settled = size <= tolerance and (
-            size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
-        )
-        if settled or (0.5 * previous < size < 1e-10 and changes[-1] < 1e-3):
-            error = amplification * max(size, EPS)
-            crawled = len(changes) > 10 and changes[-1] > 1e-3 * changes[-6]
-            return Iterate(
-                np.where(np.abs(X) < np.sqrt(np.outer(floor, floor)), 0, X), K, error, crawled
-            )
+        if size < 1e-10:
+            amplification = max(amplifications[-3:], default=np.inf) if size else 1.0
+            exact = size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
+            if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < 1e-3):
+                X = np.where(floor[:, None] * floor > X * X, 0, X)
+                return Iterate(X, K, amplification * max(size, EPS), _crawled(changes, 10))
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).
-        forcing = min(0.5 * (size / previous) ** 2, 1e-2) if previous < np.inf else 1e-2
-        forcing = min(max(forcing, 0.2 * tolerance / size), 1e-2)
-        if patient:
-            forcing = min(forcing, 1e-5)
-        solver = Solver(dynamics.closed(K), scale, method, X, patient)
-        change = solver.solve(residual, forcing)
+        forcing = 0.5 * (size / previous) ** 2 if amplifications else 1.0
+        forcing = min(max(forcing, 0.2 * tolerance / size), 1e-5 if patient else 1e-2)
+        if equation.effort is Effort.ROUGH:
+            forcing = max(forcing, 1e-5)
+        change = equation.correction(K, residual, scale, X, forcing)
         if change is None:
             break
         X = X + change
-        changes.append(norm(change / units) / n**0.5)
-        previous = size
-        amplifications.append(changes[-1] / size)
-        if changes[-1] > 0.05 and not is_definite(X / units + 1e-3 * np.eye(n)):
+        changes.append(norm(change / units))
+        amplifications.append(changes[-1] / size / n**0.5)
+        previous, drift = size, drift + changes[-1]
+        if not drift <= 0.5 and not is_definite(X / units + 1e-3 * identity(n)):
             break
-    if K is not None and len(changes) > 20 and changes[-1] > 1e-3 * changes[-6]:
-        return Iterate(X, K, np.inf, True)
-    return None
+    return Iterate(X, K, np.inf, True) if K is not None and _crawled(changes, 20) else None
+
+
+def _crawled(changes: list[float], steps: int) -> bool:
+    return len(changes) > steps and changes[-1] > 1e-3 * changes[-6]

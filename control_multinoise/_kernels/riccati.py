@@ -7,15 +7,13 @@ from numpy.linalg import LinAlgError
 from scipy.linalg import block_diag
 
 from .balance import units
-from .dense import EPS, Array, inverse, is_definite, norm, quiet, sym, whitener
+from .dense import EPS, Array, inverse, is_definite, is_finite, norm, quiet, sym, whitener
 from .dynamics import Dynamics, feedback_map, growth
-from .lyapunov import Solver, certificate
-from .newton import Iterate, newton, value_steps
+from .lyapunov import Effort, Solver, certificate
+from .newton import Equation, Iterate, hasty_equation, newton, value_steps
 from .noisefree import candidate_gains
 from .stability import ACCURACY, is_stable
 from .stabilizability import show_pole, stabilizing_gain
-
-_VALUE_STEPS = 12
 
 
 class Solution(NamedTuple):
@@ -43,21 +41,22 @@ def _accepted(
     # A mode that the cost does not see may sit on the boundary, with only rounding to move it
     # inside. The careful route tells that apart, so here the decay must be beyond doubt.
     loop = loop.scaled(units(loop))
-    verdict = certificate(loop, method, patient=False)
+    verdict = certificate(loop, method)
     if verdict is None or not verdict[0] or norm(verdict[1]) * norm(loop.E) > 1e7:
         return None
     return Solution(X, K)
 
 
 def _hasty(
-    dynamics: Dynamics, weight: Array, X: Array | None, method: str | None
+    dynamics: Dynamics, weight: Array, X: Array, method: str | None, effort: Effort
 ) -> Solution | None:
     """Try Newton's method from a guess whose gain may or may not stabilize."""
-    if X is not None and dynamics.discrete:
-        X = value_steps(dynamics, weight, X, _VALUE_STEPS)
-    if X is None or not np.isfinite(X).all():
-        return None
-    return _accepted(dynamics, weight, newton(dynamics, weight, X, method, False), method, True)
+    equation = hasty_equation(dynamics, weight, method, effort)
+    guess = value_steps(equation, X) if dynamics.discrete else X
+    found = None if guess is None else newton(equation, guess)
+    if found is not None and ACCURACY < found.error < np.inf and is_definite(weight, 1e-13):
+        return _whitened(dynamics, weight, found.X, method)
+    return _accepted(dynamics, weight, found, method, True)
 
 
 def _padded(weight: Array, share: float) -> Array:
@@ -83,16 +82,14 @@ def _whitened(dynamics: Dynamics, weight: Array, X: Array, method: str | None) -
             return None
         back, columns = inverse(states).T, block_diag(states.T, inputs.T)
         moved, cost = dynamics.between(back, columns), sym(columns.T @ weight @ columns)
-        found = newton(moved, cost, np.eye(n), method, True)
+        found = newton(Equation(moved, cost, method, Effort.PATIENT), np.eye(n))
         if found is None:
             return None
         X = sym(back.T @ found.X @ back)
         if found.error <= ACCURACY and is_stable(moved.closed(found.K), method):
             answers.append(Solution(X, inputs.T @ found.K @ back))
         if len(answers) == 2:
-            agree = all(
-                norm(a - b) <= 0.1 * ACCURACY * norm(a) for a, b in zip(*answers, strict=True)
-            )
+            agree = all(norm(a - b) <= ACCURACY * norm(a) for a, b in zip(*answers, strict=True))
             return (
                 answers[1] if agree and is_stable(dynamics.closed(answers[1].K), method) else None
             )
@@ -112,7 +109,7 @@ def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) ->
             break
         sizes = loop.term_sizes(np.abs(X.diagonal())) + cost.diagonal()
         cost = cost + 1e-10 * np.diag(sizes)
-    found = None if X is None else newton(dynamics, weight, X, method, True)
+    found = None if X is None else newton(Equation(dynamics, weight, method, Effort.PATIENT), X)
     solution = _accepted(dynamics, weight, found, method, False)
     if solution is not None:
         return solution
@@ -150,11 +147,11 @@ def solve_riccati(
 ) -> Solution:
     """The checked solution. `gain`, if given, is known to stabilize."""
     n = dynamics.n
-    size = float(weight.diagonal().max()) or 1.0
+    size = max(weight.diagonal().tolist()) or 1.0
     weight = weight / size
     if gain is None and method is None and dynamics.discrete:
         # Value steps and Newton's method do not depend on units, so they need no preparation.
-        solution = _hasty(dynamics, weight, weight[:n, :n], method)
+        solution = _hasty(dynamics, weight, weight[:n, :n], method, Effort.ROUGH)
         if solution is not None:
             return _rescaled(solution.X * size, solution.K)
 
@@ -166,7 +163,9 @@ def solve_riccati(
     else:
         padded = _padded(weight, 1e-6)
         for _, X in candidate_gains(dynamics, padded, method):
-            solution = _hasty(dynamics, weight, X * padded.diagonal()[n:].max(), method)
+            solution = _hasty(
+                dynamics, weight, X * padded.diagonal()[n:].max(), method, Effort.BRIEF
+            )
             break
     if solution is None:
         gain = stabilizing_gain(dynamics, method) if gain is None else gain
@@ -176,6 +175,6 @@ def solve_riccati(
 
 
 def _rescaled(X: Array, K: Array) -> Solution:
-    if not (np.isfinite(X).all() and np.isfinite(K).all()):
+    if not (is_finite(X) and is_finite(K)):
         raise LinAlgError("the solution of the Riccati equation overflows; scale the cost down")
     return Solution(X, np.ascontiguousarray(K))

@@ -116,7 +116,7 @@ def noise_limit(operator: Dynamics) -> float:
 def _block_is_stable(block: Dynamics, method: str | None) -> bool:
     if block.n == 1:
         return block.decreases(np.ones((1, 1)))
-    verdict = certificate(block, method, patient=False)
+    verdict = certificate(block, method)
     if verdict is not None:
         return verdict[0]
     if growth(np.linalg.eigvals(block.G), block.discrete).max() >= 0:
