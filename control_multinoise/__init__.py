@@ -5,7 +5,9 @@ continuous time. The examples in the docstrings assume ``import numpy as np``,
 ``import control as ct`` and ``import control_multinoise as mn``.
 """
 
+from .design import RobustDesign, robust_design
 from .errors import UnstabilizableError, UnstableError
+from .margins import RobustMargin, robust_margin
 from .mateqn import mcare, mclyap, mdare, mdlyap
 from .meansquare import (
     is_mean_square_stable,
@@ -23,6 +25,8 @@ __version__ = "0.1.0"
 __all__ = [
     "MultNoiseStateSpace",
     "NoiseTerm",
+    "RobustDesign",
+    "RobustMargin",
     "UnstabilizableError",
     "UnstableError",
     "is_mean_square_stable",
@@ -34,6 +38,8 @@ __all__ = [
     "mean_square_radius",
     "mlqr",
     "mnss",
+    "robust_design",
+    "robust_margin",
     "stability_limit",
     "stabilizability_limit",
 ]

@@ -5,7 +5,7 @@ from typing import Any
 from ._arguments import in_timebase, parse
 from ._kernels import stability
 from ._kernels.continuation import noise_path
-from ._kernels.stabilizability import journey_to_limit
+from ._kernels.stabilizability import path_limit
 
 __all__ = [
     "is_mean_square_stable",
@@ -113,4 +113,4 @@ def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None
     100.0
     """
     model, _ = parse("stabilizability_limit", args, noise, dt, inputs=True)
-    return journey_to_limit(noise_path(model.dynamics())).limit
+    return path_limit(noise_path(model.dynamics()))

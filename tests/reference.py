@@ -1,5 +1,8 @@
 """Plain, slow references and shared plants. Nothing here calls the package's solvers."""
 
+import itertools
+import warnings
+
 import numpy as np
 import scipy.linalg
 
@@ -154,3 +157,73 @@ def stabilizability_slack(sys):
     constraints = [(change + change.T) / 2 + slack * np.eye(n) << 0, cp.trace(V) == 1]
     cp.Problem(cp.Maximize(slack), constraints).solve(solver="CLARABEL")
     return slack.value
+
+
+def loop_growth(sys, K, points):
+    """Below zero at each row of `points` where the perturbed loop is stable."""
+    F, directions = loop_matrices(sys, K)
+    return growth(F + np.tensordot(points, np.array(directions), 1), sys.dt)
+
+
+def attack(sys, K, bounds, one_sided=False, seed=0, samples=600):
+    """The largest growth found in the open box: corners, faces, inside, then a local search."""
+    rng = np.random.default_rng(seed)
+    bounds = np.minimum(bounds, 1e9) * (1 - 1e-9)
+    low, shape = (0 if one_sided else -1), (samples, len(bounds))
+    corners, inside = rng.choice([low, 1.0], shape), rng.uniform(low, 1, shape)
+    points = np.vstack((corners, inside, np.where(rng.random(shape) < 0.7, corners, inside)))
+    for spread in (0.3, 0.1, 0.03, 0.01, 0.003):
+        best = points[np.argsort(-loop_growth(sys, K, points * bounds))[:10]]
+        near = np.repeat(best, 15, 0)
+        points = np.vstack((best, np.clip(near + rng.normal(0, spread, near.shape), low, 1)))
+    return loop_growth(sys, K, points * bounds).max()
+
+
+def worst_cost(sys, K, Q, R, bounds, steps=9):
+    """The largest trace of the cost matrix on a grid over the box."""
+    F, directions = loop_matrices(sys, K)
+    cost = Q + K.T @ R @ K
+    worst = 0
+    for mu in itertools.product(*(np.linspace(-b, b, steps) for b in bounds)):
+        A = F + np.tensordot(mu, directions, 1)
+        if growth(A, sys.dt) >= 0:
+            return np.inf
+        if discrete(sys):
+            worst = max(worst, np.trace(scipy.linalg.solve_discrete_lyapunov(A.T, cost)))
+        else:
+            worst = max(worst, np.trace(scipy.linalg.solve_continuous_lyapunov(A.T, -cost)))
+    return worst
+
+
+def quadratic_stabilization(sys, rtol=1e-2):
+    """The largest box that one gain and one Lyapunov matrix serve, by the textbook LMI; the gain."""
+    import cvxpy as cp
+
+    n, m = sys.B.shape
+    Y, L = cp.Variable((n, n), symmetric=True), cp.Variable((m, n))
+    slack, scale = cp.Variable(), cp.Parameter()
+    constraints = [cp.trace(Y) == n]
+    for signs in itertools.product((-1, 1), repeat=len(sys.noise)):
+        shift = sum(s * (t.A @ Y - t.B @ L) for s, t in zip(signs, sys.noise, strict=True))
+        closed = sys.A @ Y - sys.B @ L + scale * shift
+        constraints.append(cp.bmat([[Y, closed.T], [closed, Y]]) >> slack * np.eye(2 * n))
+    problem = cp.Problem(cp.Maximize(slack), constraints)
+    low, high, gain = 1e-4, 1e2, None
+    while high > low * (1 + rtol):
+        scale.value = (low * high) ** 0.5
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            problem.solve(solver="CLARABEL")
+        if slack.value is not None and slack.value > 1e-8:
+            low, gain = scale.value, L.value @ np.linalg.inv(Y.value)
+        else:
+            high = scale.value
+    return float(low), gain
+
+
+def design_plant(seed):
+    """An unstable plant with 2 to 4 states and 1 to 3 terms, each on both A and B."""
+    rng = np.random.default_rng(seed)
+    n, terms = rng.integers(2, 5), rng.integers(1, 4)
+    inputs = rng.integers(1, 3) if terms > 1 else 1  # Two inputs could cancel a single term.
+    return random_system(seed, n, inputs, on_A=0, joint=terms, radius=1.1)

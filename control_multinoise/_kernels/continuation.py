@@ -81,15 +81,13 @@ class Point(NamedTuple):
 
 
 class Journey(NamedTuple):
-    """Where a continuation ended, and (t, stabilizing gain) at each step on the way.
-
-    `gap` is about how far `limit` lies beyond the last step.
-    """
+    """Where a continuation ended. `limit` lies about `gap` beyond the last step that it took."""
 
     outcome: Literal["target", "limit", "stuck"]
     limit: float
     gap: float
-    gains: list[tuple[float, Array]]
+    reached: float = 0.0
+    K: Array | None = None  # A gain that stabilizes at `reached`.
 
 
 class _Frame(NamedTuple):
@@ -201,7 +199,7 @@ def _travel(
     """The journey, and whether X was already very ill-conditioned far from its end."""
     n, m = path.dynamics.n, path.dynamics.m
     frame = _Frame(path, np.eye(n + m), np.eye(n), np.eye(m))
-    gains: list[tuple[float, Array]] = []
+    reached, gain = point.t, None
     limit, gap, remainder = point.t, np.inf, 0.2
     good = None
     failures, discounted, strained = 0, not m, False
@@ -210,20 +208,20 @@ def _travel(
         result = _evaluate(frame, point, method, t >= target)
         if result is not None:
             X, derivative, new_gap = result
+            natural = max(natural, new_gap) if good is None else natural
             good = frame, point._replace(X=X), derivative
-            gains.append((t, frame.inputs @ point.K @ frame.states))
+            reached, gain = t, frame.inputs @ point.K @ frame.states
             new_limit = path.advance(t, new_gap)
             # Go closer to the limit once it has stopped moving.
             moved = abs(new_limit - limit) / gap if gap < np.inf else 1.0
             remainder = min(max(moved, 0.01), 0.2)
             limit, gap = new_limit, new_gap
-            natural = max(natural, gap) if len(gains) == 1 else natural
             if t >= target:
-                return Journey("target", limit, gap, gains), strained
+                return Journey("target", limit, gap, reached, gain), strained
             if gap <= _RTOL * abs(t) + atol and discounted:
-                return Journey("limit", limit, gap, gains), strained
+                return Journey("limit", limit, gap, reached, gain), strained
             if target == np.inf and not limit < _ENDLESS * natural:
-                return Journey("limit", np.inf, np.inf, gains), strained
+                return Journey("limit", np.inf, np.inf, reached, gain), strained
         else:
             failures += 1
             remainder = 1 - (1 - remainder) / 3
@@ -245,4 +243,4 @@ def _travel(
             _improved(frame, bound, gap - step, discount) if gap < np.inf else (frame, bound)
         )
     near = gap <= 30 * (_RTOL * abs(point.t) + atol)
-    return Journey("limit" if near else "stuck", limit, gap, gains), strained
+    return Journey("limit" if near else "stuck", limit, gap, reached, gain), strained

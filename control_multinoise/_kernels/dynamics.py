@@ -6,7 +6,18 @@ from copy import copy
 
 import numpy as np
 
-from .dense import EPS, Array, Index, Poles, eigenvalues, identity, is_definite, norm, single, sym
+from .dense import (
+    EPS,
+    TINY,
+    Array,
+    Index,
+    Poles,
+    eigenvalues,
+    identity,
+    is_definite,
+    norm,
+    single,
+)
 from .directions import Noise
 
 
@@ -119,20 +130,24 @@ class Dynamics:
         drift = np.sqrt(diagonal.dot(self.E * self.E)) * np.sqrt(diagonal.dot(self.M * self.M))
         return 2 * drift + diagonal.dot(self.noise.squares())
 
-    def decreases(self, X: Array) -> bool:
-        """Whether self(X) is negative definite, with room for the rounding in computing it.
-
-        If it is, the dynamics are mean-square stable exactly when X is positive definite.
-        """
-        decay = -self(X)
-        root = np.sqrt(decay.diagonal())  # A NaN from here fails the last test, as it should.
-        size = np.abs(X)
-        bound = 2 * sym(np.abs(self.E).T @ size @ np.abs(self.M)) + self.noise.absolute()(size)
+    def safe_decay(self, X: Array) -> Array:
+        """A lower bound on -self(X), which leaves room for the rounding in computing it."""
+        decay, size = -self(X), np.abs(X)
+        bound = np.abs(self.E).T @ size @ np.abs(self.M)
+        bound = bound + bound.T + self.noise.absolute()(size)
         if self.discrete:
             bound += size  # E is only as exact as the entries near 1 that it came from.
         # Gershgorin's bound on the error, in the units that give the decay a unit diagonal.
+        root = np.sqrt(np.abs(decay.diagonal()) + TINY)
         room = rounding(self.n) * (bound.dot(1 / root) + root) * root
-        return is_definite(decay - room * identity(self.n))
+        return decay - room * identity(self.n)
+
+    def decreases(self, X: Array) -> bool:
+        """Whether self(X) is provably negative definite.
+
+        If it is, the dynamics are mean-square stable exactly when X is positive definite.
+        """
+        return is_definite(self.safe_decay(X))
 
     def is_proved_stable_by(self, X: Array) -> bool:
         """Whether X is a Lyapunov matrix that proves mean-square stability."""

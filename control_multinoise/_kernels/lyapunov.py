@@ -7,8 +7,8 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.linalg import lapack
 
-from .dense import EPS, Array, Index, is_definite, is_finite, norm, sym
-from .dynamics import Dynamics
+from .dense import EPS, Array, Index, inverse, is_definite, is_finite, norm, sym
+from .dynamics import Dynamics, midpoint
 from .krylov import Krylov
 from .noisefree import schur_inverse, smith_inverse
 
@@ -96,8 +96,8 @@ def _engines(
     inverses = order.get(method, (schur_inverse, smith_inverse))
     rescue = patient and n <= _RESCUE_STATES
     steps = (100 if rescue else 600) if patient else 40
-    for inverse in inverses if patient else inverses[:1]:
-        if (rough := inverse(operator)) is not None:
+    for factor in inverses if patient else inverses[:1]:
+        if (rough := factor(operator)) is not None:
             krylov = Krylov(operator, rough, n, operator.G.dtype)
             if hint is not None:
                 krylov.add(hint / (norm(hint) or 1.0))
@@ -136,6 +136,31 @@ class Solver:
                 return sym(X) * self.units
             self.engine = next(self.engines, None)
         return None
+
+
+def batch_solver(E: Array, discrete: bool) -> Callable[[Array], Array]:
+    """An unchecked solver of many noise-free equations E'XM + M'XE = C, one for each increment E.
+
+    It works on arrays (right side, equation, row, column).
+    """
+    count, n, _ = E.shape
+    if n <= KRONECKER_STATES:
+        M = np.broadcast_to(midpoint(E, discrete), E.shape)
+        upper, unpack, factor = packing(n)
+        matrix = kronecker(np.stack((E, M), 1), np.stack((M, E), 1))
+        try:
+            matrix = inverse(matrix)
+        except np.linalg.LinAlgError:
+            matrix = np.asarray(np.linalg.pinv(matrix), float)
+
+        def solve(C: Array) -> Array:
+            packed = C.reshape(len(C), count, -1).take(upper, 2).swapaxes(0, 1) @ matrix
+            return packed.swapaxes(0, 1).take(unpack, 2) * factor
+
+        return solve
+    operators = [Dynamics(each + np.eye(n) * discrete, None, discrete) for each in E]
+    solvers = [smith_inverse(operator, 1e-4) or np.zeros_like for operator in operators]
+    return lambda C: np.stack([solve(C[:, i]) for i, solve in enumerate(solvers)], 1)
 
 
 def certificate(

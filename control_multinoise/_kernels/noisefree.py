@@ -29,8 +29,11 @@ def slycot_module() -> Any:
     return slycot
 
 
-def smith_inverse(operator: Dynamics) -> Inverse | None:
-    """Roughly solve the noise-free operator(X) = C by squared Smith steps; None if unstable."""
+def smith_inverse(operator: Dynamics, tail: float = _SMITH_TAIL) -> Inverse | None:
+    """Solve the noise-free operator(X) = C to about tail**2 by squared Smith steps.
+
+    C may be a stack. None if the operator is not stable.
+    """
     power, cayley = operator.G, None
     if not operator.discrete:
         # The geometric mean of the poles maps the fast and the slow ones equally far inside.
@@ -42,7 +45,7 @@ def smith_inverse(operator: Dynamics) -> Inverse | None:
         power = np.eye(operator.n) + 2 * shift * cayley
         cayley *= (2 * shift) ** 0.5
     powers: list[Array] = []
-    while not (size := norm(power)) <= _SMITH_TAIL:
+    while not (size := norm(power)) <= tail:
         if len(powers) == 56 or not size < 1e100:
             return None
         powers.append(power)

@@ -1,5 +1,6 @@
 """The generalized Riccati equation: from a first guess to the checked answer."""
 
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ def _hasty(
     return _accepted(dynamics, weight, found, method, True)
 
 
-def _padded(weight: Array, share: float) -> Array:
+def padded(weight: Array, share: float) -> Array:
     """A definite weight near the given one, for balanced dynamics."""
     if is_definite(weight, 1e-8):
         return weight
@@ -100,7 +101,7 @@ def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) ->
     """Newton's method from a gain that stabilizes balanced dynamics."""
     n = dynamics.n
     loop, feedback = dynamics.closed(K), feedback_map(K)
-    cost = sym(feedback.T @ _padded(weight, 1e-2) @ feedback)
+    cost = sym(feedback.T @ padded(weight, 1e-2) @ feedback)
     # Any upper bound on the gain's cost will do, so ask for a decay that rounding cannot drown.
     X, sizes = None, cost.diagonal()
     for _ in range(3):
@@ -142,14 +143,12 @@ def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) ->
 
 
 @quiet
-def solve_riccati(
-    dynamics: Dynamics, weight: Array, method: str | None = None, gain: Array | None = None
-) -> Solution:
-    """The checked solution. `gain`, if given, is known to stabilize."""
+def solve_riccati(dynamics: Dynamics, weight: Array, method: str | None = None) -> Solution:
+    """The mean-square stabilizing solution, with its residual and its stability checked."""
     n = dynamics.n
     size = max(weight.diagonal().tolist()) or 1.0
     weight = weight / size
-    if gain is None and method is None and dynamics.discrete:
+    if method is None and dynamics.discrete:
         # Value steps and Newton's method do not depend on units, so they need no preparation.
         solution = _hasty(dynamics, weight, weight[:n, :n], method, Effort.ROUGH)
         if solution is not None:
@@ -157,19 +156,11 @@ def solve_riccati(
 
     scale = units(dynamics)
     dynamics, weight = dynamics.scaled(scale), weight / np.outer(scale, scale)
-    solution = None
-    if gain is not None:
-        gain = gain * scale[n:, None] / scale[:n]
-    else:
-        padded = _padded(weight, 1e-6)
-        for _, X in candidate_gains(dynamics, padded, method):
-            solution = _hasty(
-                dynamics, weight, X * padded.diagonal()[n:].max(), method, Effort.BRIEF
-            )
-            break
+    solution, definite = None, padded(weight, 1e-6)
+    for _, X in islice(candidate_gains(dynamics, definite, method), 1):
+        solution = _hasty(dynamics, weight, X * definite.diagonal()[n:].max(), method, Effort.BRIEF)
     if solution is None:
-        gain = stabilizing_gain(dynamics, method) if gain is None else gain
-        solution = _careful(dynamics, weight, gain, method)
+        solution = _careful(dynamics, weight, stabilizing_gain(dynamics, method), method)
     X, K = solution
     return _rescaled(X * np.outer(scale[:n], scale[:n]) * size, K * scale[:n] / scale[n:, None])
 

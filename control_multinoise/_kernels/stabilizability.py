@@ -55,7 +55,7 @@ def _nominal_start(dynamics: Dynamics, method: str | None) -> Point:
 
 @quiet
 def explore(path: Path, method: str | None = None, target: float = np.inf) -> Journey:
-    """Follow a path from t = 0 with the best gains, and return them in the path's own units."""
+    """Follow a path from t = 0 with the best gains, and return the last in the path's own units."""
     n = path.dynamics.n
     scale = units(path.dynamics)
     balanced = path.dynamics.scaled(scale)
@@ -64,8 +64,9 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
     journey = follow(
         path._replace(dynamics=balanced), start, method, target=target, natural=natural
     )
-    gains = [(t, K * scale[:n] / scale[n:, None]) for t, K in journey.gains]
-    return journey._replace(gains=gains)
+    return journey._replace(
+        K=None if journey.K is None else journey.K * scale[:n] / scale[n:, None]
+    )
 
 
 def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
@@ -117,53 +118,45 @@ def _needs_no_feedback(dynamics: Dynamics) -> bool:
 
 
 @quiet
-def journey_to_limit(path: Path) -> Journey:
-    """Follow a path to the end of stabilizability, which may be infinitely far.
-
-    There are no gains in the result if the limit is infinite or needs unbounded gains.
-    """
-    dynamics: Dynamics | None = path.dynamics
-    free = has_free_gain(path.dynamics)
-    if free:
-        dynamics = _without_free_gain(path.dynamics)
-    limit = None
-    if dynamics is None or (not path.rate[1] and _needs_no_feedback(dynamics)):
-        limit = np.inf
-    if free or limit:
+def path_limit(path: Path) -> float:
+    """The t beyond which no gain stabilizes; it may be infinite."""
+    reduced = _without_free_gain(path.dynamics) if has_free_gain(path.dynamics) else path.dynamics
+    endless = reduced is None or (not path.rate[1] and _needs_no_feedback(reduced))
+    if not path.dynamics.m and not path.rate[1]:
+        return noise_limit(path.dynamics)
+    if endless or reduced is not path.dynamics:
         explore(path, target=0.0)  # Raises if the nominal pair is at fault.
-    if dynamics is not None and not limit:
-        if dynamics.m or path.rate[1]:
-            journey = explore(path._replace(dynamics=dynamics))
-            _require_settled(journey)
-            return journey._replace(gains=[]) if free else journey
-        limit = noise_limit(dynamics)
-    return Journey("limit", limit or 0.0, 0.0, [])
+    if endless or reduced is None:
+        return np.inf
+    return _settled(explore(path._replace(dynamics=reduced)))
 
 
-def _require_settled(journey: Journey) -> None:
+def _settled(journey: Journey) -> float:
     if journey.outcome == "stuck" and not journey.gap < 1e-6 * journey.limit:
-        reached = journey.gains[-1][0] if journey.gains else 0.0
         raise LinAlgError(
             "the limit of stabilizability cannot be computed accurately in double precision, "
-            f"as the problem is too ill-conditioned; it is at least {reached:.6g}"
+            f"as the problem is too ill-conditioned; it is at least {journey.reached:.6g}"
         )
+    return journey.limit
 
 
 def reach(path: Path, method: str | None = None) -> tuple[Array | None, float]:
     """A gain that stabilizes at t = 1; or None, and the limit that falls short of 1."""
     journey = explore(path, method, target=1.0)
     if journey.outcome == "target":
-        return journey.gains[-1][1], 1.0
+        return journey.K, 1.0
     if has_free_gain(path.dynamics):
-        journey = journey_to_limit(path)
-        if journey.limit > 1 + 1e-7:
+        limit = path_limit(path)
+        if limit > 1 + 1e-7:
             raise LinAlgError(
                 "a stabilizing gain exists, but it is too large to be computed accurately in "
                 "double precision"
             )
-    elif not journey.gap < 1e-3 * min(1 - journey.limit, journey.limit):
-        _require_settled(journey)
-    return None, min(journey.limit, 1.0)
+    elif journey.gap < 1e-3 * min(1 - journey.limit, journey.limit):
+        limit = journey.limit
+    else:
+        limit = _settled(journey)
+    return None, min(limit, 1.0)
 
 
 def stabilizing_gain(dynamics: Dynamics, method: str | None) -> Array:

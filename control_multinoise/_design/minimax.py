@@ -1,0 +1,152 @@
+"""The cost of a gain on the plants of a box, and the gain that is best for the worst of a few."""
+
+import warnings
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._kernels.balance import units
+from .._kernels.dense import Array, sym, whitener
+from .._kernels.dynamics import feedback_map, growth, increment
+from .._kernels.lyapunov import batch_solver
+from .._kernels.riccati import padded
+from .._margins.loop import Plant
+from .._margins.search import climb
+
+_MAX_UNKNOWNS = 100
+
+
+class _Costs(NamedTuple):
+    """For each plant: the log cost (inf if unstable), and what its derivatives are made of."""
+
+    logs: Array
+    S: Array
+    Y: Array  # The state covariance, divided by the cost.
+    B: Array
+    adjoint: Array  # A change dF of the loop changes the log cost by 2 <dF, adjoint>.
+
+
+class Objective:
+    """The log of trace(start @ S), for the cost matrix S of a gain on a plant of the box.
+
+    Gains go in and come out in the plant's units. `work` counts the operations spent.
+    """
+
+    def __init__(self, plant: Plant, weight: Array) -> None:
+        n = self.n = len(plant.G)
+        self.discrete, self.one_sided = plant.discrete, plant.one_sided
+        scale = units(plant.dynamics(plant.weights**2))
+        change = scale[:n, None] / scale
+        self.G = plant.G * change
+        self.directions = plant.directions.toarray() * plant.weights[:, None, None] * change
+        # A cost that is blind to a mode would let the gain push it to the boundary.
+        self.weight = padded(weight / np.outer(scale, scale), 1e-7)
+        self.start = np.diag(scale[:n] ** 2)
+        self.gain_units = scale[n:, None] / scale[:n]
+        self.work = 0.0
+
+    def weigh_evenly(self, K: Array) -> None:
+        """Count all initial states alike, whatever their units, going by their cost under K."""
+        S = self._costs(K * self.gain_units, np.zeros((1, len(self.directions)))).S[0]
+        white = whitener(S + 1e-6 * np.diag(S.diagonal()))
+        self.start = np.eye(self.n) if white is None else white.T @ white
+
+    def _costs(self, K: Array, points: Array) -> _Costs:
+        n, feedback = self.n, feedback_map(K)
+        self.work += len(points) * (150 * n**3 + 2000 * n**2 + 2 * self.directions.size) + 1e6
+        G = self.G + np.tensordot(points, self.directions, 1)
+        F = np.nan_to_num(G @ feedback)
+        stable = growth(np.linalg.eigvals(F), self.discrete).max(1) < 0
+        E = np.where(stable[:, None, None], increment(F, self.discrete), -np.eye(n))
+        cost = sym(feedback.T @ self.weight @ feedback)
+        S, Y = (
+            batch_solver(side, self.discrete)(np.broadcast_to(-C, (1, *E.shape)))[0]
+            for side, C in ((E, cost), (E.swapaxes(1, 2), self.start))
+        )
+        totals = (S * self.start).sum((1, 2))
+        Y = Y / totals[:, None, None]
+        logs = np.where(stable & (totals > 0), np.log(totals), np.inf)
+        return _Costs(logs, S, Y, G[:, :, n:], S @ (F @ Y if self.discrete else Y))
+
+    def values(self, K: Array, points: Array) -> Array:
+        """The log cost at each point."""
+        return self._costs(K * self.gain_units, points).logs
+
+    def peaks(self, K: Array, starts: Array, scale: float) -> tuple[Array, Array]:
+        """Local maxima of the cost over the box of this scale: points of the unit box, values."""
+        K = K * self.gain_units
+        closed = (self.directions @ feedback_map(K)).reshape(len(self.directions), -1)
+
+        def height(points: Array) -> tuple[Array, Array]:
+            costs = self._costs(K, points * scale)
+            return costs.logs, costs.adjoint.reshape(len(points), -1) @ closed.T
+
+        return climb(height, starts, self.one_sided, 12)
+
+    def _gradients(self, K: Array, costs: _Costs) -> Array:
+        direct = (self.weight @ feedback_map(K))[self.n :] @ costs.Y
+        return -2 * (direct + costs.B.swapaxes(1, 2) @ costs.adjoint)
+
+    def _basis(self, K: Array, costs: _Costs) -> Array | None:
+        """Changes of the gain that each bend the cost by about one, however it is scaled."""
+        n = self.n
+        shares = np.exp(costs.logs - costs.logs.max())[:, None, None]
+        shares /= shares.sum()
+        curvature = self.weight[n:, n:]
+        # In continuous time the cost has no such term; a time constant stands in for the step.
+        step = 1.0 if self.discrete else 1 / np.linalg.norm(self.G @ feedback_map(K))
+        curvature = curvature + step * (shares * costs.B.swapaxes(1, 2) @ costs.S @ costs.B).sum(0)
+        left, right = whitener(curvature), whitener(2 * (shares * costs.Y).sum(0))
+        if left is None or right is None:
+            return None
+        if K.size <= _MAX_UNKNOWNS:
+            moves = np.eye(K.size)
+        else:
+            # Too many unknowns: move only along the plants' own Newton directions.
+            gradients = left @ self._gradients(K, costs) @ right.T
+            moves = np.linalg.qr(gradients.reshape(len(gradients), -1).T)[0].T
+        return left.T @ moves.reshape(-1, *K.shape) @ right
+
+    def minimized(self, K: Array, points: Array) -> Array:
+        """A gain with a worst cost on these points no higher than K's, which must be finite."""
+        best = origin = K * self.gain_units
+        first = self._costs(origin, points)
+        lowest = offset = first.logs.max()
+        basis = self._basis(origin, first) if offset < np.inf else None
+        if basis is None:
+            return K
+        cache: dict[bytes, tuple[Array, Array]] = {}
+
+        def evaluate(x: Array) -> tuple[Array, Array]:
+            nonlocal best, lowest
+            if (key := x[1:].tobytes()) not in cache:
+                gain = origin + np.tensordot(x[1:], basis, 1)
+                costs = self._costs(gain, points)
+                if costs.logs.max() < lowest:
+                    best, lowest = gain, costs.logs.max()
+                slopes = np.nan_to_num(
+                    np.tensordot(self._gradients(gain, costs), basis, ((1, 2), (1, 2)))
+                )
+                # An unstable plant gets a high finite cost, from which the line search backs off.
+                cache[key] = np.minimum(costs.logs - offset, 30), slopes
+            return cache[key]
+
+        level = np.eye(1 + len(basis))[0]
+        below = {
+            "type": "ineq",
+            "fun": lambda x: x[0] - evaluate(x)[0],
+            "jac": lambda x: np.hstack((np.ones((len(points), 1)), -evaluate(x)[1])),
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            options = {"maxiter": 30 if self.n <= 20 else 8, "ftol": 1e-6}
+            minimize(
+                lambda x: (x[0], level),
+                0 * level,
+                jac=True,
+                method="SLSQP",
+                constraints=below,
+                options=options,
+            )
+        return best / self.gain_units

@@ -1,0 +1,133 @@
+"""The paper's Algorithms 1 and 2: Riccati designs for as much noise as can be stabilized."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._checks import BadValue
+from .._kernels.balance import units
+from .._kernels.continuation import Path, auxiliary_path, noise_path
+from .._kernels.dense import Array, quiet
+from .._kernels.lyapunov import Effort, certificate
+from .._kernels.riccati import solve_riccati
+from .._kernels.stabilizability import explore, has_free_gain, path_limit
+from .._margins.loop import Loop, Plant, Proof
+from .._margins.shared import is_affordable, theorem_scale
+from ..errors import UnstabilizableError
+
+
+class Design(NamedTuple):
+    """A gain, as the loop that it closes, and what is proved about it."""
+
+    loop: Loop
+    proof: Proof
+
+
+def path_of(plant: Plant, method: str) -> Path:
+    """The family of Riccati equations that the algorithm "shared" or "auxiliary" moves along."""
+    dynamics = plant.dynamics(plant.weights)
+    if method == "shared":
+        return noise_path(dynamics)
+    return auxiliary_path(dynamics, float(plant.weights.sum()))
+
+
+def endless_margin(reason: str) -> BadValue:
+    """The error for a request to maximize a margin that has no maximum."""
+    return BadValue(
+        f"there is no most robust gain: {reason}. Pass bounds= to say how large a box you need"
+    )
+
+
+@quiet
+def finite_limit(path: Path) -> float:
+    """The paper's z* or y*, where a design just short of it makes sense."""
+    if has_free_gain(path.dynamics):
+        explore(path, target=0.0)  # An unstabilizable nominal pair is the deeper trouble.
+        raise endless_margin(
+            "in continuous time, with an input that is free of uncertainty, the largest margin "
+            "is only approached by ever larger gains"
+        )
+    limit = path_limit(path)
+    if limit == np.inf:
+        raise endless_margin("some gain tolerates any amount of this noise")
+    return limit
+
+
+@quiet
+def design_at(plant: Plant, weight: Array, method: str, path: Path, t: float) -> Design:
+    """The Riccati design at one point of the path, with the algorithm's own proof."""
+    dynamics = path.at(t)
+    P, K = solve_riccati(dynamics, weight)
+    loop = Loop(plant, K)
+    if method == "shared":
+        return Design(
+            loop, Proof(theorem_scale(loop, P, loop.H) if is_affordable(plant) else 0, method, P)
+        )
+    operator = dynamics.closed(K)
+    if not operator.is_proved_stable_by(P):
+        # With a singular Q, the Riccati solution need not decay strictly.
+        scale = units(operator)
+        verdict = certificate(operator.scaled(scale), None, Effort.PATIENT)
+        if verdict is None or not verdict[0]:
+            raise LinAlgError("the design is too close to its limit to be proved; raise backoff")
+        P = verdict[1] * np.outer(scale, scale)
+    return Design(loop, Proof(t, method, P))
+
+
+def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Design:
+    """Algorithm 1 ("shared") or 2 ("auxiliary"), stopped short of its limit by `backoff`."""
+    path = path_of(plant, method)
+    return design_at(plant, weight, method, path, (1 - backoff) * finite_limit(path))
+
+
+def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
+    """The error for a box that is too large; `limit` is the share of it that can be had."""
+    box = np.array2string(limit * plant.weights, precision=6, separator=", ", threshold=12)
+    return UnstabilizableError(
+        f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "
+        f"{limit:.6g} times it, that is bounds={box}{advice}",
+        limit,
+    )
+
+
+_TRY_AUTO = '. The default method="auto" may reach further'
+
+
+def auxiliary_for_box(plant: Plant, weight: Array) -> Design:
+    """Algorithm 2 for the box of scale 1."""
+    path = path_of(plant, "auxiliary")
+    try:
+        return design_at(plant, weight, "auxiliary", path, 1.0)
+    except UnstabilizableError:
+        raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO) from None
+
+
+def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
+    """Algorithm 1 with about the least noise that lets Theorem 3.2 prove the box of scale 1."""
+    path = path_of(plant, "shared")
+    limit = path_limit(path)
+    # The bound need not grow with the noise, so the whole range is scanned before bisection.
+    if limit < np.inf:
+        trials = (1 - backoff) * limit * np.array([0, 1e-3, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
+    else:
+        trials = np.append(0, plant.weights.max() * 4.0 ** np.arange(-2, 12))
+    low = reached = 0.0
+    for high in trials:
+        try:
+            found = design_at(plant, weight, "shared", path, high)
+        except LinAlgError:
+            if not high:
+                raise
+            break
+        if found.proof.scale >= 1:
+            for _ in range(12 if high else 0):
+                middle = (low + high) / 2
+                trial = design_at(plant, weight, "shared", path, middle)
+                if trial.proof.scale >= 1:
+                    found, high = trial, middle
+                else:
+                    low = middle
+            return found
+        low, reached = high, max(reached, found.proof.scale)
+    raise out_of_reach(plant, reached, "Algorithm 1", _TRY_AUTO)

@@ -1,0 +1,81 @@
+"""The paper's Theorem 4.1: a faster, noisy system whose stability implies that of a whole box.
+
+For any shares a_k > 0, the box of scale y is stable if the loop is mean-square stable with the
+directions H_k at the variances y / a_k and its second moments sped up by y sum(a). The paper
+takes the weights as the shares; choosing them freely proves more, whatever the directions' units.
+"""
+
+import numpy as np
+
+from .._kernels.balance import units
+from .._kernels.continuation import Path, auxiliary_path, follow
+from .._kernels.dense import Array, quiet
+from .._kernels.dynamics import Dynamics
+from .._kernels.lyapunov import Effort, Solver, certificate
+from .._kernels.stability import start_at
+from .loop import Loop, Proof
+
+_ROUNDS = 3
+
+
+def _path(loop: Loop, shares: Array, centre: float, scale: Array) -> Path:
+    noise = loop.noisy(loop.weights**2 / np.where(shares > 0, shares, 1)).noise
+    F = loop.F + centre * loop.H.sum(0) if centre else loop.F
+    return auxiliary_path(Dynamics(F, noise, loop.discrete).scaled(scale), float(shares.sum()))
+
+
+def _proved(path: Path, scale: Array, method: str, slack: float) -> Proof:
+    """The end of the path, less the smallest share from `slack` on that leaves room for a proof."""
+    journey = follow(path, start_at(0.0, path.dynamics.n))
+    if journey.K is not None:
+        end = journey.limit if journey.limit < np.inf else journey.reached
+        for share in (slack, 1e-5, 1e-3, 0.03, 0.5):
+            if share >= slack:
+                verdict = certificate(path.at(end * (1 - share)), None, Effort.PATIENT)
+                if verdict is not None and verdict[0]:
+                    return Proof(end * (1 - share), method, verdict[1] * np.outer(scale, scale))
+    return Proof(0.0, method)
+
+
+@quiet
+def theorem(loop: Loop) -> Proof:
+    """Theorem 4.1 as printed. It is two-sided by nature."""
+    scale = units(loop.noisy(loop.weights**2))
+    return _proved(_path(loop, loop.weights, 0.0, scale), scale, "auxiliary", 1e-7)
+
+
+def _best_shares(operator: Dynamics, H: Array) -> Array | None:
+    """The shares that are best for the critical direction of a barely stable operator."""
+    ones = np.ones(operator.n)
+    X, Y = (
+        Solver(side, ones, None).solve(np.diag(ones), 1e-3)
+        for side in (operator, operator.transposed())
+    )
+    if X is None or Y is None:
+        return None
+    F = operator.G if operator.discrete else np.diag(ones)
+    shares = np.sqrt(np.abs(((X @ H) * (H @ Y)).sum((1, 2)) / ((X @ F * (F @ Y)).sum() or 1.0)))
+    # A term that misses the critical direction must still not be given an unbounded variance.
+    size = np.sqrt((H**2).sum((1, 2)))
+    return shares + 1e-3 * size * shares.sum() / size.sum()
+
+
+@quiet
+def weighted(loop: Loop) -> Proof:
+    """Theorem 4.1 with free shares; for a one-sided box, about the box's own centre."""
+    scale = units(loop.noisy(loop.weights**2))
+    H = loop.H * (scale[:, None] / scale)
+    best = Proof(0.0, "auxiliary-weighted")
+    operator, centre = loop.nominal.scaled(scale), 0.0
+    for _ in range(_ROUNDS + 2 * loop.one_sided):
+        shares = _best_shares(operator, H)
+        if shares is None or not np.isfinite(shares).all() or not shares.any():
+            break
+        path = _path(loop, shares, centre, scale)
+        proof = _proved(path, scale, best.method, 1e-4)
+        if proof.scale <= centre:
+            break
+        best = max(best, proof._replace(scale=centre + proof.scale), key=lambda found: found.scale)
+        operator = path.at(proof.scale * 0.999)
+        centre = best.scale / 2 if loop.one_sided else 0.0
+    return best

@@ -1,0 +1,65 @@
+"""An uncertain plant, and the closed loop that every certificate is about."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._checks import refuse_oversize_stack
+from .._kernels.dense import Array
+from .._kernels.directions import Directions
+from .._kernels.dynamics import Dynamics, feedback_map
+
+
+class Plant(NamedTuple):
+    """[A B] + sum mu_k [A_k B_k], for mu in a multiple of the box with the given weights."""
+
+    G: Array
+    directions: Directions
+    variances: Array
+    weights: Array
+    discrete: bool
+    one_sided: bool
+
+    def dynamics(self, variances: Array) -> Dynamics:
+        """The open loop, with the terms read as noise of the given variances."""
+        return Dynamics(self.G, self.directions.noise(variances), self.discrete)
+
+
+class Loop:
+    """The plant under u = -K x: F + sum d_k H_k, where d = mu / weights."""
+
+    def __init__(self, plant: Plant, K: Array) -> None:
+        self.plant, self.K = plant, K
+        self.weights, self.discrete, self.one_sided = plant.weights, plant.discrete, plant.one_sided
+        self.F = plant.G @ feedback_map(K)
+        self.n = len(self.F)
+        self.nominal = Dynamics(self.F, None, plant.discrete)
+
+    @cached_property
+    def directions(self) -> Array:
+        """The closed-loop directions A_k - B_k K, without the weights."""
+        refuse_oversize_stack(len(self.weights), self.plant.G.size)
+        return self.plant.directions.toarray() @ feedback_map(self.K)
+
+    @cached_property
+    def H(self) -> Array:
+        return self.directions * self.weights[:, None, None]
+
+    def noisy(self, variances: Array) -> Dynamics:
+        """The loop with the terms read as noise of the given variances."""
+        return self.plant.dynamics(variances).closed(self.K)
+
+
+class Proof(NamedTuple):
+    """The loop is stable on `scale` times the box. P, if there is one, serves the whole of it."""
+
+    scale: float
+    method: str
+    P: Array | None = None
+
+
+def vertices(terms: int, one_sided: bool) -> Array:
+    """The corners of the unit box, one in each row."""
+    bits = (np.arange(2**terms)[:, None] >> np.arange(terms) & 1).astype(float)
+    return bits if one_sided else 2 * bits - 1
