@@ -12,10 +12,11 @@ from ._design import direct, paper
 from ._kernels.dense import Array, Poles, eigenvalues, sym
 from ._kernels.dynamics import feedback_map
 from ._kernels.stability import solve_lyapunov
-from ._margins.bracket import Bracket, bracket, searched
+from ._margins.bracket import BRIEF, Bracket, bracket, searched
 from ._margins.loop import Loop, Plant
 from ._margins.shared import require_affordable
 from ._progress import Report, reporter
+from .errors import UnstabilizableError
 from .margins import RobustMargin, packaged, uncertain_plant
 
 __all__ = ["RobustDesign", "robust_design"]
@@ -134,6 +135,24 @@ def _gains_by_more_gain(loop: Loop, found: Bracket) -> bool:
     return searched(stronger, 0.1 * found.proof.scale).upper > found.upper * (1 + 1e-6)
 
 
+def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> tuple[Loop, Bracket]:
+    """The direct design for the box of scale 1, with its margin."""
+    try:
+        loop, proof = direct.for_box(plant, weight, RTOL, report)
+    except UnstabilizableError as refusal:
+        if refusal.limit < 0.8:
+            raise
+        # A near miss may be a local optimum. Any box that method="direct" proves must be served.
+        try:
+            loop, (proof, _) = _most_robust(plant, weight, "direct", backoff, report)
+        except ValueError:
+            raise refusal from None
+        if proof.scale < 1:
+            raise direct.refusal(plant, max(proof.scale, refusal.limit)) from None
+        loop, proof = direct.for_box(plant, weight, RTOL, report, paper.Design(loop, proof))
+    return loop, bracket(loop, RTOL, report, known=proof, effort=BRIEF)
+
+
 def robust_design(
     *args: Any,
     Q: ArrayLike | None = None,
@@ -206,6 +225,5 @@ def robust_design(
     elif bounds is None:
         loop, found = _most_robust(plant, weight, method, backoff, report)
     else:
-        loop, proof = direct.for_box(plant, weight, RTOL, report)
-        found = bracket(loop, RTOL, report, known=proof)
+        loop, found = for_box(plant, weight, backoff, report)
     return finished(model, weight, loop, found)

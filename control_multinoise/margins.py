@@ -213,7 +213,7 @@ def robust_margin(
     Stable for every constant |mu| < bound (proved by branch-and-bound)
       term  weight     bound  unstable at
       pole       1  0.399999          0.4
-    Proved scale 0.399999, unstable at 0.4 (gap 9.9e-05%)
+    Proved scale 0.399999, unstable at 0.4 (gap 0.0001%)
     """
     is_closed = K is not None or len(args) > 1
     gain = {"K": K} if is_closed else {}

@@ -196,7 +196,7 @@ def worst_cost(sys, K, Q, R, bounds, steps=9):
 
 
 def quadratic_stabilization(sys, rtol=1e-2):
-    """The largest box that one gain and one Lyapunov matrix serve, by the textbook LMI; the gain."""
+    """The largest box that one gain and one Lyapunov matrix serve, by the usual LMI; the gain."""
     import cvxpy as cp
 
     n, m = sys.B.shape

@@ -9,7 +9,7 @@ from .._kernels.continuation import noise_path
 from .._kernels.dense import Array, quiet
 from .._kernels.riccati import padded, solve_riccati
 from .._kernels.stabilizability import path_limit
-from .._margins.bracket import Bracket, bracket, searched, unit_box
+from .._margins.bracket import BRIEF, Bracket, bracket, searched, unit_box
 from .._margins.loop import Loop, Plant, Proof, vertices
 from .._progress import Report
 from ..errors import UnstabilizableError
@@ -33,7 +33,9 @@ class _Optimizer:
             corners = vertices(terms, plant.one_sided)
         else:
             corners = np.random.default_rng(0).choice([low, 1.0], (self.capacity - 1, terms))
-        self.corners = self.points = np.unique(np.vstack((corners, np.zeros(terms))), axis=0)
+        self.points = np.unique(np.vstack((corners, np.zeros(terms))), axis=0)
+        inside = np.random.default_rng(1).uniform(low, 1, (self.capacity // 3, terms))
+        self.seeds = np.vstack((self.points, inside))
 
     def add(self, points: Array, K: Array, scale: float) -> None:
         """Put points into the working set, and drop the cheapest ones if it is full."""
@@ -54,39 +56,50 @@ class _Optimizer:
 
         The cost is a barrier: minimizing it on a box just inside the margin pushes the margin out.
         """
-        history = [(K, found)]
+        history, margins = [(K, found)], []
         scale = 0.7 * found.upper
         for _ in range(_ROUNDS):
             if found.worst is None or found.upper > goal or self.objective.work > _BUDGET:
                 break
             self.report(f"margin about {found.upper:.6g}")
             self.add(found.worst[None] / found.upper, K, scale)
-            unstable = self.objective.values(K, self.points * scale) == np.inf
-            if unstable.any():
-                scale *= 0.8  # The search had missed a plant.
+            if self.objective.values(K, self.points * scale).max() == np.inf:
+                scale *= 0.9  # The search had missed a plant.
                 continue
             trial = self.objective.minimized(K, self.points * scale)
-            outcome = self.search(trial, scale)
-            if outcome.worst is not None and outcome.upper <= scale:
-                self.add(outcome.worst[None] / scale, K, scale)
+            # Narrow islands of instability slip between a search's steps, but not past the cost.
+            peaks, cost = self.peaks(trial, scale)
+            outcome = self.search(trial, scale) if cost < np.inf else found
+            if cost == np.inf or outcome.upper <= scale:
+                self.add(
+                    peaks
+                    if cost == np.inf or outcome.worst is None
+                    else outcome.worst[None] / scale,
+                    K,
+                    scale,
+                )
                 continue
+            self.add(peaks, trial, scale)
             K, found = trial, outcome
-            if found.upper > history[-1][1].upper:
-                history.append((K, found))
-            if found.upper < scale * 1.001:
+            history.append((K, found))
+            margins.append(found.upper)
+            stalled = len(margins) > 6 and found.upper < 1.003 * margins[-6] < 1.03 * scale
+            if stalled or found.upper < scale * 1.001:
                 break
             scale += 0.7 * (found.upper - scale)
         return history
 
-    def worst_cost(self, K: Array, scale: float) -> tuple[Array, float]:
-        """Where in the unit box the cost of K is highest, as far as a search can tell; its log."""
-        found = self.search(K, scale, scale)
-        if found.worst is not None:
-            return found.worst[None] / scale, np.inf
-        starts = np.unique(np.vstack((self.points, self.corners)), axis=0)
+    def peaks(self, K: Array, scale: float) -> tuple[Array, float]:
+        """A few points of the unit box where the cost of K peaks, and the highest log cost."""
+        starts = np.unique(np.vstack((self.points, self.seeds)), axis=0)
         peaks, values = self.objective.peaks(K, starts, scale)
         peaks, first = np.unique(peaks, axis=0, return_index=True)
         return peaks[np.argsort(-values[first], kind="stable")[:4]], float(values.max())
+
+    def worst_cost(self, K: Array, scale: float) -> tuple[Array, float]:
+        """As `peaks`, after a search for unstable plants."""
+        found = self.search(K, scale, scale)
+        return self.peaks(K, scale) if found.worst is None else (found.worst[None] / scale, np.inf)
 
     def cheapest(self, K: Array, scale: float) -> Array:
         """From a gain that seems stable on the box, one with the least worst cost that is found."""
@@ -132,9 +145,11 @@ def most_robust(
         if found.proof.scale * (1 + 2 * rtol) >= hope.upper:
             break
         # The search was too hopeful, or this gain is too delicate to prove: try a plainer one.
-        history = [entry for entry in history if entry[1].upper < 0.95 * hope.upper]
+        history = [entry for entry in history if entry[1].upper < 0.97 * hope.upper]
         if found.upper < 0.98 * hope.upper:
             history += optimizer.grown(K, found, np.inf)
+        elif found.proof.scale * 1.1 < found.upper:
+            break  # The budget ran out, as it would for the next gain.
         if not history:
             break
     return best
@@ -152,12 +167,16 @@ def _riccati_starts(plant: Plant, weight: Array) -> list[Array]:
 
 
 @quiet
-def for_box(plant: Plant, weight: Array, rtol: float, report: Report) -> Design:
-    """A gain proved for the box of scale 1, with the least worst cost that is found."""
+def for_box(
+    plant: Plant, weight: Array, rtol: float, report: Report, fallback: Design | None = None
+) -> Design:
+    """A gain proved for the box of scale 1, with the least worst cost that is found.
+
+    The search starts from `fallback`, a design for the box; by default Algorithm 2's.
+    """
     optimizer, grower = _Optimizer(plant, weight, report), _Optimizer(plant, weight, report)
-    fallback = None
     try:
-        fallback = auxiliary_for_box(plant, weight)
+        fallback = fallback or auxiliary_for_box(plant, weight)
         starts = [fallback.loop.K]
     except LinAlgError as error:
         if isinstance(error, UnstabilizableError) and not error.limit:
@@ -196,10 +215,14 @@ def for_box(plant: Plant, weight: Array, rtol: float, report: Report) -> Design:
     ):
         if found.upper > best.scale * (1 + rtol):
             loop = Loop(plant, K)
-            proof = bracket(
-                loop, min(rtol, found.upper - 1) if found.upper > 1 else rtol, report
-            ).proof
+            tight = min(rtol, found.upper - 1) if found.upper > 1 else rtol
+            proof = bracket(loop, tight, report, effort=BRIEF).proof
             if proof.scale >= 1:
                 return Design(loop, proof)
             best = max(best, proof, key=lambda each: each.scale)
-    raise out_of_reach(plant, best.scale, "the best gain that was found")
+    raise refusal(plant, best.scale)
+
+
+def refusal(plant: Plant, limit: float) -> UnstabilizableError:
+    """The error for a box of which direct design proves only the share `limit`."""
+    return out_of_reach(plant, limit, "the best gain that could be found and proved")

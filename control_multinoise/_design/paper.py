@@ -100,7 +100,8 @@ def auxiliary_for_box(plant: Plant, weight: Array) -> Design:
     try:
         return design_at(plant, weight, "auxiliary", path, 1.0)
     except UnstabilizableError:
-        raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO) from None
+        pass
+    raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO)
 
 
 def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:

@@ -15,8 +15,10 @@ from .loop import Loop, Proof
 
 # Work is counted in operations, so that results repeat. Blocks of the size for which `rtol` is
 # promised get the larger budget; it is rarely used.
-_BUDGET, _SMALL_BUDGET = 1.5e11, 6e11
+_BUDGET, _SMALL_BUDGET = 1.2e11, 6e11
 _SMALL_STATES, _SMALL_TERMS = 10, 4
+# The share of the budget for questions that do not ask for the sharpest margin.
+BRIEF = 0.15
 _BATCH_NUMBERS, _MAX_CELL_NUMBERS = 300_000, 5_000_000
 
 
@@ -69,6 +71,8 @@ class _Prover:
         cost = cells.cell_cost(block, self.order)
         self.cells_left = int(budget / cost)
         self.affine_cells = max(affine.cost(block) / cost / 3, 300)
+        if len(block.H) > 12:  # Halving a few sides of such a box gains next to nothing.
+            self.cells_left = min(self.cells_left, 250)
         if size > _MAX_CELL_NUMBERS:
             self.cells_left = 0
 
@@ -187,7 +191,7 @@ def unit_box(loop: Loop) -> Bracket:
     """A modest attempt to prove the scale 1, and no more."""
     worst, scale = Worst(loop), 1.0
     blocks = uncertain_blocks(loop)
-    for prover in _provers(blocks, worst, 0.15, silent) if blocks else []:
+    for prover in _provers(blocks, worst, BRIEF, silent) if blocks else []:
         scale = min(scale, prover.cover(1.0, 0.5, prover.cells_left))
         if scale < 1:
             proof = auxiliary.weighted(loop) if worst.size > 1 else Proof(0.0, "")
@@ -203,6 +207,7 @@ def bracket(
     *,
     Q: Array | None = None,
     known: Proof | None = None,
+    effort: float = 1.0,
 ) -> Bracket:
     """Bracket the margin of a nominally stable loop. `known` is a proof already in hand."""
     blocks = uncertain_blocks(loop)
@@ -216,7 +221,7 @@ def bracket(
 
     rtol *= 0.98  # So that the gap is within rtol after rounding, too.
     scale = np.inf
-    for prover in _provers(blocks, worst, 1.0, report):
+    for prover in _provers(blocks, worst, effort, report):
         proved = prover.prove(best.scale, rtol, scale)
         if len(prover.block.H) == 1 and proved >= worst.size / (1 + rtol):
             # On a line, each further digit costs only a few cells.
