@@ -5,8 +5,10 @@ continuous time. The examples in the docstrings assume ``import numpy as np``,
 ``import control as ct`` and ``import control_multinoise as mn``.
 """
 
+from .builders import covariance_noise, entrywise_noise, packet_loss
 from .design import RobustDesign, robust_design
 from .errors import UnstabilizableError, UnstableError
+from .estimation import estimate_model
 from .margins import RobustMargin, robust_margin
 from .mateqn import mcare, mclyap, mdare, mdlyap
 from .meansquare import (
@@ -17,18 +19,26 @@ from .meansquare import (
     stabilizability_limit,
 )
 from .noise import NoiseTerm
+from .simulation import MomentResponse, MonteCarloResponse, moment_response, monte_carlo_response
 from .statefbk import mlqr
 from .statesp import MultNoiseStateSpace, mnss
+from .tradeoff import RobustTradeoff, robust_tradeoff
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "MomentResponse",
+    "MonteCarloResponse",
     "MultNoiseStateSpace",
     "NoiseTerm",
     "RobustDesign",
     "RobustMargin",
+    "RobustTradeoff",
     "UnstabilizableError",
     "UnstableError",
+    "covariance_noise",
+    "entrywise_noise",
+    "estimate_model",
     "is_mean_square_stable",
     "mcare",
     "mclyap",
@@ -38,8 +48,12 @@ __all__ = [
     "mean_square_radius",
     "mlqr",
     "mnss",
+    "moment_response",
+    "monte_carlo_response",
+    "packet_loss",
     "robust_design",
     "robust_margin",
+    "robust_tradeoff",
     "stability_limit",
     "stabilizability_limit",
 ]

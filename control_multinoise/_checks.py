@@ -163,6 +163,14 @@ def fraction(value: Any, name: str) -> float:
     return share
 
 
+def count(value: Any, name: str, least: int) -> int:
+    """A whole number that is at least `least`. A float such as 1e4 is taken too."""
+    whole = number(value, name)
+    if whole != int(whole) or whole < least:
+        raise BadValue(f"{name} must be a whole number of at least {least}, but is {whole:g}")
+    return int(whole)
+
+
 def flag(value: Any, name: str) -> bool:
     """True or False. A string such as "no" is refused, since Python would read it as true."""
     if isinstance(value, (bool, int, np.bool_, np.integer)) and value in (0, 1):

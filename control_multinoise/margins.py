@@ -4,13 +4,14 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
-from control import ControlDimension
+from control import ControlDimension, ControlPlot
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from . import _checks
+from . import _checks, _plots
 from ._arguments import Model, box_shape, parse
 from ._kernels.dense import Array, is_definite, quiet
+from ._kernels.dynamics import growth
 from ._kernels.stability import require_stable
 from ._margins import auxiliary, sdp, shared
 from ._margins.bracket import Bracket, bracket
@@ -73,6 +74,40 @@ class RobustMargin:
             return 0.0
         return self.upper_scale / self.scale - 1 if self.scale else np.inf
 
+    def plot(self, ax: Any = None, *, terms: Any = None, title: str | None = None) -> ControlPlot:
+        """Plot stability against one term, or the stable region of a pair, with the proved box.
+
+        With more than two terms, `terms` picks one or two by number or name, and the others are
+        held at zero. The picture is sampled; only the box is proved.
+        """
+        names, discrete = term_names(self.loop.noise), _checks.is_discrete(self.loop.dt)
+        active = np.flatnonzero(self.weights).tolist()
+        chosen = active if terms is None else np.atleast_1d(np.asarray(terms, object)).tolist()
+        chosen = [names.index(term) if term in names else term for term in chosen]
+        if not 1 <= len(set(chosen)) == len(chosen) <= 2 or not set(chosen) <= set(active):
+            raise _checks.BadValue(
+                "a plot shows one or two terms of non-zero weight: choose them with terms=, by "
+                f"number or name, from {', '.join(names[k] for k in active[:20])}"
+            )
+        directions = np.array([self.loop.noise[k].A for k in chosen])
+
+        def measure(points: Array) -> Array:
+            parts = np.array_split(points, len(points) // 200 + 1)
+            poles = [
+                np.linalg.eigvals(self.loop.A + np.tensordot(mu, directions, 1)) for mu in parts
+            ]
+            return growth(np.concatenate(poles), discrete).max(1) + discrete
+
+        worst = self.worst_case
+        worst = None if worst is None or np.delete(worst, chosen).any() else worst[chosen]
+        size = next((s for s in (self.upper_scale, self.scale) if 0 < s < np.inf), 1.0)
+        reach = (1.3 if len(chosen) == 1 else 2.0) * size * self.weights[chosen]
+        high = self.bounds[chosen]
+        box = np.array([np.zeros(len(high)) if self.one_sided else -high, high])
+        return _plots.margin(
+            ax, title, measure, discrete, [names[k] for k in chosen], box, reach, worst
+        )
+
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
@@ -81,7 +116,7 @@ class RobustMargin:
         holds = "constant or time-varying" if self.P is not None else "constant"
         columns = [["term", *term_names(self.loop.noise)]]
         columns.append(["weight", *(f"{weight:.6g}" for weight in self.weights)])
-        columns.append(["bound", *map(_rounded_down, self.bounds)])
+        columns.append(["bound", *map(rounded_down, self.bounds)])
         if self.worst_case is not None:
             columns.append(["unstable at", *(f"{mu:.6g}" for mu in self.worst_case)])
         widths = [max(map(len, column)) for column in columns]
@@ -91,7 +126,7 @@ class RobustMargin:
         ]
         if len(rows) > 21:
             rows[16:] = [f"  ... and {len(rows) - 16} more terms"]
-        summary = f"Proved scale {_rounded_down(self.scale)}"
+        summary = f"Proved scale {rounded_down(self.scale)}"
         if self.worst_case is not None:
             percent = f"{100 * self.gap:.2g}" if self.gap < 0.1 else f"{100 * self.gap:.0f}"
             summary += f", unstable at {self.upper_scale:.6g} (gap {percent}%)"
@@ -101,7 +136,7 @@ class RobustMargin:
         return "\n".join((title, *rows, summary))
 
 
-def _rounded_down(value: float) -> str:
+def rounded_down(value: float) -> str:
     """Six digits that never claim more than was proved."""
     if float(f"{value:.6g}") > value * (1 + 1e-15):
         value -= 0.5 * 10 ** (np.floor(np.log10(value)) - 5)

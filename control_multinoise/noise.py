@@ -209,6 +209,15 @@ def filled_terms(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> tupl
     )
 
 
+def entry_term(
+    side: str, shape: tuple[int, ...], where: int, variance: float, name: str
+) -> NoiseTerm:
+    """The term for one entry of "A" or "B", made without a matrix of the full size."""
+    block = _Block(shape, np.array([where]), np.ones(1))
+    directions = (block, None) if side == "A" else (None, block)
+    return object.__new__(NoiseTerm)._fill(*directions, variance, name)
+
+
 def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
     """A name for each term, for printouts and plots."""
     return tuple(term.name or f"mu[{k}]" for k, term in enumerate(terms))

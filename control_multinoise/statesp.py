@@ -2,16 +2,25 @@
 
 from __future__ import annotations
 
+import operator
+from collections.abc import Callable
+from functools import partial
+from html import escape
+from textwrap import indent
 from typing import Any
 
 import numpy as np
-from control import ControlArgument, InputOutputSystem, StateSpace
+from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction, ss
 from numpy.typing import ArrayLike
 
 from . import _checks
-from .noise import NoiseTerm, checked_terms, filled_terms, stack
+from ._transport import Operand, connected, sampled_term
+from .noise import NoiseTerm, checked_terms, filled_terms, stack, term_names
 
 __all__ = ["MultNoiseStateSpace", "mnss"]
+
+
+_SHOWN_TERMS = 12
 
 
 def state_space(system: Any, name: str = "sys") -> StateSpace:
@@ -42,6 +51,9 @@ class MultNoiseStateSpace(StateSpace):
     The system ``x[t+1] = A x + B u + sum_k w_k[t] (A_k x + B_k u)``, ``y = C x + D u``, or with
     ``dt=0`` its Ito counterpart. Unlike `control.StateSpace`, bare matrices are **discrete-time**
     unless ``dt=0`` is given. `mnss` is the usual way to make one.
+
+    Arithmetic, `feedback`, `append`, `lft`, indexing and `sample` carry the noise along. Two noisy
+    operands have independent terms, the left one's first.
 
     Parameters
     ----------
@@ -84,7 +96,7 @@ class MultNoiseStateSpace(StateSpace):
     @property
     def nominal(self) -> StateSpace:
         """The plain `control.StateSpace`, without the noise."""
-        return self._plain(self.A, self.B)
+        return self._plain(self.A, self.B, name=None if self._generic_name_check() else self.name)
 
     def perturbed(self, mu: ArrayLike) -> StateSpace:
         """The plain system in which term k has the constant value ``mu[k]``.
@@ -119,10 +131,176 @@ class MultNoiseStateSpace(StateSpace):
             "states": self.state_labels,
         }
 
-    def _plain(self, A: Any, B: Any) -> StateSpace:
+    def _plain(self, A: Any, B: Any, name: str | None = None) -> StateSpace:
         return StateSpace(
-            A, B, self.C, self.D, self.dt, remove_useless_states=False, **self._labels()
+            A, B, self.C, self.D, self.dt, remove_useless_states=False, name=name, **self._labels()
         )
+
+    # Interconnections
+
+    def __neg__(self) -> MultNoiseStateSpace:
+        return _connect(operator.neg, self)
+
+    def __add__(self, other: Any) -> MultNoiseStateSpace:
+        return _connect(operator.add, self, other)
+
+    def __radd__(self, other: Any) -> MultNoiseStateSpace:
+        return _connect(operator.add, other, self)
+
+    def __sub__(self, other: Any) -> MultNoiseStateSpace:
+        return _connect(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> MultNoiseStateSpace:
+        return _connect(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> MultNoiseStateSpace:
+        return _connect(operator.mul, self, other)
+
+    def __rmul__(self, other: Any) -> MultNoiseStateSpace:
+        return _connect(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> MultNoiseStateSpace:
+        if isinstance(other, (InputOutputSystem, int, float)):
+            return self * (1 / other)
+        return self * (1 / _checks.real_array(other, "the divisor"))
+
+    def __rtruediv__(self, other: Any) -> MultNoiseStateSpace:
+        self._refuse("an inverse")
+        return _connect(operator.mul, other, self**-1)
+
+    def __pow__(self, other: int) -> MultNoiseStateSpace:
+        """A power has one operand, so all its factors share each term."""
+        if type(other) is not int:
+            raise ControlArgument(f"the exponent must be an int, not {other!r}")
+        if other < 0:
+            self._refuse("an inverse")
+            return MultNoiseStateSpace(self.nominal**other)
+        return _connect(lambda system: system**other, self)
+
+    def __getitem__(self, key: Any) -> MultNoiseStateSpace:
+        return _connect(lambda system: system[key], self)
+
+    def feedback(self, other: Any = 1, sign: float = -1) -> MultNoiseStateSpace:
+        """As `control.StateSpace.feedback`, with the noise of both systems."""
+        return _connect(lambda first, second: first.feedback(second, sign), self, other)
+
+    def append(self, other: Any) -> MultNoiseStateSpace:
+        """As `control.StateSpace.append`, with the noise of both systems."""
+        return _connect(StateSpace.append, self, other)
+
+    def lft(self, other: Any, nu: int = -1, ny: int = -1) -> MultNoiseStateSpace:
+        """As `control.StateSpace.lft`, with the noise of both systems."""
+        return _connect(lambda first, second: first.lft(second, nu, ny), self, other)
+
+    def minreal(self, tol: float = 0.0) -> MultNoiseStateSpace:
+        """Refused for a system with noise, which can excite the states that would be removed."""
+        self._refuse("minreal")
+        return MultNoiseStateSpace(self.nominal.minreal(tol))
+
+    def _refuse(self, what: str) -> None:
+        if self.noise:
+            raise ValueError(
+                f"{what} cannot carry multiplicative noise; apply it to sys.nominal instead"
+            )
+
+    def sample(
+        self,
+        Ts: float,
+        method: str = "zoh",
+        alpha: float | None = None,
+        prewarp_frequency: float | None = None,
+        name: str | None = None,
+        copy_names: bool = True,
+        **kwargs: Any,
+    ) -> MultNoiseStateSpace:
+        """As `control.StateSpace.sample`, with the noise carried to first order.
+
+        Each direction becomes the derivative of the sampled (A, B) along it, so that `mu` keeps
+        its units, and each variance is divided by `Ts`. This is exact in `mu` only for
+        ``method="euler"``. C and D are those of the nominal system.
+
+        Examples
+        --------
+        >>> mass = mn.NoiseTerm(A=[[0, 0], [1, 0]])
+        >>> sys = mn.mnss([[0, 1], [5, 0]], [0, 1], dt=0, noise=mass).sample(0.1, "euler")
+        >>> sys.noise[0].A[1], sys.noise[0].variance
+        (array([0.1, 0. ]), 10.0)
+        """
+        if self.dt != 0 and (self.noise or self.dt is not None):
+            raise ValueError(f"only a system with dt=0 can be sampled, but this has dt={self.dt}")
+        period = _checks.number(Ts, "Ts")
+        if period <= 0:
+            raise _checks.BadValue(f"Ts must be positive, but is {period:g}")
+        sample = partial(
+            StateSpace.sample,
+            Ts=period,
+            method=method,
+            alpha=alpha,
+            prewarp_frequency=prewarp_frequency,
+        )
+        nominal = self.nominal
+        result = sample(nominal, name=name, copy_names=copy_names, **kwargs)
+        noise = [sampled_term(nominal, term, period, sample) for term in self.noise]
+        return MultNoiseStateSpace(result, noise=noise, name=result.name)
+
+    # Copies and printouts
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        # Going through the constructor also gives a copy update functions of its own.
+        options = {"noise": self.noise, "name": self.name, **self._labels()}
+        if self._repr_format is not None:
+            options["repr_format"] = self._repr_format
+        return partial(type(self), **options), (self.A, self.B, self.C, self.D, self.dt)
+
+    def _repr_eval_(self) -> str:
+        lines = [f"{getattr(self, name).tolist()}," for name in "ABCD"]
+        lines.append(f"dt={self.dt!r},")
+        lines += ["noise=[", *(f"  {term!r}," for term in self.noise), "],"]
+        options = (
+            self._labels() if self._generic_name_check() else {"name": self.name, **self._labels()}
+        )
+        lines.append(", ".join(f"{key}={value!r}" for key, value in options.items()))
+        return f"{type(self).__name__}(\n" + "\n".join(lines) + ")"
+
+    def _noise_text(self) -> str:
+        shown = self.noise[:_SHOWN_TERMS]
+        lines = [f"Noise terms ({len(self.noise)}):"]
+        for name, term in zip(term_names(shown), shown, strict=True):
+            lines.append(f"{name}: variance {term.variance:.6g}")
+            for key, M in (("A", term.A), ("B", term.B)):
+                if M.any():
+                    lines.append(indent(f"{key} = {np.array2string(M, prefix='A = ')}", "  "))
+        if len(shown) < len(self.noise):
+            lines.append(f"... and {len(self.noise) - len(shown)} more")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        return f"{super().__str__()}\n\n{self._noise_text()}"
+
+    def _repr_html_(self) -> str:
+        nominal = super()._repr_html_() or escape(self._repr_info_())
+        return f"{nominal}\n<pre>{escape(self._noise_text())}</pre>"
+
+
+def _operand(value: Any) -> Operand:
+    if isinstance(value, MultNoiseStateSpace):
+        return value.nominal, value.noise
+    if isinstance(value, (StateSpace, TransferFunction)):
+        return ss(value), ()
+    if isinstance(value, InputOutputSystem):
+        # Not a TypeError, which control.feedback would swallow.
+        raise ValueError(
+            f"a connection with a {type(value).__name__} cannot carry multiplicative noise; "
+            "use sys.nominal instead"
+        )
+    array = _checks.real_array(value, "the other operand")
+    return array.item() if array.ndim == 0 else array, ()
+
+
+def _connect(operation: Callable[..., Any], *operands: Any) -> MultNoiseStateSpace:
+    result, noise = connected(operation, *map(_operand, operands))
+    name = None if result._generic_name_check() else result.name
+    return MultNoiseStateSpace(result, noise=noise, name=name)
 
 
 def _system_matrices(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, ...]:

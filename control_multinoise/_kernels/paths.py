@@ -1,0 +1,85 @@
+"""Random paths of a noisy system, all trials at once."""
+
+from collections.abc import Callable
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import expm
+
+from .dense import Array
+from .dynamics import Dynamics
+from .moments import ramp_generator, speeds
+
+# Draws an array of the given shape, with zero mean and unit variance.
+Draw = Callable[[tuple[int, int]], Array]
+# Takes (x, u) as an array (signal, trial), and gives sum w_k G_k (x, u) for fresh w.
+Kick = Callable[[Array], Array]
+
+_CHUNK_NUMBERS = 1_000_000
+
+
+def kicker(directions: Array, draw: Draw) -> Kick:
+    """The random part of a step, for directions that include their standard deviations."""
+    terms, columns = np.nonzero(directions.any(1))
+    matrix = np.ascontiguousarray(directions[terms, :, columns].T)
+
+    def kick(z: Array) -> Array:
+        w, chunk = draw((len(directions), z.shape[1])), max(_CHUNK_NUMBERS // z.shape[1], 1)
+        total = None
+        for start in range(0, max(len(terms), 1), chunk):
+            part = slice(start, start + chunk)
+            products = z[columns[part]]
+            products *= w[terms[part]]
+            total = (
+                matrix[:, part].dot(products)
+                if total is None
+                else total + matrix[:, part].dot(products)
+            )
+        return np.asarray(total)
+
+    return kick
+
+
+def discrete_paths(G: Array, kick: Kick, inputs: Array, stride: int, paths: Array) -> None:
+    """Fill `paths` (time, state, trial) from its first entry, keeping each `stride`-th step."""
+    n = len(G)
+    z = np.empty((G.shape[1], paths.shape[2]))
+    z[:n] = paths[0]
+    for k, u in enumerate(inputs[:-1], 1):
+        z[n:] = u[:, None]
+        np.add(G.dot(z), kick(z), out=z[:n])
+        if k % stride == 0:
+            paths[k // stride] = z[:n]
+
+
+def substeps(dynamics: Dynamics, times: Array) -> Array:
+    """Into how many steps each interval must be cut, for a bias well below the sampling error."""
+    drift, noise = speeds(dynamics)
+    rate = drift / 0.25 + noise / 0.1 if dynamics.noise.squares().any() else 0.0
+    return np.maximum(np.ceil(np.diff(times) * rate), 1)
+
+
+def continuous_paths(
+    dynamics: Dynamics, kick: Kick, times: Array, inputs: Array, paths: Array
+) -> None:
+    """Fill `paths` by splitting: half a step of exact drift, the noise, the other half.
+
+    The mean is exact, and the second moments are of second order in the step.
+    """
+    n, width = dynamics.G.shape
+    ramp, last = ramp_generator(dynamics.G), 0.0
+    z = np.empty((len(ramp), paths.shape[2]))
+    intervals = zip(np.diff(times), substeps(dynamics, times), pairwise(inputs), strict=True)
+    for k, (length, pieces, (u, next_u)) in enumerate(intervals):
+        step = length / pieces
+        if abs(step - last) > 1e-13 * step:
+            half, last = expm(ramp * (step / 2)), step
+        z[:n], z[n:] = paths[k], np.append(u, (next_u - u) / length)[:, None]
+        first = np.zeros((width, z.shape[1]))
+        for _ in range(int(pieces)):
+            z = half @ z
+            first[:n] = kick(z[:width]) * step**0.5
+            # The noise acting on its own effect supplies the second-order term of the moments.
+            z[:n] += first[:n] + kick(first) * (step / 2) ** 0.5
+            z = half @ z
+        paths[k + 1] = z[:n]

@@ -1,0 +1,139 @@
+"""The drawing behind every `.plot()`. It takes plain arrays, and knows no result class."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import matplotlib.pyplot as plt
+import numpy as np
+from control import ControlDimension, ControlPlot, rcParams
+from matplotlib.patches import Patch, Rectangle
+
+from ._kernels.dense import Array
+
+_STABLE, _PROVED, _UNSTABLE = "#d5e8d4", "tab:blue", "tab:red"
+
+
+class Band(NamedTuple):
+    """A shaded range around each signal, as arrays (signal, time)."""
+
+    low: Array
+    high: Array
+    label: str
+
+
+def _axes(ax: Any, count: int, kind: str | None) -> list[Any]:
+    """The axes to draw on. As in python-control, a current figure of the same kind is reused."""
+    if ax is not None:
+        axes = list(np.ravel(np.asarray(ax, object)))
+        if len(axes) != count:
+            raise ControlDimension(f"ax must hold {count} axes, but holds {len(axes)}")
+        return axes
+    figure = plt.gcf()
+    fitting = [(kind and axis.get_label() == kind) or not axis.has_data() for axis in figure.axes]
+    if len(fitting) == count and all(fitting):
+        return figure.axes
+    if figure.axes:
+        figure = plt.figure()
+    figure.set_layout_engine("constrained")
+    return list(
+        figure.subplots(count, sharex=True, squeeze=False, subplot_kw={"label": kind})[:, 0]
+    )
+
+
+def _finished(axes: list[Any], lines: list[list[Any]], title: str | None) -> ControlPlot:
+    if title:
+        axes[0].set_title(title)
+    table = np.empty((len(axes), 1), object)
+    for row, drawn in enumerate(lines):
+        table[row, 0] = drawn
+    return ControlPlot(table, np.array(axes)[:, None], axes[0].figure, axes[0].get_legend())
+
+
+def response(
+    ax: Any,
+    title: str | None,
+    time: Array,
+    labels: Sequence[str],
+    mean: Array,
+    band: Band,
+    paths: Array | None,
+    line: dict[str, Any],
+) -> ControlPlot:
+    """One row for each signal: its mean, its band and some of its paths."""
+    with plt.rc_context(rcParams):
+        axes, lines = _axes(ax, len(labels), "noisy response"), []
+        for k, axis in enumerate(axes):
+            drawn = axis.plot(time, mean[k], **{"zorder": 3, "linewidth": 2, **line})
+            color = drawn[0].get_color()
+            shade = {"color": color, "alpha": 0.2, "linewidth": 0}
+            axis.fill_between(time, band.low[k], band.high[k], label=band.label, **shade)
+            if paths is not None and paths.shape[1]:
+                drawn += axis.plot(time, paths[k].T, color=color, alpha=0.35, linewidth=0.6)
+                drawn[1].set_label("Single trials")
+            axis.set_ylabel(labels[k])
+            lines.append(drawn)
+        axes[-1].set_xlabel("Time")
+        axes[0].legend()
+        return _finished(axes, lines, title)
+
+
+def margin(
+    ax: Any,
+    title: str | None,
+    measure: Callable[[Array], Array],
+    discrete: bool,
+    names: Sequence[str],
+    box: Array,
+    reach: Array,
+    worst: Array | None,
+) -> ControlPlot:
+    """Stability over one or two parameters, with the proved box (rows: low, high) and `worst`.
+
+    `measure` gives the spectral radius or abscissa for rows of parameters, which are drawn up to
+    `reach` from zero.
+    """
+    low = np.where(box[0] < 0, -reach, -0.25 * reach)
+    box, edge = np.clip(box, 2 * low, 2 * reach), float(discrete)
+    cross = {"color": _UNSTABLE, "marker": "X", "markersize": 9, "linestyle": "", "zorder": 4}
+    with plt.rc_context(rcParams):
+        (axis,) = _axes(ax, 1, None)
+        extra = []
+        if len(names) == 1:
+            mu = np.linspace(low[0], reach[0], 801)
+            lines = axis.plot(mu, measure(mu[:, None]), color="black")
+            axis.axhline(edge, color=_UNSTABLE, linestyle="--", label="Stability boundary")
+            axis.axvspan(*box[:, 0], color=_PROVED, alpha=0.2, linewidth=0, label="Proved stable")
+            axis.set_ylabel("Spectral radius" if discrete else "Spectral abscissa")
+            worst = None if worst is None else np.append(worst, edge)
+        else:
+            grid = np.meshgrid(*np.linspace(low, reach, 121).T)
+            values = measure(np.reshape(grid, (2, -1)).T).reshape(grid[0].shape) - edge
+            axis.contourf(*grid, values, [min(values.min(), 0) - 1, 0], colors=[_STABLE])
+            if values.min() < 0 < values.max():
+                axis.contour(*grid, values, [0], colors="tab:green", linewidths=1)
+            outline: Any = {"fill": False, "color": _PROVED, "linewidth": 2, "label": "Proved box"}
+            axis.add_patch(Rectangle(tuple(box[0]), *(box[1] - box[0]), **outline))
+            lines = axis.plot(0, 0, "k+", label="Nominal")
+            axis.set(ylabel=names[1], ylim=(low[1], reach[1]))
+            extra = [Patch(color=_STABLE, label="Stable (sampled)")]
+        if worst is not None:
+            lines += axis.plot(*worst, label="Worst case", **cross)
+        axis.set(xlabel=names[0], xlim=(low[0], reach[0]))
+        axis.legend(handles=extra + axis.get_legend_handles_labels()[0])
+        return _finished([axis], [lines], title)
+
+
+def tradeoff(
+    ax: Any, title: str | None, margins: Array, costs: Array, label: str, line: dict[str, Any]
+) -> ControlPlot:
+    """Cost against margin."""
+    with plt.rc_context(rcParams):
+        (axis,) = _axes(ax, 1, "tradeoff")
+        lines = axis.plot(margins, costs, **{"marker": "o", **line})
+        if costs.max() > 10 * costs.min() > 0:
+            axis.set_yscale("log")
+        axis.set(xlabel=label, ylabel="Nominal cost, trace(S)")
+        axis.grid(True, alpha=0.3)
+        if "label" in line:
+            axis.legend()
+        return _finished([axis], [lines], title)

@@ -1,0 +1,152 @@
+"""Noise terms from the ways in which people know their uncertainty."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._kernels.dense import Array
+from .noise import NoiseTerm, entry_term, term_names
+from .statesp import MultNoiseStateSpace, mnss, state_space
+
+__all__ = ["covariance_noise", "entrywise_noise", "packet_loss"]
+
+
+def entrywise_noise(
+    A_variance: ArrayLike | None = None, B_variance: ArrayLike | None = None
+) -> list[NoiseTerm]:
+    """A term for each entry of A and B that has a non-zero variance, named after the entry.
+
+    Each `mu` is then the error of one entry. The terms come row by row, those of A first.
+
+    Parameters
+    ----------
+    A_variance, B_variance : array_like, optional
+        The variances, in the shapes of A and B. Give at least one.
+
+    Examples
+    --------
+    >>> [(term.name, term.variance) for term in mn.entrywise_noise([[0, 0], [4, 0]], [0, 0.1])]
+    [('A[1,0]', 4.0), ('B[1,0]', 0.1)]
+    """
+    variances = {}
+    if A_variance is not None:
+        variances["A"] = _checks.square(A_variance, "A_variance")
+    if B_variance is not None:
+        rows = len(variances["A"]) if variances else None
+        variances["B"] = _checks.matrix(B_variance, "B_variance", rows)
+    if not variances:
+        raise _checks.BadValue("give at least one of A_variance and B_variance")
+    terms = []
+    for side, matrix in variances.items():
+        if (matrix < 0).any():
+            raise _checks.BadValue(
+                f"{side}_variance must not be negative, but has {matrix.min():g}"
+            )
+        for i, j in np.argwhere(matrix).tolist():
+            where, name = i * matrix.shape[1] + j, f"{side}[{i},{j}]"
+            terms.append(entry_term(side, matrix.shape, where, float(matrix[i, j]), name))
+    return terms
+
+
+def terms_from_factor(factor: Array, nstates: int) -> list[NoiseTerm]:
+    """A term of unit norm for each row of `factor`: one standard deviation of [A B], row by row."""
+    terms = []
+    for row in factor:
+        size = float(np.linalg.norm(row))
+        G = (row / size).reshape(nstates, -1)
+        B = G[:, nstates:] if G.shape[1] > nstates else None
+        terms.append(NoiseTerm(G[:, :nstates], B, size**2))
+    return terms
+
+
+def covariance_noise(cov: ArrayLike, nstates: int, ninputs: int) -> list[NoiseTerm]:
+    """Uncorrelated terms whose sum has the given covariance.
+
+    There is one for each principal component of the correlation matrix, so they do not depend on
+    the units of the entries. Directions have unit norm, and the largest variance comes first.
+
+    Parameters
+    ----------
+    cov : array_like
+        The covariance of the entries of ``[A B]``, taken row by row: a positive semidefinite
+        matrix of size ``nstates * (nstates + ninputs)``.
+    nstates, ninputs : int
+
+    Examples
+    --------
+    Here a and b always err together:
+
+    >>> (term,) = mn.covariance_noise([[9, 12], [12, 16]], 1, 1)
+    >>> term.A, term.B, round(term.variance, 9)
+    (array([[0.6]]), array([[0.8]]), 25.0)
+    """
+    n, m = _checks.count(nstates, "nstates", 1), _checks.count(ninputs, "ninputs", 0)
+    matrix = _checks.symmetric(cov, "cov", n * (n + m))
+    if not _checks.is_semidefinite(matrix):
+        lowest = np.linalg.eigvalsh(matrix)[0]
+        raise _checks.BadValue(
+            f"cov must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
+        )
+    noisy = np.flatnonzero(matrix.diagonal() > 0)
+    deviations = np.sqrt(matrix.diagonal()[noisy])
+    values, vectors = np.linalg.eigh(
+        matrix[np.ix_(noisy, noisy)] / np.outer(deviations, deviations)
+    )
+    kept = values > 1e-14 * len(values)
+    factor = np.zeros((int(kept.sum()), len(matrix)))
+    factor[:, noisy] = (vectors[:, kept] * np.sqrt(values[kept])).T * deviations
+    factor *= np.sign(factor[np.arange(len(factor)), np.abs(factor).argmax(1)])[:, None]
+    return sorted(terms_from_factor(factor, n), key=lambda term: -term.variance)
+
+
+def packet_loss(
+    sys: Any, probability: ArrayLike, *, independent: bool = True
+) -> MultNoiseStateSpace:
+    """The system whose inputs are lost, and act as zero, with the given probability in each step.
+
+    The result has the same mean and covariance of the state as the lossy system: its B is the
+    mean one, and new terms, after the system's own, stand for the variation about that mean.
+
+    Parameters
+    ----------
+    sys : StateSpace
+        Discrete-time, with no feedthrough D from an input that can be lost.
+    probability : float or array_like
+        The probability of a loss, or one for each input.
+    independent : bool
+        Whether each input travels in a packet of its own. If not, all are lost together.
+
+    Examples
+    --------
+    >>> lossy = mn.packet_loss(mn.mnss(2, 1), 0.2)
+    >>> lossy.B, round(lossy.noise[0].variance, 9), lossy.noise[0].name
+    (array([[0.8]]), 0.16, 'loss of u[0]')
+    """
+    system = mnss(state_space(sys))
+    if not _checks.is_discrete(system.dt):
+        raise _checks.BadValue("packets are lost in discrete time: sample the system first")
+    m, loss = system.ninputs, _checks.real_array(probability, "probability")
+    loss = np.full(m, loss) if loss.ndim == 0 else _checks.vector(loss, "probability", m, "input")
+    if not ((loss >= 0) & (loss <= 1)).all():
+        raise _checks.BadValue(f"probability must lie between 0 and 1, but is {loss}")
+    if system.D[:, loss > 0].any():
+        raise _checks.BadValue("D is not zero, and a term cannot stand for losses in the output")
+    packets = list(zip(system.input_labels, np.eye(m), loss, strict=True))
+    if not _checks.flag(independent, "independent"):
+        if np.ptp(loss):
+            raise _checks.BadValue("inputs that are lost together need one probability")
+        packets = [("all inputs", np.ones(m), loss[0])]
+
+    noise = [NoiseTerm(t.A, t.B * (1 - loss), t.variance, t.name) for t in system.noise]
+    for label, inputs, p in packets:
+        noise.append(NoiseTerm(None, system.B * inputs, p * (1 - p), f"loss of {label}"))
+    # A loss also switches the input's own noise off; the product is one more uncorrelated term.
+    for label, inputs, p in packets:
+        for name, term in zip(term_names(system.noise), system.noise, strict=True):
+            if (B := term.B * inputs).any():
+                variance = term.variance * p * (1 - p)
+                noise.append(NoiseTerm(None, B, variance, f"{name} times loss of {label}"))
+    matrices = system.A, system.B * (1 - loss), system.C, system.D
+    return mnss(*matrices, system.dt, noise=noise, **system._labels())

@@ -1,0 +1,329 @@
+"""Time responses of noisy systems: exact moments, and random paths."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, fields
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from control import ControlDimension, ControlPlot, TimeResponseData
+from numpy.typing import ArrayLike
+
+from . import _checks, _plots
+from ._arguments import Model, parse
+from ._kernels import moments, paths
+from ._kernels.dense import Array, is_finite, quiet
+from .statesp import state_space
+
+__all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
+
+_MAX_NUMBERS = 2**28
+_MAX_STEPS = 10**6
+
+_RESPONSE_OPTIONS = (
+    *("issiso", "output_labels", "state_labels", "input_labels", "trace_labels", "trace_types"),
+    *("sysname", "title", "transpose", "return_x", "squeeze"),
+)
+
+_DISTRIBUTIONS = {
+    "normal": lambda rng, size: rng.standard_normal(size),
+    "uniform": lambda rng, size: rng.uniform(-(3**0.5), 3**0.5, size),
+    "rademacher": lambda rng, size: 2.0 * rng.integers(2, size=size) - 1,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class MomentResponse:
+    """The exact mean and covariance over time. It unpacks as ``time, mean, covariance``.
+
+    Attributes
+    ----------
+    time : ndarray
+    mean, covariance : ndarray
+        Of the state, with shapes (state, time) and (state, state, time).
+    output_mean, output_covariance : ndarray
+        The same of the output.
+    output_labels : list of str
+    """
+
+    time: Array
+    mean: Array
+    covariance: Array
+    output_mean: Array
+    output_covariance: Array
+    output_labels: list[str]
+
+    def __iter__(self) -> Iterator[Array]:
+        return iter((self.time, self.mean, self.covariance))
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def plot(
+        self, ax: Any = None, *, sigmas: float = 2, title: str | None = None, **line: Any
+    ) -> ControlPlot:
+        """Plot each output's mean, in a band of `sigmas` standard deviations.
+
+        `ax` is one Axes for each output. Other keywords style the mean's line.
+        """
+        sigmas = _checks.number(sigmas, "sigmas")
+        spread = sigmas * np.sqrt(np.maximum(self.output_covariance.diagonal().T, 0))
+        mean = self.output_mean
+        band = _plots.Band(mean - spread, mean + spread, f"±{sigmas:g} standard deviations")
+        line = {"label": "Exact mean", **line}
+        return _plots.response(ax, title, self.time, self.output_labels, mean, band, None, line)
+
+
+class MonteCarloResponse(TimeResponseData):
+    """A `control.TimeResponseData` with a trace for each trial: arrays (signal, trial, time)."""
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        options = {name: getattr(self, name) for name in _RESPONSE_OPTIONS}
+        return partial(type(self), **options), (self.t, self.y, self.x, self.u)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        paths: int = 20,
+        coverage: float = 0.95,
+        title: str | None = None,
+        **line: Any,
+    ) -> ControlPlot:
+        """Plot each output's first `paths` trials, their mean, and a band that holds most of them.
+
+        `ax` is one Axes for each output. Other keywords style the mean's line.
+        """
+        share, shown = _checks.fraction(coverage, "coverage"), _checks.count(paths, "paths", 0)
+        low, high = np.quantile(self.y, [(1 - share) / 2, (1 + share) / 2], axis=1)
+        band = _plots.Band(low, high, f"{100 * share:g}% of {self.ntraces} trials")
+        line = {"label": "Mean of the trials", **line}
+        return _plots.response(
+            ax, title, self.t, self.output_labels, self.y.mean(1), band, self.y[:, :shown], line
+        )
+
+
+class _Experiment(NamedTuple):
+    """Checked arguments. In discrete time, `stride` steps lie between two time points."""
+
+    model: Model
+    times: Array
+    inputs: Array  # (time, input)
+    start: Array
+    stride: int
+
+    def every_input(self) -> Array:
+        """The inputs at every step, joined by straight lines as in `control.forced_response`."""
+        if self.stride == 1:
+            return self.inputs
+        known = np.arange(len(self.times)) * self.stride
+        steps = np.arange(known[-1] + 1)
+        return (
+            np.array([np.interp(steps, known, u) for u in self.inputs.T]).reshape(-1, len(steps)).T
+        )
+
+
+def _time_points(timepts: Any, dt: Any) -> tuple[Array, int]:
+    times = _checks.real_array(timepts, "timepts")
+    period = None if dt is None or dt is True else dt
+    if times.ndim == 0 and times > 0:
+        last = float(times)
+        step = last / 100 if dt == 0 else period or 1
+        _refuse_steps(last / step)
+        times = step * np.arange(int(last / step + 1e-9) + 1.0)
+    steps = np.diff(times.ravel())
+    if times.squeeze().ndim > 1 or not steps.size or steps.min() <= 0:
+        raise _checks.BadValue("timepts must be a final time, or two or more increasing times")
+    if dt == 0:
+        return times.ravel(), 1
+    stride = round(steps[0] / period) if period else 1
+    if not np.allclose(steps, stride * period if period else steps[0], rtol=1e-6, atol=0):
+        spacing = f", by a multiple of dt={dt}" if period else ""
+        raise _checks.BadValue(f"timepts must be equally spaced in discrete time{spacing}")
+    if stride > 1:
+        _refuse_steps(stride * len(steps))
+    return times.ravel(), stride
+
+
+def _refuse_steps(steps: float) -> None:
+    if steps > _MAX_STEPS:
+        raise _checks.BadValue(
+            f"the simulation would take {steps:.3g} steps, past the limit of {_MAX_STEPS}: the "
+            "dynamics are very fast for this span of timepts"
+        )
+
+
+def _experiment(
+    function: str, sys: Any, timepts: Any, inputs: Any, start: Any, noise: Any
+) -> _Experiment:
+    model, _ = parse(function, (state_space(sys),), noise, None, inputs=True)
+    (n, m), (times, stride) = model.B.shape, _time_points(timepts, model.dt)
+    u = _checks.real_array(0 if inputs is None else inputs, "inputs")
+    if u.shape not in ((), (m,), (m, 1), (m, len(times)), (len(times),) * (m == 1)):
+        raise ControlDimension(
+            f"inputs must have shape ({m}, {len(times)}), but has shape {u.shape}"
+        )
+    u = np.broadcast_to(u.reshape(m, -1) if u.ndim else u, (m, len(times)))
+    x = _checks.real_array(0 if start is None else start, "initial_state")
+    x = np.full(n, x) if x.ndim == 0 else _checks.vector(x, "initial_state", n, "state")
+    return _Experiment(model, times, u.T, x, stride)
+
+
+def _refuse_size(numbers: int, advice: str) -> None:
+    if numbers > _MAX_NUMBERS:
+        raise _checks.BadValue(
+            f"the response would hold {numbers} numbers, past the size limit of {_MAX_NUMBERS}; "
+            f"use fewer {advice}"
+        )
+
+
+def _refuse_overflow(*arrays: Array) -> None:
+    if not all(map(is_finite, arrays)):
+        raise OverflowError("the response grows past the range of floating point; shorten timepts")
+
+
+@quiet
+def moment_response(
+    sys: Any,
+    timepts: ArrayLike,
+    inputs: ArrayLike = 0,
+    initial_state: ArrayLike = 0,
+    *,
+    noise: Any = None,
+) -> MomentResponse:
+    """The exact mean and covariance of the state and the output, in either time base.
+
+    Parameters
+    ----------
+    sys : StateSpace
+        For a loop, pass ``sys.closed_loop(K)``.
+    timepts : array_like or float
+        The times, or the final one. In discrete time they must be equally spaced.
+    inputs : array_like
+        An array (input, time), or a constant. As in `control.forced_response`, its values are
+        joined by straight lines.
+    initial_state : array_like
+        Known exactly. A scalar stands for that value in every state.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+        Replaces the system's own noise.
+
+    Examples
+    --------
+    The mean decays, but the variance grows:
+
+    >>> sys = mn.mnss(0.9, 1, noise=mn.NoiseTerm(1, variance=0.25))
+    >>> response = mn.moment_response(sys, 50, initial_state=1)
+    >>> response.mean[0, ::25].round(2), response.covariance[0, 0, ::25].round(2)
+    (array([1.  , 0.07, 0.01]), array([ 0.  ,  4.29, 18.42]))
+    """
+    run = _experiment("moment_response", sys, timepts, inputs, initial_state, noise)
+    dynamics = run.model.dynamics()
+    _refuse_size(len(run.times) * run.stride * dynamics.n**2, "time points")
+    if dynamics.discrete:
+        found = moments.discrete_moments(dynamics, run.every_input(), run.start)
+    else:
+        found = moments.continuous_moments(dynamics, run.times, run.inputs, run.start)
+    means, covariances = (array[:: run.stride] for array in found)
+    _refuse_overflow(means, covariances)
+    return MomentResponse(
+        run.times,
+        means.T,
+        np.moveaxis(covariances, 0, 2),
+        sys.C @ means.T + sys.D @ run.inputs.T,
+        np.moveaxis(sys.C @ covariances @ sys.C.T, 0, 2),
+        sys.output_labels,
+    )
+
+
+def _drawer(distribution: Any, rng: np.random.Generator) -> paths.Draw:
+    if hasattr(distribution, "rvs"):
+        mean, deviation = distribution.mean(), distribution.std()
+        if not 0 < deviation < np.inf:
+            raise _checks.BadValue("distribution must have a finite, non-zero variance")
+        return lambda size: (distribution.rvs(size=size, random_state=rng) - mean) / deviation
+    if callable(distribution):
+        return lambda size: _drawn(distribution(rng, size), size)
+    draw = _DISTRIBUTIONS[_checks.choice(distribution, "distribution", _DISTRIBUTIONS)]
+    return lambda size: draw(rng, size)
+
+
+def _drawn(values: Any, size: tuple[int, int]) -> Array:
+    array = _checks.real_array(values, "what distribution returns")
+    if array.shape != size:
+        raise ControlDimension(f"distribution must return shape {size}, but returned {array.shape}")
+    return array
+
+
+@quiet
+def monte_carlo_response(
+    sys: Any,
+    timepts: ArrayLike,
+    inputs: ArrayLike = 0,
+    initial_state: ArrayLike = 0,
+    *,
+    noise: Any = None,
+    trials: int = 1000,
+    rng: Any = None,
+    distribution: Any = "normal",
+) -> MonteCarloResponse:
+    """Simulate many random paths at once, in either time base.
+
+    In continuous time the intervals are cut into steps short enough for the second moments to be
+    right to about a part in a thousand for each time constant of the noise.
+
+    Parameters
+    ----------
+    sys, timepts, inputs, initial_state, noise
+        As for `moment_response`.
+    trials : int
+    rng : numpy.random.Generator or int, optional
+        The source of randomness, or a seed.
+    distribution : str, callable or SciPy distribution
+        The shape of the noise: "normal", "uniform" or "rademacher" (two values); a distribution
+        such as ``scipy.stats.bernoulli(0.8)``, which is shifted and scaled to fit; or a function
+        ``f(rng, size)`` that draws with zero mean and unit variance.
+
+    Returns
+    -------
+    MonteCarloResponse
+        A `control.TimeResponseData` whose arrays are (signal, trial, time).
+
+    Examples
+    --------
+    >>> sys = mn.mnss(0.9, 1, noise=mn.NoiseTerm(1, variance=0.25))
+    >>> mn.monte_carlo_response(sys, 50, initial_state=1, trials=200, rng=0).outputs.shape
+    (1, 200, 51)
+    """
+    run = _experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise)
+    model, times, trials = run.model, run.times, _checks.count(trials, "trials", 1)
+    n, m = model.B.shape
+    _refuse_size(len(times) * trials * (n + m + sys.noutputs), "trials or time points")
+    _checks.refuse_oversize_stack(len(model.terms), n * (n + m))
+    directions = model.directions().toarray() * np.sqrt(model.variances)[:, None, None]
+    kick = paths.kicker(directions, _drawer(distribution, np.random.default_rng(rng)))
+    dynamics = model.dynamics()
+    states = np.empty((len(times), n, trials))
+    states[0] = run.start[:, None]
+    if model.discrete:
+        paths.discrete_paths(dynamics.G, kick, run.every_input(), run.stride, states)
+    else:
+        _refuse_steps(paths.substeps(dynamics, times).sum())
+        paths.continuous_paths(dynamics, kick, times, run.inputs, states)
+    _refuse_overflow(states[-1])
+    outputs = sys.C @ states
+    if sys.D.any():
+        outputs += (run.inputs @ sys.D.T)[:, :, None]
+    return MonteCarloResponse(
+        times,
+        np.moveaxis(outputs, 0, 2),
+        np.moveaxis(states, 0, 2),
+        np.broadcast_to(run.inputs.T[:, None], (m, trials, len(times))),
+        issiso=False,
+        output_labels=sys.output_labels,
+        state_labels=sys.state_labels,
+        input_labels=sys.input_labels,
+        trace_labels=[f"trial {k}" for k in range(trials)],
+        trace_types=["forced"] * trials,
+        sysname=sys.name,
+        title=f"Monte Carlo response of {sys.name}",
+    )
