@@ -1,6 +1,7 @@
 """How far a model may be wrong: robust_margin and its result."""
 
 from dataclasses import dataclass, fields
+from decimal import ROUND_DOWN, ROUND_UP, Context
 from typing import Any
 
 import numpy as np
@@ -102,11 +103,10 @@ class RobustMargin:
         worst = None if worst is None or np.delete(worst, chosen).any() else worst[chosen]
         size = next((s for s in (self.upper_scale, self.scale) if 0 < s < np.inf), 1.0)
         reach = (1.3 if len(chosen) == 1 else 2.0) * size * self.weights[chosen]
+        labels = [f"Error in {names[k]}" if self.loop.noise[k].name else names[k] for k in chosen]
         high = self.bounds[chosen]
         box = np.array([np.zeros(len(high)) if self.one_sided else -high, high])
-        return _plots.margin(
-            ax, title, measure, discrete, [names[k] for k in chosen], box, reach, worst
-        )
+        return _plots.margin(ax, title, measure, discrete, labels, box, reach, worst)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
@@ -118,7 +118,7 @@ class RobustMargin:
         columns.append(["weight", *(f"{weight:.6g}" for weight in self.weights)])
         columns.append(["bound", *map(rounded_down, self.bounds)])
         if self.worst_case is not None:
-            columns.append(["unstable at", *(f"{mu:.6g}" for mu in self.worst_case)])
+            columns.append(["unstable at", *map(_rounded_up, self.worst_case)])
         widths = [max(map(len, column)) for column in columns]
         rows = [
             "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -129,7 +129,7 @@ class RobustMargin:
         summary = f"Proved scale {rounded_down(self.scale)}"
         if self.worst_case is not None:
             percent = f"{100 * self.gap:.2g}" if self.gap < 0.1 else f"{100 * self.gap:.0f}"
-            summary += f", unstable at {self.upper_scale:.6g} (gap {percent}%)"
+            summary += f", unstable at {_rounded_up(self.upper_scale)} (gap {percent}%)"
         elif self.scale < np.inf:
             summary += "; no unstable plant is known, so the gap to the true margin is open"
         title = f"Stable for every {holds} {box} (proved by {self.method})"
@@ -138,9 +138,12 @@ class RobustMargin:
 
 def rounded_down(value: float) -> str:
     """Six digits that never claim more than was proved."""
-    if float(f"{value:.6g}") > value * (1 + 1e-15):
-        value -= 0.5 * 10 ** (np.floor(np.log10(value)) - 5)
-    return f"{value:.6g}"
+    return f"{float(Context(6, ROUND_DOWN).create_decimal(repr(float(value)))):.6g}"
+
+
+def _rounded_up(value: float) -> str:
+    """Six digits that stay on the far side of the stability boundary."""
+    return f"{float(Context(6, ROUND_UP).create_decimal(repr(float(value)))):.6g}"
 
 
 def uncertain_plant(model: Model, weights: Array, one_sided: Any) -> Plant:
@@ -247,8 +250,8 @@ def robust_margin(
     >>> print(mn.robust_margin(0.6, noise=mn.NoiseTerm(A=1, name="pole")))
     Stable for every constant |mu| < bound (proved by branch-and-bound)
       term  weight     bound  unstable at
-      pole       1  0.399999          0.4
-    Proved scale 0.399999, unstable at 0.4 (gap 0.0001%)
+      pole       1  0.399999     0.400001
+    Proved scale 0.399999, unstable at 0.400001 (gap 0.0001%)
     """
     is_closed = K is not None or len(args) > 1
     gain = {"K": K} if is_closed else {}

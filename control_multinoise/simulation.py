@@ -69,7 +69,7 @@ class MomentResponse:
         sigmas = _checks.number(sigmas, "sigmas")
         spread = sigmas * np.sqrt(np.maximum(self.output_covariance.diagonal().T, 0))
         mean = self.output_mean
-        band = _plots.Band(mean - spread, mean + spread, f"±{sigmas:g} standard deviations")
+        band = _plots.Band(mean - spread, mean + spread, f"±{sigmas:g} std. dev.")
         line = {"label": "Exact mean", **line}
         return _plots.response(ax, title, self.time, self.output_labels, mean, band, None, line)
 
@@ -313,11 +313,11 @@ def monte_carlo_response(
     outputs = sys.C @ states
     if sys.D.any():
         outputs += (run.inputs @ sys.D.T)[:, :, None]
-    return MonteCarloResponse(
-        times,
-        np.moveaxis(outputs, 0, 2),
-        np.moveaxis(states, 0, 2),
-        np.broadcast_to(run.inputs.T[:, None], (m, trials, len(times))),
+    every_input = np.broadcast_to(run.inputs.T[:, None], (m, trials, len(times)))
+    arrays = times, np.moveaxis(outputs, 0, 2), np.moveaxis(states, 0, 2), every_input
+    # The constructor copies its arrays, which takes as long as simulating; it gets only the start.
+    response = MonteCarloResponse(
+        *(array[..., :1] for array in arrays),
         issiso=False,
         output_labels=sys.output_labels,
         state_labels=sys.state_labels,
@@ -327,3 +327,5 @@ def monte_carlo_response(
         sysname=sys.name,
         title=f"Monte Carlo response of {sys.name}",
     )
+    response.t, response.y, response.x, response.u = arrays
+    return response

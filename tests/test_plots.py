@@ -81,7 +81,7 @@ def test_margin_of_one_term(dt):
     mu, measure = plot.lines[0, 0][0].get_data()
     assert_allclose(measure, abs(mu - 0.5) if dt else mu - 0.5, atol=1e-12)
     axis = plot.axes[0, 0]
-    assert axis.get_xlabel() == "pole" and ("radius" if dt else "abscissa") in axis.get_ylabel()
+    assert "pole" in axis.get_xlabel() and ("radius" if dt else "abscissa") in axis.get_ylabel()
     assert {"Proved stable", "Worst case"} <= set(legend(axis))
 
 

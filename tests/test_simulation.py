@@ -91,6 +91,13 @@ def test_paths_have_the_exact_moments(dt, distribution):
     assert_mean_near((paths.outputs[0] - exact.output_mean) ** 2, exact.output_covariance[0, 0], 0)
 
 
+def test_entrywise_terms_have_the_exact_moments():
+    sys = mn.mnss(plant(0.1), noise=mn.entrywise_noise(np.full((3, 3), 0.1), np.eye(3, 2)))
+    exact = mn.moment_response(sys, TIMES, INPUTS, 1)
+    paths = mn.monte_carlo_response(sys, TIMES, INPUTS, 1, trials=20000, rng=0)
+    assert_mean_near((paths.states - exact.mean[:, None]) ** 2, exact.covariance.diagonal().T, 1)
+
+
 def test_coarse_time_points_do_not_bias_continuous_paths():
     sys = mn.mnss([[-1, 8], [-8, -1]], [0, 1], dt=0, noise=mn.NoiseTerm(ref.MASS, variance=1.5))
     exact = mn.moment_response(sys, [0, 1], 0, 1)

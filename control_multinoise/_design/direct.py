@@ -56,7 +56,7 @@ class _Optimizer:
 
         The cost is a barrier: minimizing it on a box just inside the margin pushes the margin out.
         """
-        history, margins = [(K, found)], []
+        history, margins, optimum = [(K, found)], [], None
         scale = 0.7 * found.upper
         for _ in range(_ROUNDS):
             if found.worst is None or found.upper > goal or self.objective.work > _BUDGET:
@@ -80,14 +80,35 @@ class _Optimizer:
                 )
                 continue
             self.add(peaks, trial, scale)
-            K, found = trial, outcome
-            history.append((K, found))
-            margins.append(found.upper)
-            stalled = len(margins) > 6 and found.upper < 1.003 * margins[-6] < 1.03 * scale
-            if stalled or found.upper < scale * 1.001:
+            history.append((trial, outcome))
+            margins.append(outcome.upper)
+            gap = 1 - scale / outcome.upper
+            stalled = len(margins) > 4 and outcome.upper < 1.003 * margins[-4] < 1.03 * scale
+            if stalled or gap < 3e-4:
                 break
-            scale += 0.7 * (found.upper - scale)
+            K, found = trial, outcome
+            # The barrier lets the margin out only a little in each round, so extrapolate its path.
+            if optimum is not None and gap < 0.05 and found.upper <= goal:
+                K, found = self._extrapolated(trial, trial - optimum, outcome, goal)
+                history.append((K, found))
+            optimum, scale = trial, found.upper * (1 - 0.3 * gap)
         return history
+
+    def _extrapolated(
+        self, K: Array, step: Array, found: Bracket, goal: float
+    ) -> tuple[Array, Bracket]:
+        best = K, found
+        for length in (1, 3, 9):
+            trial = K + length * step
+            if self.peaks(trial, best[1].upper)[1] == np.inf:
+                break
+            outcome = self.search(trial, best[1].upper)
+            if not best[1].upper < outcome.upper < np.inf:
+                break
+            best = trial, outcome
+            if outcome.upper > goal:
+                break
+        return best
 
     def peaks(self, K: Array, scale: float) -> tuple[Array, float]:
         """A few points of the unit box where the cost of K peaks, and the highest log cost."""

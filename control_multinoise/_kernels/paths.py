@@ -20,22 +20,25 @@ _CHUNK_NUMBERS = 1_000_000
 
 def kicker(directions: Array, draw: Draw) -> Kick:
     """The random part of a step, for directions that include their standard deviations."""
+    count, n, _ = directions.shape
     terms, columns = np.nonzero(directions.any(1))
-    matrix = np.ascontiguousarray(directions[terms, :, columns].T)
+    # Scale by w whichever is smaller: the directions' results, or the columns that they read.
+    by_rows = count * n <= 2 * len(terms)
+    matrix = directions if by_rows else np.ascontiguousarray(directions[terms, :, columns].T)
 
     def kick(z: Array) -> Array:
-        w, chunk = draw((len(directions), z.shape[1])), max(_CHUNK_NUMBERS // z.shape[1], 1)
-        total = None
-        for start in range(0, max(len(terms), 1), chunk):
-            part = slice(start, start + chunk)
-            products = z[columns[part]]
-            products *= w[terms[part]]
-            total = (
-                matrix[:, part].dot(products)
-                if total is None
-                else total + matrix[:, part].dot(products)
-            )
-        return np.asarray(total)
+        trials = z.shape[1]
+        w, total = draw((count, trials)), np.zeros((n, trials))
+        if by_rows:
+            part = np.empty((n, trials))
+            for direction, values in zip(matrix, w, strict=True):
+                total += np.multiply(direction.dot(z, out=part), values, out=part)
+            return total
+        chunk = max(_CHUNK_NUMBERS // trials, 1)
+        for start in range(0, len(terms), chunk):
+            some = slice(start, start + chunk)
+            total += matrix[:, some].dot(z[columns[some]] * w[terms[some]])
+        return total
 
     return kick
 

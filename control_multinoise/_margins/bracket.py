@@ -139,11 +139,13 @@ class _Prover:
                 # Nothing unstable is in sight and the box is large already: go on only while cheap.
                 if failed < np.inf:
                     return max(proved, self._leap(ceiling))
-                allowance = min(allowance, 500)
+                allowance = min(allowance, 3000)
             if failed <= goal:
-                goal = (proved * failed) ** 0.5 if proved else failed / 4
+                goal = (proved + failed) / 2 if proved or failed > goal / 8 else failed / 8
             elif self.worst.size == np.inf:
                 goal = min(max(8 * proved, self.block.natural), ceiling)
+            elif not proved and self.cells_left < 4 ** min(len(self.block.H), 6):
+                goal /= 2  # So few cells will hardly close the gap; secure a part first.
             reached = self.cover(goal, rtol, allowance)
             proved, failed = max(proved, reached), failed if reached else goal
             self.cells_left -= 1
@@ -217,12 +219,13 @@ def bracket(
     best = _best(auxiliary.theorem(loop), known or Proof(0.0, ""))
     report(f"proved scale {best.scale:.6g}; searching for an unstable plant")
     worst = Worst(loop)
-    worst.search(blocks, best.scale)
+    worst.search(blocks, 0.0)
 
     rtol *= 0.98  # So that the gap is within rtol after rounding, too.
     scale = np.inf
+    # The cells do not build on the theorem, whose bound depends on the directions' units.
     for prover in _provers(blocks, worst, effort, report):
-        proved = prover.prove(best.scale, rtol, scale)
+        proved = prover.prove(0.0, rtol, scale)
         if len(prover.block.H) == 1 and proved >= worst.size / (1 + rtol):
             # On a line, each further digit costs only a few cells.
             small = _is_small(prover.block)

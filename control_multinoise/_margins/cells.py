@@ -18,8 +18,8 @@ from .._kernels.dynamics import midpoint, rounding
 from .._kernels.lyapunov import batch_solver
 from .blocks import Block
 
-_HIGHEST_ORDER = 5
-_MONOMIALS = 220
+_HIGHEST_ORDER = 4
+_MONOMIALS = 500
 
 
 def best_order(terms: int) -> int:

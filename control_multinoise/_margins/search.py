@@ -102,20 +102,26 @@ def _pull_in(block: Block, points: Array, rtol: float) -> Array:
     return best
 
 
+def _unstable_peaks(block: Block, starts: Array, size: float) -> Array:
+    """The unstable points that climbing from `starts` finds in the box of this size."""
+
+    def height(points: Array) -> tuple[Array, Array]:
+        rates, gradients = _modes(block, points * size, 1)
+        return rates[:, 0], gradients[:, 0]
+
+    peaks, heights = climb(height, starts, block.one_sided, 10)
+    return peaks[heights > _threshold(block)] * size
+
+
 def descend(block: Block, points: Array, others: Array | None = None) -> Array:
     """From unstable points, a locally smallest one. `others` are more directions to start from."""
     best = _pull_in(block, points, 1e-3)
     for _ in range(8 if len(best) > 1 else 0):
         size = float(np.abs(best).max())
 
-        def height(points: Array, size: float = size) -> tuple[Array, Array]:
-            rates, gradients = _modes(block, points * size, 1)
-            return rates[:, 0], gradients[:, 0]
-
         starts = best[None] / size if others is None else np.vstack((best / size, others))
-        peaks, heights = climb(height, starts, block.one_sided, 10)
+        peaks = _unstable_peaks(block, starts, size)
         others = None
-        peaks = peaks[heights > _threshold(block)] * size
         if not len(peaks):
             break
         best = _pull_in(block, peaks, 1e-3)
@@ -129,15 +135,28 @@ def sharpened(block: Block, point: Array) -> Array:
     return _pull_in(block, point[None], 1e-8 if len(block.E) < 30 else 1e-4)
 
 
+def _first_order_margin(block: Block) -> float:
+    """Where the first mode would reach the boundary if the poles moved in straight lines."""
+    rates, gradients = _modes(block, np.zeros((1, len(block.H))), min(len(block.E), 30))
+    estimate = float(np.nan_to_num(-rates[0] / np.abs(gradients[0]).sum(1), nan=np.inf).min())
+    return max(estimate, 1e-9 * block.natural)  # Repeated poles move infinitely fast at first.
+
+
 def worst_point(block: Block, safe: float, known: float = np.inf) -> Array | None:
     """An unstable point, as small as the search finds between the scales `safe` and `known`."""
     rays = promising_corners(block)
     end = min(known, FARTHEST * block.natural)
-    size = safe or 1e-3 * min(block.natural, end)
+    size = safe or 0.2 * min(_first_order_margin(block), block.natural, end)
     ratio = 1.3 if len(block.E) < 30 else 1.7
     while size < end:
         size = min(size * (ratio if size < 30 * block.natural else 4), end)
         unstable = is_unstable(block, rays * size)
         if unstable.any():
             return descend(block, rays[unstable] * size, rays)
+    if known == np.inf and len(block.H) > 1:
+        # Every ray stays stable, but there may be instability between them.
+        starts = rays * np.random.default_rng(0).uniform(0.1, 1, rays.shape)
+        for size in block.natural * np.array([1, 4, 16, 256]):
+            if len(peaks := _unstable_peaks(block, starts, size)):
+                return descend(block, peaks, rays)
     return None

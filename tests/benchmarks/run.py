@@ -34,9 +34,7 @@ if __name__ == "__main__":
     packages = ", ".join(
         f"{p} {version(p)}" for p in ("numpy", "scipy", "control", "slycot", "cvxpy")
     )
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {packages}"
-    )
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {packages}")
     for name in chosen:
         with threadpool_limits(None if name == "dlqr" else 1):
             SECTIONS[name]()

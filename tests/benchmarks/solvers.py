@@ -71,7 +71,7 @@ def value_iteration(sys, factor=1.0, share=1.0, steps=10**6, rtol=1e-12):
 
 
 def bisection(sys, method):
-    """The paper's recipe for z* or y*: bisect to 1e-3 over value iteration capped at 1,000 steps."""
+    """The paper's z* or y*: bisect to 1e-3 over value iteration capped at 1,000 steps."""
 
     def solvable(t):
         speedup = 1 + 5 * t if method == "auxiliary" else 1

@@ -1,0 +1,109 @@
+"""The README, the examples and the tutorial run, and show what their text says."""
+
+import ast
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import control_multinoise as mn
+
+ROOT = Path(__file__).parents[1]
+DOCS = ROOT / "docs"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+
+
+def example(name):
+    return runpy.run_path(str(DOCS / "examples" / f"{name}.py"))
+
+
+def test_readme(capsys):
+    text = PAGES[0].read_text(encoding="utf-8")
+    code, output = (
+        re.search(f"```{kind}\n(.*?)```", text, re.DOTALL)[1] for kind in ("python", "text")
+    )
+    names = {}
+    exec(code, names)
+    assert capsys.readouterr().out == output
+    assert names["margin"].bounds[0] >= 1
+
+
+def test_pendulum_prints_table_1(capsys):
+    example("pendulum")
+    rows = [re.findall(r"\d+\.\d+", line) for line in capsys.readouterr().out.splitlines()[1:6]]
+    assert rows[0][2:] == ["9.1395", "4.1530", "103.8769", "19.8515", "104.5283", "19.9486"]
+    assert rows[1:] == [
+        ["1.316", "1.019", "0.222", "0.225"],
+        ["1.223", "0.833", "0.060", "0.020"],
+        ["6.997", "3.970"],
+        ["0.841", "0.632"],
+    ]
+
+
+def test_packet_loss(capsys):
+    example("packet_loss")
+    *_, possible, impossible = capsys.readouterr().out.splitlines()
+    _, ignoring, designed = possible.split()
+    assert float(designed) < 1 < float(ignoring) and "no gain" in impossible
+
+
+def test_data_to_controller():
+    counts = np.array(list(example("data_to_controller")["counts"].values()))
+    _, trusting_fails, robust_works, robust_fails, refused = counts.T
+    assert robust_fails.sum() <= 0.05 * counts[:, 2:].sum() < trusting_fails.sum()
+    assert refused[0] > refused[-1] == 0 and robust_works[-1] == counts[-1, :2].sum()
+
+
+def test_assignment_solution():
+    found = example("assignment_solution")
+    assert found["variance_limit"] == pytest.approx(0.36)
+    assert found["second_moment"] == pytest.approx(1.14**30) and found["simulated"] < 1.14**30 / 10
+    assert found["field_margin"].bounds[0] == pytest.approx(found["K_plain"][0, 0] - 4, rel=1e-5)
+    assert found["critical_loss"] == pytest.approx(1 / 1.1**2, abs=1e-4)
+    assert found["survives"] == [False, True]
+    assert found["plain_margin"].upper_scale < 1 <= found["design"].margin.scale
+    assert found["theorem"].scale < found["design"].margin.scale
+
+
+def test_tutorial(tmp_path):
+    builder = runpy.run_path(str(DOCS / "build_tutorial.py"))
+    found = builder["run"](tmp_path)
+    pendulum, real = found["pendulum"], found["real"]
+    assert not mn.is_mean_square_stable(pendulum.closed_loop(found["K_plain"]))
+    assert mn.is_mean_square_stable(pendulum.closed_loop(found["K_noise"]))
+    assert max(abs(np.linalg.eigvals(real.A - real.B @ found["K"]))) < 1
+    drawn, shown = (
+        {path.name for path in (root / "figures").iterdir()} for root in (tmp_path, DOCS)
+    )
+    assert drawn == shown
+    cells = [
+        cell["source"] for cell in builder["notebook"]()["cells"] if cell["cell_type"] == "code"
+    ]
+    code = builder["parts"]()[1::2]
+    assert [ast.dump(ast.parse(c)) for c in cells] == [ast.dump(ast.parse(c)) for c in code]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_reference_names_everything_public():
+    text = (DOCS / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in mn.__all__ if f"`{name}" not in text and f" {name}(" not in text] == []
+
+
+def test_imports_point_down_the_documented_layout():
+    text = (DOCS / "methods.md").read_text(encoding="utf-8").split("## Source layout")[1]
+    rows = [re.findall(r"`(\w+)", row) for row in re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)]
+    level = {name: depth for depth, row in enumerate(rows) for name in row}
+    package = ROOT / "control_multinoise"
+    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
+        parts = path.relative_to(package).with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
+                for name in [node.module] if node.module else [alias.name for alias in node.names]:
+                    assert level[name.split(".")[0]] >= level[parts[0]], (path, name)
