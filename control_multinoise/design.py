@@ -122,7 +122,7 @@ def _most_robust(
     best = max(results, key=lambda result: result[1].proof.scale)
     if method == "direct":
         starts = [designs[index].loop.K for index in order]
-        best = direct.most_robust(plant, weight, starts, best, RTOL, report)
+        best = direct.most_robust(weight, starts, best, RTOL, report)
     if not plant.discrete and _gains_by_more_gain(*best):
         raise paper.endless_margin("the largest margin is only approached by ever larger gains")
     return best

@@ -181,10 +181,18 @@ def _is_small(block: Block) -> bool:
 
 
 @quiet
-def searched(loop: Loop, safe: float = 0.0, known: float = np.inf) -> Bracket:
-    """Only the upper end, looked for between the scales `safe` and `known`."""
-    worst = Worst(loop)
-    worst.search(uncertain_blocks(loop), safe, known)
+def searched(
+    loop: Loop, safe: float = 0.0, known: float = np.inf, thorough: bool = False
+) -> Bracket:
+    """Only the upper end, looked for between the scales `safe` and `known`.
+
+    A `thorough` search also covers the box with a few cells, which finds narrow islands.
+    """
+    worst, blocks = Worst(loop), uncertain_blocks(loop)
+    worst.search(blocks, safe, known)
+    for prover in _provers(blocks, worst, 0.01, silent) if thorough else []:
+        if (scale := min(worst.size / 1.02, known)) < np.inf:
+            prover.cover(scale, 0.02, prover.cells_left)
     return Bracket(Proof(0.0, ""), worst.point)
 
 
@@ -193,7 +201,7 @@ def unit_box(loop: Loop) -> Bracket:
     """A modest attempt to prove the scale 1, and no more."""
     worst, scale = Worst(loop), 1.0
     blocks = uncertain_blocks(loop)
-    for prover in _provers(blocks, worst, BRIEF, silent) if blocks else []:
+    for prover in _provers(blocks, worst, BRIEF, silent):
         scale = min(scale, prover.cover(1.0, 0.5, prover.cells_left))
         if scale < 1:
             proof = auxiliary.weighted(loop) if worst.size > 1 else Proof(0.0, "")
