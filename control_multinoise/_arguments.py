@@ -14,6 +14,8 @@ from ._kernels.noisefree import slycot_module
 from .noise import NoiseTerm, checked_terms, stack
 from .statesp import agreed_timebase, state_space
 
+_LARGEST = 1e50
+
 
 class Model(NamedTuple):
     """A system as checked arrays. B has no columns where the question has no inputs."""
@@ -35,10 +37,19 @@ class Model(NamedTuple):
         """The stacked [A_k B_k]."""
         return stack(self.terms, *self.B.shape)
 
-    def dynamics(self, variances: Array | None = None) -> Dynamics:
-        """The second-moment dynamics, at the terms' own variances unless others are given."""
-        noise = self.directions().noise(self.variances if variances is None else variances)
-        return Dynamics(np.concatenate((self.A, self.B), axis=1), noise, self.discrete)
+    def dynamics(self) -> Dynamics:
+        """The second-moment dynamics."""
+        noise = self.directions().noise(self.variances)
+        G = np.concatenate((self.A, self.B), axis=1)
+        parts = (
+            (G, noise.dense) if noise.sparse is None else (G, noise.dense, noise.squares() ** 0.5)
+        )
+        if not all(np.abs(part).max(initial=0) < _LARGEST for part in parts):
+            raise _checks.BadValue(
+                f"A, B or the noise has an entry above {_LARGEST:g}, which the second moments "
+                "cannot hold; change the units"
+            )
+        return Dynamics(G, noise, self.discrete)
 
 
 def parse(

@@ -226,3 +226,31 @@ def test_stiff_continuous_system(method):
     sys = open_loop(T @ np.diag(poles) @ T.T, 0.01 * np.eye(20), dt=0)
     expected = T @ np.diag(-1 / (2 * poles + 1e-4)) @ T.T
     assert scipy.linalg.norm(mn.mclyap(sys, 1, method=method) - expected) < 1e-8 * expected.max()
+
+
+@given(SEEDS, st.integers(2, 6), st.sampled_from([True, 0]), st.booleans())
+def test_states_that_nothing_excites(seed, n, dt, trans):
+    rng = np.random.default_rng(seed)
+    A = np.tril(rng.uniform(-0.8, 0.8, (n, n))).round(1) - (not dt) * np.eye(n)
+    sys, Q = open_loop(A, np.diag(rng.choice([0, 0.1], n)), dt=dt), np.diag(rng.integers(2, size=n))
+    expected = ref.lyapunov(sys, Q, trans=trans)
+    assert_allclose(solver(dt)(sys, Q, trans=trans), expected, atol=1e-12 * expected.max())
+
+
+def test_a_state_whose_excitations_cancel():
+    A = [[0.3, 0, 0], [0, 0.3, 0], [0.7, -0.1, 0.6]]
+    b = np.array([0.1, 0.7, 0])
+    assert_allclose(mn.mdlyap(A, np.outer(b, b)), np.outer(b, b) / 0.91, atol=1e-15)
+
+
+def test_very_large_limit_is_finite():
+    A = 0.5 * np.eye(5) + 0.01 * (np.eye(5, k=1) + np.eye(5, k=-1))
+    gain = sum(np.linalg.matrix_power(A, k)[0, -1] ** 2 for k in range(200))
+    assert_limit(open_loop(A, np.eye(5, k=-4)), 1 / gain)
+
+
+def test_magnitudes_past_floating_point_are_errors():
+    with pytest.raises(ValueError, match="change the units"):
+        mn.is_mean_square_stable(np.eye(2) / 2, noise=mn.NoiseTerm(np.ones((2, 2)), variance=1e200))
+    with pytest.raises(ValueError, match="overflows"):
+        mn.mdlyap(0.9, 1e308)

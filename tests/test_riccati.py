@@ -347,3 +347,72 @@ def test_imports_and_solves_without_slycot_or_cvxpy():
         "print(round(mn.mlqr(2, 1, 0, 1, method='slycot')[1].item(), 9))"
     )
     assert subprocess.check_output([python.executable, "-c", script], text=True).strip() == "3.0"
+
+
+def integrators(n, period):
+    return np.eye(n) + period * np.eye(n, k=1), period * np.eye(n)[:, -1:]
+
+
+@pytest.mark.parametrize(("n", "period"), [(6, 1e-5), (8, 1e-4), (12, 1e-4), (15, 1e-3)])
+def test_fast_sampled_integrators_with_an_output_cost(n, period, method):
+    """In continuous time the poles are Butterworth's, and S[0, 0] is 1 / sin(pi / 2n)."""
+    Q = np.diag(np.eye(n)[0])
+    S = mn.mlqr(*integrators(n, period), Q, 1, method=method)[1]
+    assert S[0, 0] * period == pytest.approx(1 / np.sin(np.pi / (2 * n)), rel=10 * period)
+
+
+@pytest.mark.parametrize("turn", [0, 0.7])
+@pytest.mark.parametrize(
+    ("slow", "fast", "dt"), [(-1e-3, -1e4, 0), (-1e-3, 5e3, 0), (1 - 1e-7, 1.5, True)]
+)
+def test_slow_stable_mode_that_the_cost_does_not_see(turn, slow, fast, dt, method):
+    T = np.array([[np.cos(turn), -np.sin(turn)], [np.sin(turn), np.cos(turn)]])
+    A, Q = T @ np.diag([slow, fast]) @ T.T, T @ np.diag([0, 1]) @ T.T
+    value = np.roots([1, -(fast**2), -1] if dt else [1, -2 * fast, -1]).max()
+    S = mn.mlqr(A, T @ [1, 1], Q, 1, dt=dt, method=method)[1]
+    assert_allclose(S, value * Q, atol=1e-6 * value)
+
+
+def test_free_control_of_a_plant_with_a_marginal_zero():
+    with pytest.raises(LinAlgError, match="R is singular"):
+        mn.mlqr([[1, 0.1], [0, 1]], [0.005, 0.1], np.diag([1, 0]), 0)
+
+
+def test_cost_that_a_gain_can_cancel():
+    K, S, _ = mn.mlqr([[2, 1], [0, 0.5]], [1, 0], np.outer([1.7, 0.3], [1.7, 0.3]), 1, [1.7, 0.3])
+    assert_allclose(K, [[1.7, 0.3]])
+    assert_allclose(S, 0, atol=1e-14)
+
+
+def test_very_large_limits_are_finite():
+    direction = np.zeros((8, 8))
+    direction[-1, 0] = 0.1
+    noise = mn.NoiseTerm(direction)
+    assert mn.stabilizability_limit(*integrators(8, 0.1), noise=noise) == pytest.approx(1e16)
+
+
+@pytest.mark.parametrize("n", [3, 6])
+@BOTH
+def test_hidden_integrators_tolerate_any_input_noise(n, dt):
+    B = np.eye(n)[:, -1:]
+    sys = mn.mnss(np.eye(n, k=1) + dt * np.eye(n), B, dt=dt, noise=mn.NoiseTerm(B=B))
+    T = np.linalg.qr(np.random.default_rng(0).standard_normal((n, n)))[0]
+    assert mn.stabilizability_limit(ref.transformed(sys, T)) == np.inf
+
+
+@pytest.mark.parametrize("distance", [1e-4, 1e-5, 1e-6])
+def test_limit_that_needs_ever_larger_gains(distance):
+    noise = mn.NoiseTerm([[0, 0], [0, 0.5]], variance=2 * (1 - distance))
+    sys = mn.mnss([[1, 0], [0, 0]], [1, 2], dt=0, noise=noise)
+    K, S, _ = mn.mlqr(sys, 1, 1)
+    xx, ux, _ = ref.riccati_blocks(sys, S, np.eye(2), np.eye(1))
+    assert np.abs(xx - ux.T @ K).max() < 1e-7 * np.abs(xx).max()
+    assert np.linalg.eigvalsh(S)[0] > 0
+
+
+def test_limit_where_rounding_in_the_data_decides_the_answer():
+    """S grows as distance**-2, so at 1e-7 the last bit of A[0, 0] moves its second digit."""
+    sys = mn.mnss([[1, 1], [0, 0]], [1, 1], noise=mn.NoiseTerm([[1, 0], [0, 0]]))
+    assert_solves(ref.times(sys, 1 - 1e-4), np.eye(2), np.eye(1))
+    with pytest.raises(LinAlgError, match=r"some gain stabilizes.*accurately"):
+        mn.mlqr(ref.times(sys, 1 - 1e-7), 1, 1)

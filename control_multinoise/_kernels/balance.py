@@ -61,6 +61,25 @@ def units(dynamics: Dynamics) -> Array:
     return np.exp2(np.clip(np.round((logs - logs.mean()) / np.log(2)), -200, 200))
 
 
+def coupling(dynamics: Dynamics) -> np.ndarray:
+    """Whether each state (row) is driven by each state or input (column)."""
+    return (dynamics.G != 0) | (dynamics.noise.squares() > 0)
+
+
+def upstream(pattern: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """The marked states, and all that drive them, directly or not."""
+    marked, new = marked.copy(), marked
+    while new.any():
+        new = pattern[new].any(0) & ~marked
+        marked |= new
+    return marked
+
+
+def resolution(dynamics: Dynamics) -> float:
+    """Times the terms of its equation, the size below which an entry of a solution is a zero."""
+    return 1e-8 if dynamics.discrete else 1e-8 / (level(np.abs(dynamics.E[:, : dynamics.n])) or 1.0)
+
+
 def components(pattern: np.ndarray) -> list[Index]:
     """The states of each diagonal block, when the pattern is permuted to triangular form."""
     if (pattern | np.eye(len(pattern), dtype=bool)).all():
@@ -71,8 +90,7 @@ def components(pattern: np.ndarray) -> list[Index]:
 
 def blocks(operator: Dynamics) -> list[Dynamics]:
     """The balanced diagonal blocks of an operator. It is as stable as the least stable one."""
-    pattern = (operator.G != 0) | (operator.noise.squares() > 0)
-    parts = [operator.part(states) for states in components(pattern)]
+    parts = [operator.part(states) for states in components(coupling(operator))]
     return [part.scaled(units(part)) if part.n > 1 else part for part in parts]
 
 

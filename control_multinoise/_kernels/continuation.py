@@ -11,19 +11,21 @@ coordinates in which X is the identity, with a fresh cost. That costs half the d
 carrying X along would, and keeps the verdict from depending on the first units and weights.
 """
 
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from .dense import Array, inverse, largest_eigenvalue, norm, solve_definite, whitener
+from .basis import Basis
+from .dense import Array, largest_eigenvalue, norm, solve_definite, whitener
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import Solver
 
 _MAX_STEPS = 600
 _RTOL = 1e-8
-# Past this many times the family's natural scale, a limit counts as infinite.
-_ENDLESS = 1e12
+# A limit counts as infinite past the first multiple of the family's natural scale. It does past
+# the second too, if precision runs out there or if rounding alone decides its value.
+_ENDLESS, _BEYOND_PRECISION = 1e24, 1e12
 _ILL_CONDITIONED = 1e6
 
 
@@ -87,16 +89,15 @@ class Journey(NamedTuple):
     limit: float
     gap: float
     reached: float = 0.0
-    K: Array | None = None  # A gain that stabilizes at `reached`.
+    gain: tuple[Basis, Array] | None = None  # It stabilizes at `reached`, in those coordinates.
 
 
 class _Frame(NamedTuple):
-    """The problem in working coordinates, in which a gain K stands for inputs @ K @ states."""
+    """The problem in working coordinates."""
 
     path: Path
     weight: Array
-    states: Array
-    inputs: Array
+    basis: Basis
 
 
 def _evaluate(
@@ -136,16 +137,12 @@ def _rebased(
     """Move to coordinates in which X and Huu are the identity, and weight the states alike."""
     t, K, X = point
     n = len(X)
-    states, inputs = whitener(X), whitener(Huu) if len(Huu) else Huu
-    if states is None or inputs is None:
+    if (step := Basis.whitening(X, Huu)) is None:
         return frame, point
-    back = inverse(states).T
-    dynamics = frame.path.dynamics.between(back, block_diag(states.T, inputs.T))
-    path = frame.path._replace(dynamics=dynamics)
-    K = inverse(inputs).T @ K @ states.T
+    path = frame.path._replace(dynamics=frame.path.dynamics.between(*step))
+    K, R = step.gain_into(K), step.inputs.T @ frame.weight[n:, n:] @ step.inputs
     decay = gap * norm(path.slope(t, K, np.eye(n)))
-    weight = block_diag(decay * np.eye(n), discount * inputs @ frame.weight[n:, n:] @ inputs.T)
-    frame = _Frame(path, weight, back @ frame.states, frame.inputs @ inputs.T)
+    frame = _Frame(path, block_diag(decay * np.eye(n), discount * R), frame.basis.then(step))
     return frame, Point(t, K, np.eye(n))
 
 
@@ -180,15 +177,23 @@ def follow(
     `natural` is the t at which the noise is about as strong as the dynamics.
     """
     journey, strained = _travel(path, point, method, target, atol, natural)
-    if not strained or journey.outcome != "limit" or journey.limit == np.inf:
-        return journey
-    # Rounding alone can give a nearly nilpotent problem a limit. Round differently, and compare.
+    strained = strained or (natural > 0 and journey.limit > 1e6 * natural)
+    if strained and journey.outcome == "limit" and journey.limit < np.inf:
+        journey = _confirmed(journey, path, point, method, target, atol, natural)
+    far = natural > 0 and journey.reached > max(_BEYOND_PRECISION * natural, 1)
+    if far and journey.outcome == "stuck" and target == np.inf:
+        return journey._replace(outcome="limit", limit=np.inf)
+    return journey
+
+
+def _confirmed(journey: Journey, path: Path, point: Point, *settings: Any) -> Journey:
+    """Rounding can give a nearly nilpotent problem a limit: round differently, and compare."""
     n = path.dynamics.n
     scale = np.random.default_rng(0).uniform(1, 1.1, n + path.dynamics.m)
     path = path._replace(dynamics=path.dynamics.scaled(scale))
     point = point._replace(K=point.K * scale[n:, None] / scale[:n])
-    doubt = abs(_travel(path, point, method, target, atol, natural)[0].limit - journey.limit)
-    if doubt <= 30 * (_RTOL * abs(journey.limit) + atol):
+    doubt = abs(_travel(path, point, *settings)[0].limit - journey.limit)
+    if doubt <= 30 * (_RTOL * abs(journey.limit) + journey.gap):
         return journey
     return journey._replace(outcome="stuck", gap=doubt)
 
@@ -198,7 +203,7 @@ def _travel(
 ) -> tuple[Journey, bool]:
     """The journey, and whether X was already very ill-conditioned far from its end."""
     n, m = path.dynamics.n, path.dynamics.m
-    frame = _Frame(path, np.eye(n + m), np.eye(n), np.eye(m))
+    frame = _Frame(path, np.eye(n + m), Basis.identity(n, m))
     reached, gain = point.t, None
     limit, gap, remainder = point.t, np.inf, 0.2
     good = None
@@ -210,7 +215,7 @@ def _travel(
             X, derivative, new_gap = result
             natural = max(natural, new_gap) if good is None else natural
             good = frame, point._replace(X=X), derivative
-            reached, gain = t, frame.inputs @ point.K @ frame.states
+            reached, gain = t, (frame.basis, point.K)
             new_limit = path.advance(t, new_gap)
             # Go closer to the limit once it has stopped moving.
             moved = abs(new_limit - limit) / gap if gap < np.inf else 1.0
@@ -220,7 +225,7 @@ def _travel(
                 return Journey("target", limit, gap, reached, gain), strained
             if gap <= _RTOL * abs(t) + atol and discounted:
                 return Journey("limit", limit, gap, reached, gain), strained
-            if target == np.inf and not limit < _ENDLESS * natural:
+            if target == np.inf and not limit < max(_ENDLESS * natural, 1):
                 return Journey("limit", np.inf, np.inf, reached, gain), strained
         else:
             failures += 1
@@ -230,7 +235,7 @@ def _travel(
 
         frame, last, derivative = good
         if frame.path is not path and gap > 1e-2 * abs(t):
-            strained = strained or np.linalg.cond(frame.states) > _ILL_CONDITIONED
+            strained = strained or np.linalg.cond(frame.basis.rows) > _ILL_CONDITIONED
         step = (1 - remainder) * gap
         t = path.advance(last.t, step)
         if t >= target:

@@ -40,6 +40,11 @@ def growth(poles: np.ndarray, discrete: bool) -> Array:
     return np.abs(poles) - 1 if discrete else poles.real
 
 
+def nearest_marginal(poles: np.ndarray, discrete: bool) -> np.ndarray:
+    """The point of the stability boundary that is nearest to each pole."""
+    return np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
+
+
 class Dynamics:
     """The map from X to the expected change of x'Xx, as a quadratic form in (x, u).
 
@@ -96,12 +101,12 @@ class Dynamics:
             new[np.abs(new) < 8 * EPS * norm(old) * np.linalg.norm(right, axis=0)] = 0
         return Dynamics(result.G, result.noise, self.discrete)
 
-    def part(self, states: Index) -> Dynamics:
-        """One diagonal block of input-free dynamics."""
-        if len(states) == self.n:
+    def part(self, states: Index, inputs: bool = True) -> Dynamics:
+        """The dynamics of some of the states, with all the inputs or with none."""
+        kept = np.append(states, np.arange(self.n, self.n + self.m * inputs))
+        if len(kept) == self.n + self.m:
             return self
-        selection = np.eye(self.n)[states]
-        return self.between(selection, selection.T)
+        return self.between(np.eye(self.n)[states], np.eye(self.n + self.m)[:, kept])
 
     def in_single_precision(self) -> Dynamics:
         """Balanced dynamics at half the cost, for solves that need only a few digits."""

@@ -7,6 +7,7 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.linalg import lapack
 
+from .balance import resolution
 from .dense import EPS, Array, Index, inverse, is_definite, is_finite, norm, sym
 from .dynamics import Dynamics, midpoint
 from .krylov import Krylov
@@ -184,18 +185,16 @@ def certificate(
 
 def floored(sizes: Array, floor: Array | None = None) -> Array:
     """Sizes that can be divided by: a state that nothing excites gets a tiny one."""
-    sizes = np.maximum(sizes, 1e-60 * max(sizes.tolist()) or 1.0)
+    sizes = np.maximum(sizes, 1e-140 * max(sizes.tolist()) or 1.0)
     return sizes if floor is None else np.maximum(sizes, floor)
 
 
 def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[Array, float]:
     """The solution for a stable operator, and an estimate of its relative error."""
     X, residual, error = np.zeros_like(C), C, np.inf
-    if not C.any():
-        return X, 0.0
     scale = np.ones(operator.n)
     solver = Solver(operator, scale, method)
-    previous = np.inf
+    previous, negligible = np.inf, resolution(operator)
     for step in range(10):
         change = solver.solve(residual, 1e-7 if step < 2 else 1e-3)
         if change is None:
@@ -206,7 +205,8 @@ def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[
         diagonal = floored(np.abs(X.diagonal()), None if _is_dominated(X) else np.abs(X).max(1))
         sizes = np.sqrt(floored(operator.term_sizes(diagonal) + np.abs(C.diagonal())))
         size = norm(residual / np.outer(sizes, sizes))
-        error = float(np.abs(change / np.sqrt(np.outer(diagonal, diagonal))).max())
+        root = np.sqrt(diagonal + negligible * sizes**2)
+        error = float(np.abs(change / np.outer(root, root)).max())
         if step and (size < 20 * EPS * operator.n**0.5 or previous * 0.3 < size < 1e-10):
             # What is left is the last change, shrunk as the residual was.
             return X, error * min(1.0, size / previous) if previous else error

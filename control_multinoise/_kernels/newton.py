@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from .balance import resolution
 from .dense import EPS, Array, identity, is_definite, norm, solve_definite, sym
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import KRONECKER_STATES, Effort, Solver, floored, packing, tabulated
@@ -116,26 +117,25 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
     tolerance = _RESIDUAL * n**0.5
     changes, previous, drift = [np.inf], np.inf, np.inf
     amplifications: list[float] = []  # How much larger each change was than its residual.
-    floor = 1e-30 * floored(np.abs(X.diagonal()))
+    negligible = resolution(equation.dynamics)
     K = None
-    for _ in range(120 if patient else 15):
+    for _ in range(200 if patient else 15):
         found = equation.greedy(X)
         if found is None:
             break
         K, residual = found
         if drift > 0.5:
             # Residuals count relative to the terms they are the sum of, whatever the units.
-            diagonal = floored(np.abs(X.diagonal()), floor)
+            diagonal = floored(np.abs(X.diagonal()))
             sizes = equation.dynamics.term_sizes(diagonal) + weight.diagonal()
             scale = np.sqrt(floored(sizes[:n] + sizes[n:].dot(K * K)))
-            root, drift = np.sqrt(diagonal), 0.0
+            root, drift = np.sqrt(diagonal + negligible * scale * scale), 0.0
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)
         if size < 1e-10:
             amplification = max(amplifications[-3:], default=np.inf) if size else 1.0
             exact = size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
             if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < 1e-3):
-                X = np.where(floor[:, None] * floor > X * X, 0, X)
                 return Iterate(X, K, amplification * max(size, EPS), _crawled(changes, 10))
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).

@@ -127,9 +127,10 @@ _RICCATI = {
 def candidate_gains(
     dynamics: Dynamics, weight: Array, method: str | None
 ) -> Iterator[tuple[Array, Array]]:
-    """Yield (K, X) for the noise-free problem from each back end in turn; `weight` is definite."""
+    """Yield (K, X) for the noise-free problem from each back end in turn; R must be definite."""
     n, nominal = dynamics.n, dynamics.nominal
-    weight = weight / weight.diagonal()[n:].max()
+    size = weight.diagonal()[n:].max()
+    weight = weight / size
     matrices = nominal.G[:, :n], nominal.G[:, n:], weight[:n, :n], weight[n:, n:], weight[:n, n:]
     for solve in _RICCATI[method]:
         K = None
@@ -140,4 +141,4 @@ def candidate_gains(
             H = nominal(X) + weight
             K = solve_definite(H[n:, n:], H[n:, :n])
         if K is not None and np.isfinite(K).all():
-            yield K, X
+            yield K, X * size

@@ -1,20 +1,22 @@
 """The generalized Riccati equation: from a first guess to the checked answer."""
 
+from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 from numpy.linalg import LinAlgError
-from scipy.linalg import block_diag
 
 from .balance import units
-from .dense import EPS, Array, inverse, is_definite, is_finite, norm, quiet, sym, whitener
-from .dynamics import Dynamics, feedback_map, growth
-from .lyapunov import Effort, Solver, certificate
+from .basis import Basis
+from .dense import Array, is_definite, is_finite, norm, quiet, solve_definite, sym
+from .detectability import costly_states, require_no_free_marginal_mode, undetectable
+from .dynamics import Dynamics, feedback_map
+from .lyapunov import Effort, Solver
 from .newton import Equation, Iterate, hasty_equation, newton, value_steps
 from .noisefree import candidate_gains
-from .stability import ACCURACY, is_stable
-from .stabilizability import show_pole, stabilizing_gain
+from .stability import ACCURACY, is_stable, moment_rate
+from .stabilizability import stabilizing_gain
 
 
 class Solution(NamedTuple):
@@ -24,40 +26,8 @@ class Solution(NamedTuple):
     K: Array
 
 
-def _accepted(
-    dynamics: Dynamics, weight: Array, found: Iterate | None, method: str | None, hasty: bool
-) -> Solution | None:
-    """The iterate, if it is accurate and its gain provably stabilizes."""
-    if found is None or not found.error <= ACCURACY:
-        return None
-    X, K = found[:2]
-    loop = dynamics.closed(K)
-    definite = is_definite(weight, 1e-13)
-    if definite and loop.is_proved_stable_by(X):
-        return Solution(X, K)
-    if found.crawled and not definite:
-        return None
-    if not hasty:
-        return Solution(X, K) if is_stable(loop, method) else None
-    # A mode that the cost does not see may sit on the boundary, with only rounding to move it
-    # inside. The careful route tells that apart, so here the decay must be beyond doubt.
-    loop = loop.scaled(units(loop))
-    verdict = certificate(loop, method)
-    if verdict is None or not verdict[0] or norm(verdict[1]) * norm(loop.E) > 1e7:
-        return None
-    return Solution(X, K)
-
-
-def _hasty(
-    dynamics: Dynamics, weight: Array, X: Array, method: str | None, effort: Effort
-) -> Solution | None:
-    """Try Newton's method from a guess whose gain may or may not stabilize."""
-    equation = hasty_equation(dynamics, weight, method, effort)
-    guess = value_steps(equation, X) if dynamics.discrete else X
-    found = None if guess is None else newton(equation, guess)
-    if found is not None and ACCURACY < found.error < np.inf and is_definite(weight, 1e-13):
-        return _whitened(dynamics, weight, found.X, method)
-    return _accepted(dynamics, weight, found, method, True)
+def _is_regular(weight: Array) -> bool:
+    return is_definite(weight, 1e-13)
 
 
 def padded(weight: Array, share: float) -> Array:
@@ -68,104 +38,166 @@ def padded(weight: Array, share: float) -> Array:
     return weight + share * np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
 
 
-def _whitened(dynamics: Dynamics, weight: Array, X: Array, method: str | None) -> Solution | None:
-    """Newton's method where X and Huu are the identity, for solutions too ill-conditioned to carry.
-
-    The change of coordinates rounds the data. It is made twice, and the answers must agree.
-    """
-    n = dynamics.n
-    answers = []
-    for _ in range(3):
-        X = X + 1e-15 * np.diag(X.diagonal())
-        H = dynamics(X) + weight
-        states, inputs = whitener(X), whitener(H[n:, n:] * (1 + 1e-15 * np.eye(dynamics.m)))
-        if states is None or inputs is None:
-            return None
-        back, columns = inverse(states).T, block_diag(states.T, inputs.T)
-        moved, cost = dynamics.between(back, columns), sym(columns.T @ weight @ columns)
-        found = newton(Equation(moved, cost, method, Effort.PATIENT), np.eye(n))
-        if found is None:
-            return None
-        X = sym(back.T @ found.X @ back)
-        if found.error <= ACCURACY and is_stable(moved.closed(found.K), method):
-            answers.append(Solution(X, inputs.T @ found.K @ back))
-        if len(answers) == 2:
-            agree = all(norm(a - b) <= ACCURACY * norm(a) for a, b in zip(*answers, strict=True))
-            return (
-                answers[1] if agree and is_stable(dynamics.closed(answers[1].K), method) else None
-            )
-    return None
+def _is_accepted(equation: Equation, found: Iterate) -> bool:
+    """Whether the iterate is accurate, and its gain provably stabilizes."""
+    # Linear convergence that ends at half the digits marks a pole on the boundary, not a solution.
+    marginal = found.crawled and found.error > 1e-10 and not _is_regular(equation.weight)
+    if marginal or not found.error <= ACCURACY:
+        return False
+    loop = equation.dynamics.closed(found.K)
+    return loop.is_proved_stable_by(found.X) or is_stable(loop, equation.method)
 
 
-def _careful(dynamics: Dynamics, weight: Array, K: Array, method: str | None) -> Solution:
-    """Newton's method from a gain that stabilizes balanced dynamics."""
-    n = dynamics.n
-    loop, feedback = dynamics.closed(K), feedback_map(K)
-    cost = sym(feedback.T @ padded(weight, 1e-2) @ feedback)
+def _hasty(equation: Equation, X: Array) -> Iterate | None:
+    """Newton's method from a guess whose gain may or may not stabilize."""
+    guess = value_steps(equation, X) if equation.dynamics.discrete else X
+    return None if guess is None else newton(equation, guess)
+
+
+def _careful(equation: Equation, K: Array) -> Iterate | None:
+    """Newton's method from a stabilizing gain; at worst that gain, with a bound on its cost."""
+    loop, feedback = equation.dynamics.closed(K), feedback_map(K)
+    cost = sym(feedback.T @ padded(equation.weight, 1e-2) @ feedback)
     # Any upper bound on the gain's cost will do, so ask for a decay that rounding cannot drown.
     X, sizes = None, cost.diagonal()
     for _ in range(3):
-        X = Solver(loop, np.sqrt(sizes), method, X).solve(cost, 1e-6)
+        X = Solver(loop, np.sqrt(sizes), equation.method, X).solve(cost, 1e-6)
         if X is None or loop.is_proved_stable_by(X):
             break
         sizes = loop.term_sizes(np.abs(X.diagonal())) + cost.diagonal()
         cost = cost + 1e-10 * np.diag(sizes)
-    found = None if X is None else newton(Equation(dynamics, weight, method, Effort.PATIENT), X)
-    solution = _accepted(dynamics, weight, found, method, False)
-    if solution is not None:
-        return solution
-    # From a stabilizing gain Newton's method finds the largest solution; no other can stabilize.
-    converged = found is not None and (found.crawled or found.error <= ACCURACY)
-    if found is not None and converged and not is_definite(weight, 1e-13):
-        poles = np.linalg.eigvals(dynamics.closed(found.K).G)
-        distance = growth(poles, dynamics.discrete)
-        near = distance.max() > -1e-3 * (norm(dynamics.E) or 1.0)
-        mode = (
-            f"the mode at {show_pole(np.round(poles[distance.argmax()], 5))}" if near else "a mode"
-        )
-        raise LinAlgError(
-            f"there is no stabilizing solution: {mode} lies on the "
-            f"{'' if near else 'mean-square '}stability boundary and the cost does not see it "
-            "(it is undetectable), so ever weaker feedback is ever cheaper. Give it weight in Q"
-        )
-    for start in (None if found is None else found.X, X):
-        if start is not None and (solution := _whitened(dynamics, weight, start, method)):
-            return solution
-    if not is_definite(weight[n:, n:], 1e3 * EPS):
-        raise LinAlgError(
-            "R is singular and some input costs nothing at the optimum, so the best gain is not "
-            "unique or not finite. Make R positive definite"
-        )
+    return None if X is None else newton(equation, X) or Iterate(X, K, np.inf, False)
+
+
+def _moved(equation: Equation, basis: Basis) -> Equation:
+    weight = sym(basis.columns.T @ equation.weight @ basis.columns)
+    dynamics = equation.dynamics.between(basis.rows, basis.columns)
+    return Equation(dynamics, weight, equation.method, Effort.PATIENT)
+
+
+def _agree(first: Array, second: Array) -> bool:
+    return norm(first - second) <= ACCURACY * norm(first)
+
+
+def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | None:
+    """Go on from an iterate in `basis`, where X and Huu are the identity: that halves the loss.
+
+    A change of coordinates rounds the data. So it is made again, and two answers must agree.
+    """
+    n, moved = equation.n, _moved(equation, basis)
+    last: Solution | None = None
+    for _ in range(5):
+        X = found.X + 1e-14 * np.diag(found.X.diagonal())
+        step = Basis.whitening(X, (moved.dynamics(X) + moved.weight)[n:, n:], 1e-14)
+        if step is None:
+            return None
+        basis = basis.then(step)
+        moved = _moved(equation, basis)
+        result = newton(moved, np.eye(n)) or _careful(moved, step.gain_into(found.K))
+        if result is None:
+            return None
+        found = result
+        if _is_accepted(moved, found):
+            answer = Solution(sym(basis.rows.T @ found.X @ basis.rows), basis.gain_from(found.K))
+            if last is not None and _agree(answer.X, last.X) and _agree(answer.K, last.K):
+                return answer
+            last = answer
+    return None
+
+
+def _attempts(equation: Equation) -> Iterator[tuple[Basis, Iterate]]:
+    """Iterates for balanced dynamics, by ever more careful routes, each with its coordinates."""
+    dynamics, weight, method, n = equation.dynamics, equation.weight, equation.method, equation.n
+    same, definite = Basis.identity(n, dynamics.m), padded(weight, 1e-6)
+    brief = hasty_equation(dynamics, weight, method, Effort.BRIEF)
+    as_given = definite is not weight and _is_regular(weight[n:, n:])
+    for cost in (weight, definite) if as_given else (definite,):
+        for _, X in islice(candidate_gains(dynamics, cost, method), 1):
+            if (found := _hasty(brief, X)) is not None:
+                yield same, found
+    basis, K = stabilizing_gain(dynamics, method)
+    if (found := _careful(equation, basis.gain_from(K))) is not None:
+        yield same, found
+    if (found := _careful(_moved(equation, basis), K)) is not None:
+        yield basis, found._replace(error=np.inf)
+
+
+def _give_up(equation: Equation, found: Iterate | None) -> NoReturn:
+    """Say why a stabilizable problem has no answer; `found` is where Newton's method ended."""
+    dynamics, weight, n = equation.dynamics, equation.weight, equation.n
+    if found is not None and found.crawled and not _is_regular(weight):
+        # From a stabilizing gain it finds the largest solution, and no other can stabilize.
+        require_no_free_marginal_mode(dynamics, weight, found.K, 1e-6)
+        rate = moment_rate(dynamics.closed(found.K)) - dynamics.discrete
+        if dynamics.noise.squares().any() and abs(rate) < 1e-7 * norm(dynamics.E):
+            raise undetectable("a mode lies on the boundary of mean-square stability")
+    if not _is_regular(weight[n:, n:]):
+        raise _free_input()
     raise LinAlgError(
-        "the Riccati equation has a stabilizing solution, but it cannot be computed accurately in "
+        "some gain stabilizes the system, but the best one cannot be computed accurately in "
         "double precision: the noise is too close to its limit, or the problem too ill-conditioned"
     )
+
+
+def _free_input() -> LinAlgError:
+    return LinAlgError(
+        "R is singular and some input costs nothing at the optimum, so the best gain is not "
+        "unique or not finite. Make R positive definite"
+    )
+
+
+def _solve_balanced(equation: Equation) -> Solution:
+    ended = None
+    for basis, found in _attempts(equation):
+        if _is_accepted(equation, found):
+            return Solution(found.X, found.K)
+        ended = found._replace(K=basis.gain_from(found.K)) if found.crawled else ended
+        if (solution := _whitened(equation, basis, found)) is not None:
+            return solution
+    _give_up(equation, ended)
+
+
+def _solve(dynamics: Dynamics, weight: Array, method: str | None, regular: bool) -> Solution:
+    n = dynamics.n
+    if not regular and (base := solve_definite(weight[n:, n:], weight[n:, :n])) is not None:
+        scale = units(dynamics)
+        balanced = dynamics.scaled(scale), weight / np.outer(scale, scale)
+        try:
+            require_no_free_marginal_mode(*balanced, base * scale[n:, None] / scale[:n], 1e-13)
+        except LinAlgError:
+            stabilizing_gain(balanced[0], method)  # If there is none, that is the deeper trouble.
+            raise
+    if method is None and dynamics.discrete:
+        # Value steps and Newton's method do not depend on units, so they need no preparation.
+        equation = hasty_equation(dynamics, weight, method, Effort.ROUGH)
+        found = _hasty(equation, weight[:n, :n])
+        if found is not None and _is_accepted(equation, found):
+            return Solution(found.X, found.K)
+    scale = units(dynamics)
+    weight = weight / np.outer(scale, scale)
+    X, K = _solve_balanced(Equation(dynamics.scaled(scale), weight, method, Effort.PATIENT))
+    return Solution(X * np.outer(scale[:n], scale[:n]), K * scale[:n] / scale[n:, None])
 
 
 @quiet
 def solve_riccati(dynamics: Dynamics, weight: Array, method: str | None = None) -> Solution:
     """The mean-square stabilizing solution, with its residual and its stability checked."""
-    n = dynamics.n
+    n, m = dynamics.n, dynamics.m
     size = max(weight.diagonal().tolist()) or 1.0
     weight = weight / size
-    if method is None and dynamics.discrete:
-        # Value steps and Newton's method do not depend on units, so they need no preparation.
-        solution = _hasty(dynamics, weight, weight[:n, :n], method, Effort.ROUGH)
-        if solution is not None:
-            return _rescaled(solution.X * size, solution.K)
-
-    scale = units(dynamics)
-    dynamics, weight = dynamics.scaled(scale), weight / np.outer(scale, scale)
-    solution, definite = None, padded(weight, 1e-6)
-    for _, X in islice(candidate_gains(dynamics, definite, method), 1):
-        solution = _hasty(dynamics, weight, X * definite.diagonal()[n:].max(), method, Effort.BRIEF)
-    if solution is None:
-        solution = _careful(dynamics, weight, stabilizing_gain(dynamics, method), method)
-    X, K = solution
-    return _rescaled(X * np.outer(scale[:n], scale[:n]) * size, K * scale[:n] / scale[n:, None])
-
-
-def _rescaled(X: Array, K: Array) -> Solution:
+    regular = _is_regular(weight)
+    if regular or len(states := costly_states(dynamics, weight)) == n:
+        X, K = _solve(dynamics, weight, method, regular)
+    else:
+        X, K = np.zeros((n, n)), np.zeros((m, n))
+        kept = np.append(states, n + np.arange(m))
+        weight = weight[np.ix_(kept, kept)]
+        if states.size:
+            part = _solve(dynamics.part(states), weight, method, _is_regular(weight))
+            X[np.ix_(states, states)], K[:, states] = part
+        elif not _is_regular(weight):
+            raise _free_input()
+    X = X * size
     if not (is_finite(X) and is_finite(K)):
         raise LinAlgError("the solution of the Riccati equation overflows; scale the cost down")
     return Solution(X, np.ascontiguousarray(K))

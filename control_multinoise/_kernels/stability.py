@@ -6,7 +6,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..errors import UnstableError
-from .balance import blocks, uncovered, units
+from .balance import blocks, coupling, uncovered, units, upstream
 from .continuation import Journey, Path, Point, follow, noise_path
 from .dense import EPS, Array, largest_eigenvalue, norm, quiet, sym
 from .dynamics import Dynamics, growth
@@ -76,7 +76,7 @@ def _block_limit(block: Dynamics) -> float | None:
         return float(-block.nominal(np.ones((1, 1)))[0, 0] / squares[0, 0])
     natural = natural_share(block)
     limit = _settled(follow(noise_path(block), start_at(0.0, block.n), natural=natural))
-    if limit is None or limit > 1e6 * natural:
+    if limit is None:
         solver = Solver(block.nominal, np.ones(block.n), None)
         if _is_nilpotent(lambda X: solver.solve(block.noise(X), 1e-15), block.n):
             return np.inf
@@ -149,12 +149,21 @@ def require_stable(operator: Dynamics, complaint: str, method: str | None = None
 def solve_lyapunov(operator: Dynamics, C: Array, method: str | None = None) -> Array:
     """The checked solution of operator(X) + C = 0 for a mean-square stable operator."""
     require_stable(operator, "the system is not mean-square stable", method)
-    scale = units(operator)
-    balanced, outer = operator.scaled(scale), np.outer(scale, scale)
-    size = float(np.abs(C / outer).max()) or 1.0
-    X, error = refined_solution(balanced, C / outer / size, method)
-    X = sym(X) * outer * size
-    if not (error <= ACCURACY and np.isfinite(X).all()):
+    X = np.zeros_like(C)
+    states = np.flatnonzero(
+        upstream(coupling(operator), np.abs(C).max(0) > 0)
+    )  # X is zero on the others.
+    if not states.size:
+        return X
+    operator, block = operator.part(states), np.ix_(states, states)
+    scale, size = units(operator), np.abs(C).max()
+    outer = np.outer(scale, scale)
+    C = C[block] / size / outer
+    solved, error = refined_solution(operator.scaled(scale), C / np.abs(C).max(), method)
+    X[block] = sym(solved) * outer * np.abs(C).max() * size
+    if error <= ACCURACY and not np.isfinite(X).all():
+        raise LinAlgError("the solution of the Lyapunov equation overflows; scale Q down")
+    if not error <= ACCURACY:
         raise LinAlgError(
             "the Lyapunov equation cannot be solved accurately in double precision: the system "
             "is too close to mean-square instability, or too ill-conditioned"

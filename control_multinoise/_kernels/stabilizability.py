@@ -6,10 +6,11 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..errors import UnstabilizableError
-from .balance import units
+from .balance import blocks, units
+from .basis import Basis
 from .continuation import Journey, Path, Point, follow, noise_path
-from .dense import Array, norm, quiet
-from .dynamics import Dynamics, growth
+from .dense import EPS, Array, norm, quiet
+from .dynamics import Dynamics, growth, nearest_marginal
 from .lyapunov import floored
 from .noisefree import candidate_gains
 from .stability import is_stable, natural_share, noise_limit, start_at
@@ -55,7 +56,7 @@ def _nominal_start(dynamics: Dynamics, method: str | None) -> Point:
 
 @quiet
 def explore(path: Path, method: str | None = None, target: float = np.inf) -> Journey:
-    """Follow a path from t = 0 with the best gains, and return the last in the path's own units."""
+    """Follow a path from t = 0 with the best gains."""
     n = path.dynamics.n
     scale = units(path.dynamics)
     balanced = path.dynamics.scaled(scale)
@@ -64,9 +65,10 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
     journey = follow(
         path._replace(dynamics=balanced), start, method, target=target, natural=natural
     )
-    return journey._replace(
-        K=None if journey.K is None else journey.K * scale[:n] / scale[n:, None]
-    )
+    if journey.gain is None:
+        return journey
+    basis, K = journey.gain
+    return journey._replace(gain=(Basis(np.diag(scale[:n]), np.diag(1 / scale)).then(basis), K))
 
 
 def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
@@ -113,8 +115,24 @@ def _needs_no_feedback(dynamics: Dynamics) -> bool:
     n, squares = dynamics.n, dynamics.noise.squares()
     if squares[:, :n].any():
         return False
-    poles = np.linalg.eigvals(dynamics.G[:, :n])
-    return not squares.any() or bool(growth(poles, dynamics.discrete).max() <= 0)
+    if not squares.any():
+        return True
+    for block in blocks(dynamics.nominal.part(np.arange(n), inputs=False)):
+        poles = np.linalg.eigvals(block.G)
+        # Rounding scatters a repeated pole. It counts as marginal if rounding can put it back.
+        for pole in nearest_marginal(poles[growth(poles, block.discrete) > 0], block.discrete):
+            nearness = np.linalg.svd(block.G - pole * np.eye(block.n), compute_uv=False)[-1]
+            if nearness > 4 * EPS * norm(block.G) * (block.n > 1) or _is_apart(poles, pole, block):
+                return False
+    return True
+
+
+def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
+    """Whether the poles around a marginal point lie outside it even on average."""
+    distances = np.abs(poles - marginal)
+    outside = distances[growth(poles, block.discrete) > 0].min()
+    cluster = poles[distances <= 4 * max(outside, EPS ** (1 / min(block.n, 8)) * norm(block.E))]
+    return bool(growth(cluster.mean(keepdims=True), block.discrete)[0] > 100 * EPS * norm(block.G))
 
 
 @quiet
@@ -140,33 +158,26 @@ def _settled(journey: Journey) -> float:
     return journey.limit
 
 
-def reach(path: Path, method: str | None = None) -> tuple[Array | None, float]:
-    """A gain that stabilizes at t = 1; or None, and the limit that falls short of 1."""
+def stabilizing_gain(dynamics: Dynamics, method: str | None) -> tuple[Basis, Array]:
+    """A gain that stabilizes in mean square, in coordinates that suit it; or why there is none."""
+    path = noise_path(dynamics)
     journey = explore(path, method, target=1.0)
-    if journey.outcome == "target":
-        return journey.K, 1.0
-    if has_free_gain(path.dynamics):
+    if journey.outcome == "target" and journey.gain is not None:
+        return journey.gain
+    if has_free_gain(dynamics) or _needs_no_feedback(dynamics):
         limit = path_limit(path)
         if limit > 1 + 1e-7:
             raise LinAlgError(
-                "a stabilizing gain exists, but it is too large to be computed accurately in "
-                "double precision"
+                "some gain stabilizes the system, but it is too large or too delicate to be "
+                "computed accurately in double precision"
             )
     elif journey.gap < 1e-3 * min(1 - journey.limit, journey.limit):
         limit = journey.limit
     else:
         limit = _settled(journey)
-    return None, min(limit, 1.0)
-
-
-def stabilizing_gain(dynamics: Dynamics, method: str | None) -> Array:
-    """A gain that stabilizes in mean square, or an error that says why there is none."""
-    gain, limit = reach(noise_path(dynamics), method)
-    if gain is None:
-        raise UnstabilizableError(
-            "the noise is too strong: the nominal pair (A, B) is stabilizable, but no gain makes "
-            f"the loop mean-square stable. The variances must stay below {limit:.8g} times "
-            "their values",
-            limit,
-        )
-    return gain
+    limit = min(limit, 1.0)
+    raise UnstabilizableError(
+        "the noise is too strong: the nominal pair (A, B) is stabilizable, but no gain makes the "
+        f"loop mean-square stable. The variances must stay below {limit:.8g} times their values",
+        limit,
+    )

@@ -27,7 +27,7 @@ def _path(loop: Loop, shares: Array, centre: float, scale: Array) -> Path:
 def _proved(path: Path, scale: Array, method: str, slack: float) -> Proof:
     """The end of the path, less the smallest share from `slack` on that leaves room for a proof."""
     journey = follow(path, start_at(0.0, path.dynamics.n))
-    if journey.K is not None:
+    if journey.gain is not None:
         end = journey.limit if journey.limit < np.inf else journey.reached
         for share in (slack, 1e-5, 1e-3, 0.03, 0.5):
             if share >= slack:
