@@ -167,4 +167,6 @@ def box_shape(model: Model, sizes: Any, name: str) -> Array:
         raise _checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
     if not shape.any():
         raise _checks.BadValue(f"{name} are all zero, so nothing is uncertain")
+    if not 1 / _LARGEST < shape.max() < _LARGEST:
+        raise _checks.BadValue(f"{name} of size {shape.max():g} are out of range; change the units")
     return shape

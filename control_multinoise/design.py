@@ -138,18 +138,20 @@ def _gains_by_more_gain(loop: Loop, found: Bracket) -> bool:
 def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> tuple[Loop, Bracket]:
     """The direct design for the box of scale 1, with its margin."""
     try:
-        loop, proof = direct.for_box(plant, weight, RTOL, report)
+        loop, proof = direct.for_box(plant, weight, backoff, RTOL, report)
     except UnstabilizableError as refusal:
-        if refusal.limit < 0.8:
+        if refusal.limit < 0.9:
             raise
-        # A near miss may be a local optimum. Any box that method="direct" proves must be served.
+        # After a near miss, spend the full effort of method="direct" on it.
         try:
             loop, (proof, _) = _most_robust(plant, weight, "direct", backoff, report)
         except ValueError:
             raise refusal from None
         if proof.scale < 1:
             raise direct.refusal(plant, max(proof.scale, refusal.limit)) from None
-        loop, proof = direct.for_box(plant, weight, RTOL, report, paper.Design(loop, proof))
+        loop, proof = direct.for_box(
+            plant, weight, backoff, RTOL, report, paper.Design(loop, proof)
+        )
     return loop, bracket(loop, RTOL, report, known=proof, effort=BRIEF)
 
 

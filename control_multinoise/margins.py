@@ -1,7 +1,6 @@
 """How far a model may be wrong: robust_margin and its result."""
 
 from dataclasses import dataclass, fields
-from decimal import ROUND_DOWN, ROUND_UP, Context
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _plots
 from ._arguments import Model, box_shape, parse
+from ._digits import rounded_down, rounded_up
 from ._kernels.dense import Array, is_definite, quiet
 from ._kernels.dynamics import growth
 from ._kernels.stability import require_stable
@@ -118,7 +118,7 @@ class RobustMargin:
         columns.append(["weight", *(f"{weight:.6g}" for weight in self.weights)])
         columns.append(["bound", *map(rounded_down, self.bounds)])
         if self.worst_case is not None:
-            columns.append(["unstable at", *map(_rounded_up, self.worst_case)])
+            columns.append(["unstable at", *map(rounded_up, self.worst_case)])
         widths = [max(map(len, column)) for column in columns]
         rows = [
             "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
@@ -129,26 +129,16 @@ class RobustMargin:
         summary = f"Proved scale {rounded_down(self.scale)}"
         if self.worst_case is not None:
             percent = f"{100 * self.gap:.2g}" if self.gap < 0.1 else f"{100 * self.gap:.0f}"
-            summary += f", unstable at {_rounded_up(self.upper_scale)} (gap {percent}%)"
+            summary += f", unstable at {rounded_up(self.upper_scale)} (gap {percent}%)"
         elif self.scale < np.inf:
             summary += "; no unstable plant is known, so the gap to the true margin is open"
         title = f"Stable for every {holds} {box} (proved by {self.method})"
         return "\n".join((title, *rows, summary))
 
 
-def rounded_down(value: float) -> str:
-    """Six digits that never claim more than was proved."""
-    return f"{float(Context(6, ROUND_DOWN).create_decimal(repr(float(value)))):.6g}"
-
-
-def _rounded_up(value: float) -> str:
-    """Six digits that stay on the far side of the stability boundary."""
-    return f"{float(Context(6, ROUND_UP).create_decimal(repr(float(value)))):.6g}"
-
-
 def uncertain_plant(model: Model, weights: Array, one_sided: Any) -> Plant:
     """The model's terms read as uncertainty, in a box of the given shape."""
-    G, one_sided = np.hstack((model.A, model.B)), _checks.flag(one_sided, "one_sided")
+    G, one_sided = model.dynamics().G, _checks.flag(one_sided, "one_sided")
     return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided)
 
 

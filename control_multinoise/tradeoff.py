@@ -11,12 +11,12 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _plots
 from ._design import paper
+from ._digits import rounded_down
 from ._kernels.dense import Array
 from ._margins.bracket import BRIEF, bracket
 from ._margins.loop import Loop
 from ._progress import reporter
 from .design import RTOL, RobustDesign, design_problem, finished, for_box
-from .margins import rounded_down
 from .noise import term_names
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]

@@ -159,6 +159,7 @@ BAD = [
     (lambda: mn.robust_margin(SYS, K, rtol=0), ValueError, "rtol must lie"),
     (lambda: mn.robust_margin(SYS, K, Q=0), ValueError, "Q must be positive definite"),
     (lambda: mn.robust_margin(SYS, K, one_sided="no"), ValueError, "one_sided must be True"),
+    (lambda: mn.robust_design(SYS, I, 1, bounds=1e-300), ValueError, "out of range"),
     (lambda: mn.robust_design(SYS, I, 1, bounds=0), ValueError, "bounds are all zero"),
     (lambda: mn.robust_design(SYS, I, 1, bounds=1, weights=1), ValueError, "not both"),
     (lambda: mn.robust_design(SYS, I, 1, backoff=1), ValueError, "backoff must lie"),

@@ -6,6 +6,7 @@ import sys as python
 import numpy as np
 import pytest
 import reference as ref
+import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
@@ -347,3 +348,35 @@ def test_progress(capsys):
     assert capsys.readouterr() == ("", "")
     mn.robust_margin(NO_VERTEX, progress=True)
     assert capsys.readouterr().err.startswith("robust_margin: ")
+
+
+@pytest.mark.parametrize(("pole", "n"), [(0.99, 4), (0.9, 6), (0.9, 8)])
+def test_repeated_poles_in_companion_form(pole, n):
+    """The term changes the constant coefficient, and the margin is where a pole reaches 1."""
+    A = scipy.linalg.companion(np.poly([pole] * n))
+    margin = mn.robust_margin(open_loop(A, np.eye(n, k=n - 1)))
+    assert margin.scale == pytest.approx((1 - pole) ** n, rel=0.01) and margin.gap <= 0.01
+
+
+def test_jordan_block_closed_by_a_term():
+    margin = mn.robust_margin(open_loop(0.99 * np.eye(6) + np.eye(6, k=1), np.eye(6, k=-5)))
+    assert 0.99e-12 <= margin.scale <= 1e-12 * (1 + 1e-9)
+
+
+def test_a_loop_within_rounding_of_instability_is_a_prompt_error():
+    A = scipy.linalg.companion(np.poly([0.97] * 9))
+    with pytest.raises(np.linalg.LinAlgError):
+        mn.robust_margin(open_loop(A, np.eye(9, k=8)))
+
+
+@pytest.mark.parametrize(
+    ("sys", "touch"),
+    [
+        (open_loop([[-1, 1], [-1, 0]], [[0, -1], [1, 0]], dt=0), 1),
+        (open_loop([[0.9, 0.07], [-0.07, 1]], [[0, -0.1], [0.1, 0]]), 0.7),
+    ],
+)
+def test_a_pole_that_only_touches_the_boundary(sys, touch):
+    margin = mn.robust_margin(sys, one_sided=True)
+    assert 0.99 * touch <= margin.scale <= touch and margin.gap <= 0.01
+    assert ref.loop_growth(sys, None, margin.worst_case[None])[0] > -1e-12

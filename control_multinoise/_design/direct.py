@@ -47,15 +47,23 @@ def most_robust(
     return best
 
 
-def _riccati_starts(plant: Plant, weight: Array) -> list[Array]:
-    """Gains for nearly the most noise that two Riccati families allow, or else the nominal gain."""
-    weight = padded(weight, 1e-6)
+def _starts(plant: Plant, weight: Array, backoff: float) -> list[Array]:
+    """The gains of the paper's algorithms where there are any, as `most_robust` starts from them.
+
+    A third is designed for noise that ignores the directions' units. Where a limit is infinite,
+    plenty of noise stands in for it.
+    """
+    paths = [path_of(plant, "shared"), path_of(plant, "auxiliary")]
     starts = []
-    for path in (noise_path(plant.dynamics(plant.weights**2)), path_of(plant, "auxiliary")):
-        with suppress(LinAlgError):
-            limit = path_limit(path)
-            starts.append(solve_riccati(path.at(0.95 * limit if limit < np.inf else 4.0), weight).K)
-    return starts or [solve_riccati(path.at(0.0), weight).K]
+    for path in (*paths, noise_path(plant.dynamics(plant.weights**2))):
+        for cost in (weight, padded(weight, 1e-6)):
+            with suppress(LinAlgError):
+                limit = path_limit(path)
+                starts.append(
+                    solve_riccati(path.at((1 - backoff) * limit if limit < np.inf else 4.0), cost).K
+                )
+                break
+    return starts or [solve_riccati(paths[0].at(0.0), padded(weight, 1e-6)).K]
 
 
 class _Supply:
@@ -63,9 +71,10 @@ class _Supply:
 
     def __init__(self, plant: Plant, weight: Array, starts: list[Array], report: Report) -> None:
         self.optimizer = Optimizer(plant, weight, report)
-        self.optimizer.objective.weigh_evenly(starts[0])
-        self.starts = sorted(map(self.optimizer.search, starts), key=hope, reverse=True)
-        self.best, self.growing = self.starts[0], list(self.starts)
+        found = [self.optimizer.search(K) for K in starts]
+        self.starts = sorted(found[:2], key=hope, reverse=True) + found[2:]
+        self.optimizer.objective.weigh_evenly(self.starts[0].K)
+        self.best, self.growing = max(found, key=hope), list(self.starts)
 
     def tolerating(self, scale: float) -> Array | None:
         goal = 1.02 * scale
@@ -98,7 +107,12 @@ def _cheap_design(optimizer: Optimizer, supply: _Supply, ceiling: float) -> Desi
 
 @quiet
 def for_box(
-    plant: Plant, weight: Array, rtol: float, report: Report, fallback: Design | None = None
+    plant: Plant,
+    weight: Array,
+    backoff: float,
+    rtol: float,
+    report: Report,
+    fallback: Design | None = None,
 ) -> Design:
     """A gain proved for the box of scale 1, with the least worst cost that is found.
 
@@ -107,7 +121,7 @@ def for_box(
     if fallback is None:
         with suppress(LinAlgError):
             fallback = auxiliary_for_box(plant, weight)
-    starts = _riccati_starts(plant, weight) if fallback is None else [fallback.loop.K]
+    starts = _starts(plant, weight, backoff) if fallback is None else [fallback.loop.K]
     optimizer, supply = Optimizer(plant, weight, report), _Supply(plant, weight, starts, report)
     ceiling = np.inf if fallback is None else optimizer.worst_cost(starts[0], 1.0)[1]
     if design := _cheap_design(optimizer, supply, ceiling) or fallback:

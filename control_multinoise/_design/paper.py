@@ -6,6 +6,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._checks import BadValue
+from .._digits import rounded_down
 from .._kernels.balance import units
 from .._kernels.continuation import Path, auxiliary_path, noise_path
 from .._kernels.dense import Array, quiet
@@ -45,8 +46,8 @@ def finite_limit(path: Path) -> float:
     if has_free_gain(path.dynamics):
         explore(path, target=0.0)  # An unstabilizable nominal pair is the deeper trouble.
         raise endless_margin(
-            "in continuous time, with an input that is free of uncertainty, the largest margin "
-            "is only approached by ever larger gains"
+            "in continuous time an input that is free of uncertainty takes any gain, and as a "
+            "rule the largest margin is only approached by ever larger gains"
         )
     limit = path_limit(path)
     if limit == np.inf:
@@ -83,10 +84,11 @@ def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Des
 
 def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
     """The error for a box that is too large; `limit` is the share of it that can be had."""
-    box = np.array2string(limit * plant.weights, precision=6, separator=", ", threshold=12)
+    sizes = [rounded_down(size) for size in limit * plant.weights[:12]]
+    box = ", ".join(sizes + ["..."] * (len(plant.weights) > 12))
     return UnstabilizableError(
         f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "
-        f"{limit:.6g} times it, that is bounds={box}{advice}",
+        f"{rounded_down(limit)} times it, that is bounds=[{box}]{advice}",
         limit,
     )
 

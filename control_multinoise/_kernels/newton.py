@@ -133,9 +133,13 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)
         if size < 1e-10:
-            amplification = max(amplifications[-3:], default=np.inf) if size else 1.0
-            exact = size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
+            amplification = max(amplifications[-3:], default=np.inf)
+            exact = not size or size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
             if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < 1e-3):
+                if patient or not amplifications:
+                    # The steps may have missed the most sensitive direction; this push cannot.
+                    push = equation.correction(K, np.diag(scale * scale), scale, X, 1e-2)
+                    amplification = np.inf if push is None else norm(push / units) / n
                 return Iterate(X, K, amplification * max(size, EPS), _crawled(changes, 10))
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).

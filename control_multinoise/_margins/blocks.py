@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import schur
 
 from .._kernels.balance import components, units
-from .._kernels.dense import EPS, Array, Index, inverse, norm, whitener
+from .._kernels.basis import Basis
+from .._kernels.dense import EPS, Array, Index, cholesky, norm
 from .._kernels.directions import Noise
 from .._kernels.dynamics import Dynamics, rounding
 from .._kernels.lyapunov import Solver
@@ -64,20 +66,34 @@ def _size(M: Array) -> float:
     return float(np.abs(np.linalg.eigvals(sizes)).max())
 
 
-def _nearly_normal(operator: Dynamics) -> Array:
-    """A basis change T that makes the two Lyapunov matrices of the operator equal."""
+def _equalizer(operator: Dynamics) -> Basis | None:
+    """The basis that makes the two Lyapunov matrices of the operator equal."""
     n = operator.n
-    sides = [Solver(side, np.ones(n), None) for side in (operator, operator.transposed())]
-    P, Y = (solver.solve(np.eye(n), 1e-8) for solver in sides)
-    white = None if P is None else whitener(P)
-    if white is None or Y is None:
-        return np.eye(n)
-    root = inverse(white).T
-    values, vectors = np.linalg.eigh(root @ Y @ root.T)
-    if not values[0] > 0:
-        return np.eye(n)
-    T = (vectors * values**-0.25).T @ root
-    return T if np.linalg.cond(T) < 1e6 else np.eye(n)
+    P, Y = (
+        Solver(side, np.ones(n), None).solve(np.eye(n), 1e-8)
+        for side in (operator, operator.transposed())
+    )
+    first = None if P is None else Basis.whitening(P, np.empty((0, 0)))
+    root = None if Y is None else cholesky(Y)
+    if first is None or root is None:
+        return None
+    vectors, values, _ = np.linalg.svd(first.rows @ root)
+    values = np.sqrt(np.maximum(values, 1e-15 * values[0]))
+    return first.then(Basis((vectors / values).T, vectors * values))
+
+
+def _nearly_normal(operator: Dynamics) -> Basis:
+    """A basis in which the operator has little transient growth."""
+    # On the Schur form the Lyapunov matrices of repeated poles are graded, and can be factored.
+    U = schur(operator.E)[1]
+    basis = Basis(U.T, U)
+    for _ in range(3):
+        if (step := _equalizer(operator.between(*basis))) is None:
+            break
+        basis = basis.then(step)
+        if np.linalg.cond(step.rows) < 1e3:
+            break
+    return basis
 
 
 def _block(F: Array, H: Array, terms: Index, loop: Loop) -> Block:
@@ -86,17 +102,20 @@ def _block(F: Array, H: Array, terms: Index, loop: Loop) -> Block:
     scale = units(operator)
     balanced = operator.scaled(scale)
     E, H = balanced.E, balanced.noise.dense
-    T = np.eye(n)
+    T, back = Basis.identity(n, 0)
     if n > 1:
         relative = _size(E) / (_size(H) or _size(np.abs(E) + np.abs(H).sum(0)))
         scale = _osborne(E**2 + relative**2 * (H**2).sum(0))
         E, H = E * (scale[:, None] / scale), H * (scale[:, None] / scale)
-        T = _nearly_normal(balanced.nominal.scaled(scale))
-    sizes = np.sqrt((np.concatenate((E[None], H)) ** 2).sum((1, 2)))
-    error = rounding(n) * np.linalg.cond(T) * sizes
+        T, back = _nearly_normal(balanced.nominal.scaled(scale))
+    before = np.concatenate((E[None], H))
+    after = T @ before @ back
+    # The products round, and `back` is not quite the inverse of T.
+    mismatch = norm(T @ back - np.eye(n)) + rounding(n) * norm(np.abs(T) @ np.abs(back))
+    error = rounding(n) * np.linalg.norm(np.abs(T) @ np.abs(before) @ np.abs(back), axis=(1, 2))
+    error += np.linalg.norm(after, axis=(1, 2)) * (2 * mismatch if mismatch < 0.5 else np.inf)
     error[0] += EPS * loop.discrete
-    back = inverse(T)
-    return Block(T @ E @ back, T @ H @ back, terms, loop.discrete, loop.one_sided, error)
+    return Block(after[0], after[1:], terms, loop.discrete, loop.one_sided, error)
 
 
 def uncertain_blocks(loop: Loop) -> list[Block]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._kernels.dense import Array, quiet
+from .._kernels.dense import Array, norm, quiet
 from .._kernels.dynamics import growth
 from .._progress import Report, silent
 from . import affine, auxiliary, cells, search, shared
@@ -53,6 +53,14 @@ class Worst:
             if size < self.size and growth(poles, loop.discrete).max() > 0:
                 self.point, self.size = point, size
                 return
+
+    def offer_touch(self, block: Block, points: Array) -> None:
+        """Keep a point where a pole reaches the boundary, to rounding, without crossing it."""
+        rates = block.growth(np.vstack((points, 0 * points[:1])))
+        point, rate = points[rates[:-1].argmax()], rates[:-1].max()
+        if rate > max(-1e-12 * norm(block.E), 1e-8 * rates[-1]) and np.abs(point).max() < self.size:
+            self.point, self.size = np.zeros(len(self.loop.weights)), float(np.abs(point).max())
+            self.point[block.terms] = point
 
     def search(self, blocks: list[Block], safe: float, known: float = np.inf) -> None:
         """Look in each block, between a scale taken for safe (or 0) and the scale `known`."""
@@ -104,8 +112,10 @@ class _Prover:
             if len(suspects) and len(suspects := suspects[search.is_unstable(block, suspects)]):
                 self.worst.offer(block, search.descend(block, suspects[:32]))
                 scale = min(scale, self.worst.size / (1 + rtol))
-            else:
-                hopeless = (failed & (verdicts.hopeless | (radii.max(1) < 1e-9 * scale))).any()
+            elif (stuck_at := failed & (verdicts.hopeless | (radii.max(1) < 1e-9 * scale))).any():
+                self.worst.offer_touch(block, centres[stuck_at])
+                hopeless = self.worst.size > scale
+                scale = min(scale, self.worst.size / (1 + rtol)) if not hopeless else scale
             rows = np.flatnonzero(failed)
             cut = np.arange(len(rows)), verdicts.axis[rows]
             middle_low, middle_high = low[rows], high[rows]
@@ -129,26 +139,33 @@ class _Prover:
 
         Nothing above `enough` is of use. If the budget does not last, settle for less.
         """
-        failed, ceiling = np.inf, min(enough, search.FARTHEST * self.block.natural)
-        while self.cells_left > 0:
+        natural, failures = self.block.natural, 0
+        failed, ceiling = np.inf, min(enough, search.FARTHEST * natural)
+        while self.cells_left > 0 and failures < 16:
             goal = min(self.worst.size / (1 + rtol), ceiling)
             if proved >= goal or failed < proved * (1 + max(rtol, 1e-3)):
                 break
             allowance = (self.cells_left + 1) // 2
-            if self.worst.size == np.inf and proved >= self.block.natural:
+            is_far = self.worst.size == np.inf and proved >= natural
+            if is_far:
                 # Nothing unstable is in sight and the box is large already: go on only while cheap.
-                if failed < np.inf:
-                    return max(proved, self._leap(ceiling))
                 allowance = min(allowance, 3000)
             if failed <= goal:
-                goal = (proved + failed) / 2 if proved or failed > goal / 8 else failed / 8
+                floor = max(proved, natural if failures == 1 else 0)
+                is_wide = failed > 4 * floor > 0
+                goal = (floor * failed) ** 0.5 if is_wide else (proved + failed) / 2
+                goal = goal if proved or is_wide or failures < 3 else failed / 8
             elif self.worst.size == np.inf:
-                goal = min(max(8 * proved, self.block.natural), ceiling)
+                goal = min(max(8 * proved, natural), ceiling)
             elif not proved and self.cells_left < 4 ** min(len(self.block.H), 6):
                 goal /= 2  # So few cells will hardly close the gap; secure a part first.
-            reached = self.cover(goal, rtol, allowance)
-            proved, failed = max(proved, reached), failed if reached else goal
-            self.cells_left -= 1
+            if reached := self.cover(goal, rtol, allowance):
+                proved = max(proved, reached)
+            else:
+                failed, failures = goal, failures + 1
+                if is_far and failures == 1 and (leap := self._leap(ceiling)) > proved:
+                    return leap
+                failures += 3 * is_far
         return proved
 
 
