@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import matplotlib.pyplot as plt
 import numpy as np
 from control import ControlDimension, ControlPlot, rcParams
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from ._kernels.dense import Array
@@ -21,6 +23,18 @@ class Band(NamedTuple):
     label: str
 
 
+class Style(NamedTuple):
+    """The caller's Matplotlib format string and keywords, for the main line."""
+
+    fmt: tuple[str, ...]
+    keywords: dict[str, Any]
+
+    def draw(self, axis: Any, x: Array, y: Array, **defaults: Any) -> list[Any]:
+        if not all(isinstance(part, str) for part in self.fmt):
+            raise TypeError("plot takes a format string such as 'r--'; give the axes as ax=")
+        return axis.plot(x, y, *self.fmt, **{**defaults, **normalize_kwargs(self.keywords, Line2D)})
+
+
 def _axes(ax: Any, count: int, kind: str | None) -> list[Any]:
     """The axes to draw on. As in python-control, a current figure of the same kind is reused."""
     if ax is not None:
@@ -32,6 +46,8 @@ def _axes(ax: Any, count: int, kind: str | None) -> list[Any]:
     fitting = [(kind and axis.get_label() == kind) or not axis.has_data() for axis in figure.axes]
     if len(fitting) == count and all(fitting):
         return figure.axes
+    if count == 1 and figure.axes and not figure.gca().has_data():
+        return [figure.gca()]
     if figure.axes:
         figure = plt.figure()
     figure.set_layout_engine("constrained")
@@ -57,13 +73,13 @@ def response(
     mean: Array,
     band: Band,
     paths: Array | None,
-    line: dict[str, Any],
+    style: Style,
 ) -> ControlPlot:
     """One row for each signal: its mean, its band and some of its paths."""
     with plt.rc_context(rcParams):
-        axes, lines = _axes(ax, len(labels), "noisy response"), []
+        axes, lines = _axes(ax, len(labels), f"response of {list(labels)}"), []
         for k, axis in enumerate(axes):
-            drawn = axis.plot(time, mean[k], **{"zorder": 3, "linewidth": 2, **line})
+            drawn = style.draw(axis, time, mean[k], zorder=3, linewidth=2)
             color = drawn[0].get_color()
             shade = {"color": color, "alpha": 0.2, "linewidth": 0}
             axis.fill_between(time, band.low[k], band.high[k], label=band.label, **shade)
@@ -124,16 +140,16 @@ def margin(
 
 
 def tradeoff(
-    ax: Any, title: str | None, margins: Array, costs: Array, label: str, line: dict[str, Any]
+    ax: Any, title: str | None, margins: Array, costs: Array, label: str, style: Style
 ) -> ControlPlot:
     """Cost against margin."""
     with plt.rc_context(rcParams):
         (axis,) = _axes(ax, 1, "tradeoff")
-        lines = axis.plot(margins, costs, **{"marker": "o", **line})
+        lines = style.draw(axis, margins, costs, **({} if style.fmt else {"marker": "o"}))
         if costs.max() > 10 * costs.min() > 0:
             axis.set_yscale("log")
         axis.set(xlabel=label, ylabel="Nominal cost, trace(S)")
         axis.grid(True, alpha=0.3)
-        if "label" in line:
+        if "label" in style.keywords:
             axis.legend()
         return _finished([axis], [lines], title)

@@ -42,6 +42,28 @@ def _runs(value: Any, name: str, listed: bool) -> list[Array]:
     return [np.atleast_2d(run) for run in runs]
 
 
+def _require_held_inputs(states: list[Array], inputs: list[Array]) -> None:
+    """Refuse a response in which the next input explains nearly all that the model cannot."""
+    if len({(len(x), len(u)) for x, u in zip(states, inputs, strict=True)}) > 1:
+        return
+    pairs = zip(states, inputs, strict=True)
+    data = np.hstack([np.vstack((x[:, 1:], x[:, :-1], u[:, :-1], u[:, 1:])) for x, u in pairs])
+    n, m, sizes = len(states[0]), len(inputs[0]), np.linalg.norm(data, axis=1)
+    if data.shape[1] < len(data) + 2:
+        return
+    after, known = np.hsplit((data / np.where(sizes > 0, sizes, 1)[:, None]).T, [n])
+    held, joined = (
+        np.linalg.norm(after - Z @ np.linalg.lstsq(Z, after, rcond=None)[0])
+        for Z in (known[:, : n + m], known)
+    )
+    if held > max(3 * joined, 1e-9):
+        raise _checks.BadValue(
+            "the inputs of this response were not held between its time points: python-control "
+            "joins them by straight lines, which would bias B. Simulate a discrete-time system, "
+            "such as ct.c2d(sys, Ts), at every step (or pass the arrays, if they really were held)"
+        )
+
+
 def _from_responses(responses: list[Any]) -> tuple[list[Array], list[Array], float | None]:
     states, inputs = [], []
     for response in responses:
@@ -51,6 +73,7 @@ def _from_responses(responses: list[Any]) -> tuple[list[Array], list[Array], flo
         if response.u is None:  # As from initial_response.
             raise _checks.BadValue("the response holds no inputs, so B cannot be estimated")
         inputs += _runs(response.u, "inputs", False)
+    _require_held_inputs(states, inputs)
     steps = np.concatenate([np.diff(response.t) for response in responses])
     if steps.size and np.ptp(steps) > 1e-6 * steps[0]:
         raise _checks.BadValue("the response's time points must be equally spaced")

@@ -30,7 +30,15 @@ def _with_dynamics(operand: Any, term: NoiseTerm | None) -> Any:
     if not isinstance(operand, StateSpace):
         return operand
     A, B = (0 * operand.A, 0 * operand.B) if term is None else (term.A, term.B)
-    return StateSpace(A, B, operand.C, operand.D, operand.dt)
+    return StateSpace(
+        A,
+        B,
+        operand.C,
+        operand.D,
+        operand.dt,
+        inputs=operand.input_labels,
+        outputs=operand.output_labels,
+    )
 
 
 def connected(operation: Callable[..., Any], *operands: Operand) -> tuple[Any, list[NoiseTerm]]:

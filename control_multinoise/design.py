@@ -1,5 +1,6 @@
 """The gain that tolerates most, or that serves a given box best: robust_design and its result."""
 
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ from ._margins.bracket import BRIEF, Bracket, bracket, searched
 from ._margins.loop import Loop, Plant
 from ._margins.shared import require_affordable
 from ._progress import Report, reporter
-from .errors import UnstabilizableError
 from .margins import RobustMargin, packaged, uncertain_plant
 
 __all__ = ["RobustDesign", "robust_design"]
@@ -137,21 +137,18 @@ def _gains_by_more_gain(loop: Loop, found: Bracket) -> bool:
 
 def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> tuple[Loop, Bracket]:
     """The direct design for the box of scale 1, with its margin."""
-    try:
-        loop, proof = direct.for_box(plant, weight, backoff, RTOL, report)
-    except UnstabilizableError as refusal:
-        if refusal.limit < 0.9:
-            raise
-        # After a near miss, spend the full effort of method="direct" on it.
-        try:
+    result = direct.for_box(plant, weight, backoff, RTOL, report)
+    if isinstance(result, direct.Miss) and result.is_doubtful:
+        with suppress(ValueError):  # The margin may have no maximum.
             loop, (proof, _) = _most_robust(plant, weight, "direct", backoff, report)
-        except ValueError:
-            raise refusal from None
-        if proof.scale < 1:
-            raise direct.refusal(plant, max(proof.scale, refusal.limit)) from None
-        loop, proof = direct.for_box(
-            plant, weight, backoff, RTOL, report, paper.Design(loop, proof)
-        )
+            result = result._replace(limit=max(result.limit, proof.scale))
+            if proof.scale >= 1:
+                result = direct.for_box(
+                    plant, weight, backoff, RTOL, report, paper.Design(loop, proof)
+                )
+    if isinstance(result, direct.Miss):
+        raise paper.out_of_reach(plant, result.limit, "the best gain that was found and proved")
+    loop, proof = result
     return loop, bracket(loop, RTOL, report, known=proof, effort=BRIEF)
 
 

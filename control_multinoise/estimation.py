@@ -62,7 +62,8 @@ def estimate_model(
     """Fit ``x[t+1] = A x + B u`` by least squares, with a box that holds the true plant.
 
     The plant must be linear and time-invariant, with every state measured exactly, no offset,
-    and white process noise that the present and past inputs do not depend on. The confidence is
+    and white process noise that the present and past inputs do not depend on. Inputs must be held
+    between samples, which python-control's continuous-time responses do not do. The confidence is
     statistical, not proved: it is approached as the data grow.
 
     Parameters
@@ -133,8 +134,10 @@ def estimate_model(
         spread = np.linalg.cholesky(spread + np.kron(rounding @ rounding.T, np.eye(width)))
         factor = spread.T @ factor
         largest = np.abs(solve_triangular(spread, errors.T, lower=True)).max(0)
-        # Student's factor allows for the spread being estimated, which resampling does not see.
-        sigmas *= max(np.quantile(largest, confidence) / ndtri(level), 1.0)
+        # Resampling does not see that the spread is itself estimated, so Student's factor is added.
+        # The spread rests on fourth moments, which leaves about a third of the degrees of freedom.
+        student = stdtrit(max((spare - n + 1) / 3, 1), level)
+        sigmas = student * max(np.quantile(largest, confidence) / ndtri(level), 1.0)
 
     noise = terms_from_factor(factor, n)
     dt = agreed_timebase(period, dt) if dt is not True or period is None else period

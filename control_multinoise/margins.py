@@ -16,7 +16,7 @@ from ._kernels.dynamics import growth
 from ._kernels.stability import require_stable
 from ._margins import auxiliary, sdp, shared
 from ._margins.bracket import Bracket, bracket
-from ._margins.loop import Loop, Plant
+from ._margins.loop import Loop, Plant, vertices
 from ._progress import Report, reporter
 from .noise import NoiseTerm, term_names
 from .statesp import MultNoiseStateSpace, mnss
@@ -102,6 +102,11 @@ class RobustMargin:
         worst = self.worst_case
         worst = None if worst is None or np.delete(worst, chosen).any() else worst[chosen]
         size = next((s for s in (self.upper_scale, self.scale) if 0 < s < np.inf), 1.0)
+        if self.worst_case is None:
+            # Zoom out until the boundary shows, to make plain how much the bound gives away.
+            corners = vertices(len(chosen), self.one_sided) * self.weights[chosen]
+            sizes = size * 1.3 ** np.arange(25)
+            size = next((s for s in sizes if measure(s * corners).max() > discrete), size)
         reach = (1.3 if len(chosen) == 1 else 2.0) * size * self.weights[chosen]
         labels = [f"Error in {names[k]}" if self.loop.noise[k].name else names[k] for k in chosen]
         high = self.bounds[chosen]

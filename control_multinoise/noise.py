@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -173,6 +174,8 @@ def checked_terms(noise: Any, nstates: int, ninputs: int | None) -> tuple[NoiseT
     if isinstance(noise, (str, np.ndarray, Mapping, set)) or not isinstance(noise, Iterable):
         raise _not_a_term("noise", noise)
     terms = tuple(noise)
+    if not all(isinstance(term, NoiseTerm) for term in terms):
+        terms = tuple(term for item in terms for term in (item if _holds_terms(item) else [item]))
     on_A, on_B = (nstates, nstates), (nstates, ninputs)
     for k, term in enumerate(terms):
         if not isinstance(term, NoiseTerm):
@@ -187,6 +190,10 @@ def checked_terms(noise: Any, nstates: int, ninputs: int | None) -> tuple[NoiseT
                 )
             _checks.fitted_shape(term._B.shape, f"the direction B of noise[{k}]", *on_B)
     return terms
+
+
+def _holds_terms(item: Any) -> bool:
+    return isinstance(item, (list, tuple)) and all(isinstance(term, NoiseTerm) for term in item)
 
 
 def _not_a_term(name: str, value: Any) -> ControlArgument:
@@ -219,8 +226,12 @@ def entry_term(
 
 
 def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
-    """A name for each term, for printouts and plots."""
-    return tuple(term.name or f"mu[{k}]" for k, term in enumerate(terms))
+    """A distinct name for each term, for printouts and plots."""
+    counts = Counter(term.name for term in terms)
+    return tuple(
+        f"{term.name or 'mu'}[{k}]" if not term.name or counts[term.name] > 1 else term.name
+        for k, term in enumerate(terms)
+    )
 
 
 def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> Directions:

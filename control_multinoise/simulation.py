@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from control import ControlDimension, ControlPlot, TimeResponseData
+from control import ControlArgument, ControlDimension, ControlPlot, TimeResponseData
 from numpy.typing import ArrayLike
 
 from . import _checks, _plots
@@ -24,6 +24,11 @@ _RESPONSE_OPTIONS = (
     *("issiso", "output_labels", "state_labels", "input_labels", "trace_labels", "trace_types"),
     *("sysname", "title", "transpose", "return_x", "squeeze"),
 )
+
+_TRACE_PLOT_OPTIONS = {
+    *("plot_inputs", "plot_outputs", "overlay_traces", "overlay_signals", "transpose"),
+    *("legend_loc", "legend_map", "show_legend", "time_label", "trace_labels"),
+}
 
 _DISTRIBUTIONS = {
     "normal": lambda rng, size: rng.standard_normal(size),
@@ -60,18 +65,18 @@ class MomentResponse:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def plot(
-        self, ax: Any = None, *, sigmas: float = 2, title: str | None = None, **line: Any
+        self, *fmt: str, ax: Any = None, sigmas: float = 2, title: str | None = None, **line: Any
     ) -> ControlPlot:
         """Plot each output's mean, in a band of `sigmas` standard deviations.
 
-        `ax` is one Axes for each output. Other keywords style the mean's line.
+        `ax` is one Axes for each output. A format string and other keywords style the mean.
         """
         sigmas = _checks.number(sigmas, "sigmas")
         spread = sigmas * np.sqrt(np.maximum(self.output_covariance.diagonal().T, 0))
         mean = self.output_mean
         band = _plots.Band(mean - spread, mean + spread, f"±{sigmas:g} std. dev.")
-        line = {"label": "Exact mean", **line}
-        return _plots.response(ax, title, self.time, self.output_labels, mean, band, None, line)
+        style = _plots.Style(fmt, {"label": "Exact mean", **line})
+        return _plots.response(ax, title, self.time, self.output_labels, mean, band, None, style)
 
 
 class MonteCarloResponse(TimeResponseData):
@@ -83,8 +88,8 @@ class MonteCarloResponse(TimeResponseData):
 
     def plot(
         self,
+        *fmt: str,
         ax: Any = None,
-        *,
         paths: int = 20,
         coverage: float = 0.95,
         title: str | None = None,
@@ -92,14 +97,19 @@ class MonteCarloResponse(TimeResponseData):
     ) -> ControlPlot:
         """Plot each output's first `paths` trials, their mean, and a band that holds most of them.
 
-        `ax` is one Axes for each output. Other keywords style the mean's line.
+        `ax` is one Axes for each output. A format string and other keywords style the mean.
         """
+        if foreign := sorted(set(line) & _TRACE_PLOT_OPTIONS):
+            raise ControlArgument(
+                f"{foreign[0]} belongs to ct.time_response_plot(response), which draws each trial "
+                "apart; use that for a few trials"
+            )
         share, shown = _checks.fraction(coverage, "coverage"), _checks.count(paths, "paths", 0)
         low, high = np.quantile(self.y, [(1 - share) / 2, (1 + share) / 2], axis=1)
         band = _plots.Band(low, high, f"{100 * share:g}% of {self.ntraces} trials")
-        line = {"label": "Mean of the trials", **line}
+        style = _plots.Style(fmt, {"label": "Mean of the trials", **line})
         return _plots.response(
-            ax, title, self.t, self.output_labels, self.y.mean(1), band, self.y[:, :shown], line
+            ax, title, self.t, self.output_labels, self.y.mean(1), band, self.y[:, :shown], style
         )
 
 
@@ -242,12 +252,18 @@ def _drawer(distribution: Any, rng: np.random.Generator) -> paths.Draw:
             raise _checks.BadValue("distribution must have a finite, non-zero variance")
         return lambda size: (distribution.rvs(size=size, random_state=rng) - mean) / deviation
     if callable(distribution):
-        return lambda size: _drawn(distribution(rng, size), size)
+        return lambda size: _drawn(distribution, rng, size)
     draw = _DISTRIBUTIONS[_checks.choice(distribution, "distribution", _DISTRIBUTIONS)]
     return lambda size: draw(rng, size)
 
 
-def _drawn(values: Any, size: tuple[int, int]) -> Array:
+def _drawn(function: Any, rng: np.random.Generator, size: tuple[int, int]) -> Array:
+    try:
+        values = function(rng, size)
+    except TypeError as error:
+        raise ControlArgument(
+            f"distribution is called as f(rng, size), which failed: {error}"
+        ) from error
     array = _checks.real_array(values, "what distribution returns")
     if array.shape != size:
         raise ControlDimension(f"distribution must return shape {size}, but returned {array.shape}")

@@ -25,6 +25,11 @@ _SHOWN_TERMS = 12
 
 def state_space(system: Any, name: str = "sys") -> StateSpace:
     """`system` if it has states that directions can refer to; otherwise an error."""
+    if not isinstance(system, InputOutputSystem):
+        raise ControlArgument(
+            f"{name} must be a system, not a {type(system).__name__}: make one with mnss(A, B), "
+            "with B all zeros if there is no input"
+        )
     if not isinstance(system, StateSpace):
         raise ControlArgument(
             f"{name} must be a StateSpace system, not a {type(system).__name__}: noise directions "

@@ -67,14 +67,14 @@ class RobustTradeoff:
         rows = (f"{k:6}  {rounded_down(scale):>12}  {cost:12.6g}" for k, (scale, cost) in pairs)
         return "\n".join(("design  proved scale  nominal cost", *rows))
 
-    def plot(self, ax: Any = None, *, title: str | None = None, **line: Any) -> ControlPlot:
-        """Plot the nominal cost against the proved margin. Other keywords style the line."""
+    def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
+        """Plot the nominal cost against the proved margin. Other arguments style the line."""
         noise = self.designs[0].margin.loop.noise
         if len(noise) == 1:
             margins, label = self.bounds[:, 0], f"Proved bound on {term_names(noise)[0]}"
         else:
             margins, label = self.scales, "Proved scale of the box"
-        return _plots.tradeoff(ax, title, margins, self.costs, label, line)
+        return _plots.tradeoff(ax, title, margins, self.costs, label, _plots.Style(fmt, line))
 
 
 def robust_tradeoff(
@@ -101,8 +101,8 @@ def robust_tradeoff(
     Q, R, N, noise, dt, weights, one_sided, progress
         As for `robust_design`.
     bounds : array_like, optional
-        End the curve at this box, with gains from direct designs for ever larger shares of it.
-        It is needed where `robust_design` needs it, as is usual in continuous time.
+        Use direct designs for ever larger shares of this box instead. Their proved margins are
+        usually larger than their boxes. It is needed wherever `robust_design` needs it.
     points : int
         The most designs on the curve.
 

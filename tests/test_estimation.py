@@ -101,6 +101,16 @@ def test_from_simulated_trials():
     assert_allclose(sys.A, A, atol=0.01)
 
 
+@pytest.mark.parametrize("simulate", [ct.forced_response, ct.input_output_response])
+def test_responses_whose_inputs_were_not_held(simulate):
+    plant = ct.ss([[0, 1], [-2, -1]], B, [1, 0], 0)
+    times, inputs = 0.1 * np.arange(100), np.random.default_rng(0).standard_normal(100)
+    with pytest.raises(ValueError, match="not held"):
+        mn.estimate_model(simulate(plant, times, inputs))
+    sampled = ct.c2d(plant, 0.1)
+    assert_allclose(mn.estimate_model(simulate(sampled, times, inputs))[0].B, sampled.B)
+
+
 def test_units_do_not_matter():
     x, u = experiment(2, 50)
     units = np.array([[1e8], [1e-8]])

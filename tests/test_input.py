@@ -75,6 +75,7 @@ def test_shorthands():
     rounded = 3 * np.eye(2) + [[0, 1e-15], [0, 0]]
     for call in (
         mn.mlqr(sys, 3, 2),
+        mn.mlqr(sys, 3, 2, noise=[mn.entrywise_noise(ref.MASS), []]),
         mn.mlqr(sys, rounded, 2, None),
         mn.mlqr(sys, Q=3, R=2, N=0, dt=0.1),
         mn.mlqr(sys.nominal, 3, 2, noise=iter(sys.noise), dt=True),
@@ -137,6 +138,7 @@ BAD = [
     (lambda: mn.mlqr(SYS, I, 1, method="fast"), KIND, "unknown method 'fast'"),
     (lambda: mn.mlqr(SYS, I, 1, nosie=TERM), TypeError, "nosie"),
     (lambda: mn.mnss(A, B, nosie=TERM), TypeError, "nosie"),
+    (lambda: mn.mnss(A), KIND, "B all zeros"),
     (lambda: mn.mnss(A, B, I), KIND, "got 3 arguments"),
     (lambda: mn.mdlyap(mn.mnss(-1, 1, dt=0), 1), ValueError, "use mclyap"),
     (lambda: mn.mean_square_abscissa(SYS), ValueError, "use mean_square_radius"),

@@ -82,6 +82,7 @@ UNARY = {
     "unit feedback": lambda s: s[0, 1].feedback(),
     "slice": lambda s: s[:, 1],
     "by name": lambda s: s["y[1]", ["u[1]", "u[0]"]],
+    "by own name": lambda s: (s.update_names(outputs=["q", "v"]), s["v", 0])[1],
     "broadcast": lambda s: s[0, 0] * np.ones((2, 3)),
     "lft": lambda s: s.lft(G, 1, 1),
 }

@@ -65,6 +65,22 @@ def test_responses_share_their_axes():
     assert edge == pytest.approx((exact.mean[1] - 2 * np.sqrt(exact.covariance[1, 1])).min())
 
 
+def test_styles_and_figures_of_other_signals():
+    paths = mn.monte_carlo_response(ref.pendulum(), 1, 0, 1, trials=3)
+    first = paths.plot("r--", lw=1)
+    line = first.lines[0, 0][0]
+    assert (line.get_color(), line.get_linestyle(), line.get_linewidth()) == ("r", "--", 1)
+    renamed = mn.moment_response(mn.mnss(ref.pendulum(), outputs=["q", "v"]), 1, 0, 1)
+    assert renamed.plot().figure is not first.figure
+    with pytest.raises(TypeError, match="time_response_plot"):
+        paths.plot(plot_inputs=True)
+
+
+def test_a_cautious_margin_is_shown_against_the_boundary():
+    margin = mn.robust_margin(ref.pendulum(), K, method="auxiliary")
+    assert margin.plot().lines[0, 0][0].get_ydata().max() > 1
+
+
 def test_given_axes_are_used_and_other_figures_are_left_alone():
     exact = mn.moment_response(ref.pendulum(), 1, 0, 1)
     figure, axes = plt.subplots(1, 2)

@@ -116,8 +116,10 @@ def test_matches_the_semidefinite_program(dt, seed):
 )
 def test_random_plants(seed, size, dt, share):
     sys = plant(seed, *size, dt)
-    limit = min(mn.stabilizability_limit(sys), 2)  # Spare inputs can make it infinite.
-    assert_solves(ref.times(sys, share * limit), np.eye(size[0]), np.eye(size[1]))
+    limit = mn.stabilizability_limit(sys)
+    if size == (2, 5) and not dt:
+        limit = min(limit, 0.5)  # Beyond, spare inputs take gains too large to be well scaled.
+    assert_solves(ref.times(sys, share * min(limit, 100)), np.eye(size[0]), np.eye(size[1]))
 
 
 @BOTH

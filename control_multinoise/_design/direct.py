@@ -1,6 +1,7 @@
 """Direct design: optimize the gain against the worst plants, then prove what was reached."""
 
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -12,13 +13,19 @@ from .._kernels.stabilizability import path_limit
 from .._margins.bracket import BRIEF, Bracket, bracket, unit_box
 from .._margins.loop import Loop, Plant
 from .._progress import Report
-from ..errors import UnstabilizableError
 from .optimizer import Candidate, Optimizer, hope
-from .paper import Design, auxiliary_for_box, out_of_reach, path_of
+from .paper import Design, auxiliary_for_box, path_of
 
 # The cheapest gain for a box may be too delicate to prove. Those for these multiples of the box
 # have more and more in hand.
 _INFLATIONS = (1.0, 1.3, 1.8, 2.5)
+
+
+class Miss(NamedTuple):
+    """Only the share `limit` of a box was proved. If doubtful, more effort may do better."""
+
+    limit: float
+    is_doubtful: bool
 
 
 @quiet
@@ -113,7 +120,7 @@ def for_box(
     rtol: float,
     report: Report,
     fallback: Design | None = None,
-) -> Design:
+) -> Design | Miss:
     """A gain proved for the box of scale 1, with the least worst cost that is found.
 
     The search starts from `fallback`, a design for the box; by default Algorithm 2's.
@@ -127,17 +134,13 @@ def for_box(
     if design := _cheap_design(optimizer, supply, ceiling) or fallback:
         return design
 
-    limit = 0.0
+    miss = Miss(0.0, supply.best.margin > 0.9)
     for candidate in (supply.best, *supply.starts):
-        if candidate.margin > limit * (1 + 2 * rtol):
+        if candidate.margin > miss.limit * (1 + 2 * rtol):
             loop, spare = Loop(plant, candidate.K), candidate.margin - 1
-            proof = bracket(loop, spare if 0 < spare < rtol else rtol, report, effort=BRIEF).proof
-            if proof.scale >= 1:
-                return Design(loop, proof)
-            limit = max(limit, proof.scale)
-    raise refusal(plant, limit)
-
-
-def refusal(plant: Plant, limit: float) -> UnstabilizableError:
-    """The error for a box of which direct design proves only the share `limit`."""
-    return out_of_reach(plant, limit, "the best gain that could be found and proved")
+            found = bracket(loop, spare if 0 < spare < rtol else rtol, report, effort=BRIEF)
+            if found.proof.scale >= 1:
+                return Design(loop, found.proof)
+            misled = found.upper < 0.98 * candidate.margin
+            miss = Miss(max(miss.limit, found.proof.scale), miss.is_doubtful or misled)
+    return miss

@@ -146,9 +146,9 @@ class _Prover:
             if proved >= goal or failed < proved * (1 + max(rtol, 1e-3)):
                 break
             allowance = (self.cells_left + 1) // 2
-            is_far = self.worst.size == np.inf and proved >= natural
+            is_far = natural <= proved < self.worst.size / 100
             if is_far:
-                # Nothing unstable is in sight and the box is large already: go on only while cheap.
+                # Nothing unstable is near and the box is large already: go on only while cheap.
                 allowance = min(allowance, 3000)
             if failed <= goal:
                 floor = max(proved, natural if failures == 1 else 0)
