@@ -7,7 +7,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem
 
 from . import _checks
-from ._kernels.dense import Array, is_definite
+from ._kernels.dense import Array, is_definite, norm, quiet
 from ._kernels.directions import Directions
 from ._kernels.dynamics import Dynamics
 from ._kernels.noisefree import slycot_module
@@ -37,14 +37,15 @@ class Model(NamedTuple):
         """The stacked [A_k B_k]."""
         return stack(self.terms, *self.B.shape)
 
+    @quiet
     def dynamics(self) -> Dynamics:
         """The second-moment dynamics."""
         noise = self.directions().noise(self.variances)
         G = np.concatenate((self.A, self.B), axis=1)
-        parts = (
-            (G, noise.dense) if noise.sparse is None else (G, noise.dense, noise.squares() ** 0.5)
-        )
-        if not all(np.abs(part).max(initial=0) < _LARGEST for part in parts):
+        largest = norm(G) + norm(noise.dense)
+        if noise.sparse is not None:
+            largest += float(noise.squares().max()) ** 0.5
+        if not largest < _LARGEST:
             raise _checks.BadValue(
                 f"A, B or the noise has an entry above {_LARGEST:g}, which the second moments "
                 "cannot hold; change the units"

@@ -80,6 +80,7 @@ class Iterate(NamedTuple):
     K: Array
     error: float  # The estimated relative error of X; inf if the iteration did not converge.
     crawled: bool  # Convergence was linear to the end, as it is towards a double root.
+    slack: Array | None = None  # The residual and its rounding lie below this diagonal matrix.
 
 
 def value_steps(equation: Equation, X: Array) -> Array | None:
@@ -140,7 +141,9 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
                     # The steps may have missed the most sensitive direction; this push cannot.
                     push = equation.correction(K, np.diag(scale * scale), scale, X, 1e-2)
                     amplification = np.inf if push is None else norm(push / units) / n
-                return Iterate(X, K, amplification * max(size, EPS), _crawled(changes, 10))
+                slack = 4 * (size + 8 * n * n * EPS) * (scale * scale + diagonal)
+                error = amplification * max(size, EPS)
+                return Iterate(X, K, error, _crawled(changes, 10), slack)
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).
         forcing = 0.5 * (size / previous) ** 2 if amplifications else 1.0

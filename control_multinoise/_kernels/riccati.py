@@ -9,7 +9,7 @@ from numpy.linalg import LinAlgError
 
 from .balance import units
 from .basis import Basis
-from .dense import Array, is_definite, is_finite, norm, quiet, solve_definite, sym
+from .dense import EPS, Array, identity, is_definite, is_finite, norm, quiet, solve_definite, sym
 from .detectability import costly_states, require_no_free_marginal_mode, undetectable
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import Effort, Solver
@@ -44,6 +44,12 @@ def _is_accepted(equation: Equation, found: Iterate) -> bool:
     marginal = found.crawled and found.error > 1e-10 and not _is_regular(equation.weight)
     if marginal or not found.error <= ACCURACY:
         return False
+    if found.slack is not None and equation.dynamics.discrete:
+        # X decays by the gain's cost less the residual, which is usually proof enough.
+        feedback, n = feedback_map(found.K), equation.n
+        decay = feedback.T.dot(equation.weight).dot(feedback) - found.slack * identity(n)
+        if is_definite(decay) and is_definite(found.X, n * EPS):
+            return True
     loop = equation.dynamics.closed(found.K)
     return loop.is_proved_stable_by(found.X) or is_stable(loop, equation.method)
 

@@ -39,7 +39,7 @@ def compare(label, pairs, *extra):
     ours, peer = np.transpose(pairs)
     ratios = ours / peer if np.median(ours / peer) > 0.3 else peer / ours
     word = "as long" if np.median(ours / peer) > 0.3 else "faster"
-    low, middle, high = (f"{ratio:.3g}" for ratio in np.quantile(ratios, [0, 0.5, 1]))
+    low, middle, high = (f"{float(f'{ratio:.3g}'):g}" for ratio in np.quantile(ratios, [0, 0.5, 1]))
     row(
         label,
         ms(np.median(ours)),
