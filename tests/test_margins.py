@@ -380,3 +380,9 @@ def test_a_pole_that_only_touches_the_boundary(sys, touch):
     margin = mn.robust_margin(sys, one_sided=True)
     assert 0.99 * touch <= margin.scale <= touch and margin.gap <= 0.01
     assert ref.loop_growth(sys, None, margin.worst_case[None])[0] > -1e-12
+
+
+def test_stiff_loop():
+    """The determinant is (mu - 1)**2 - 0.01, and the poles are twelve decades apart."""
+    sys = open_loop([[-1e6, -1], [1, 1e-8]], [[0, 1], [-1, 0]], dt=0)
+    assert 0.8 < mn.robust_margin(sys).scale <= 0.9

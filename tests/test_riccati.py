@@ -418,3 +418,21 @@ def test_limit_where_rounding_in_the_data_decides_the_answer():
     assert_solves(ref.times(sys, 1 - 1e-4), np.eye(2), np.eye(1))
     with pytest.raises(LinAlgError, match=r"some gain stabilizes.*accurately"):
         mn.mlqr(ref.times(sys, 1 - 1e-7), 1, 1)
+
+
+@pytest.mark.parametrize("q", range(1, 12))
+def test_singular_R_that_is_not_diagonal(q, method):
+    with pytest.raises(LinAlgError, match="R is singular"):
+        mn.mcare(-1, [[1, 0]], q, [[8, 8], [8, 8]], method=method)
+
+
+def test_no_cost_at_all():
+    with pytest.raises(LinAlgError, match="R is singular"):
+        mn.mcare(1, 1, 0, 0, noise=mn.NoiseTerm(B=0.2))
+
+
+def test_free_control_that_cancels_a_chain_of_states(method):
+    A, Q = [[-0.6, 0.3, 0], [0, 0, 0.6], [0, 0, 0.3]], np.diag([1, 0, 0])
+    X, _, K = mn.mdare(A, [2, -2, 0], Q, 0, method=method)
+    assert_allclose(X, Q, atol=1e-12)
+    assert_allclose(K, [[-0.3, 0.15, 0]], atol=1e-12)

@@ -108,13 +108,27 @@ def value_steps(equation: Equation, X: Array) -> Array | None:
     return sym(X + increment * (ratio / (1 - ratio)))
 
 
+def _residual_scale(equation: Equation, diagonal: Array, K: Array, negligible: float) -> Array:
+    """Residuals count relative to the terms that they are the sum of, whatever the units."""
+    n = equation.n
+    for _ in range(n):
+        sizes = equation.dynamics.term_sizes(diagonal) + equation.weight.diagonal()
+        sizes = floored(sizes[:n] + sizes[n:].dot(K * K))
+        # Under a singular cost, an entry of X that cancels to zero passes on its terms' rounding.
+        cancelled = diagonal < negligible * sizes
+        if not np.count_nonzero(cancelled) or is_definite(equation.weight, 1e-13):
+            break
+        diagonal = np.where(cancelled, 1e8 * negligible * sizes, diagonal)
+    return np.sqrt(sizes)
+
+
 def newton(equation: Equation, X: Array) -> Iterate | None:
     """Iterate from X, whose greedy gain should stabilize. None if that turns out to be false.
 
     Each step solves for a correction, so the inner solves can be rough and rounding errors
     do not accumulate.
     """
-    n, weight, patient = equation.n, equation.weight, equation.effort is Effort.PATIENT
+    n, patient = equation.n, equation.effort is Effort.PATIENT
     tolerance = _RESIDUAL * n**0.5
     changes, previous, drift = [np.inf], np.inf, np.inf
     amplifications: list[float] = []  # How much larger each change was than its residual.
@@ -126,10 +140,8 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
             break
         K, residual = found
         if drift > 0.5:
-            # Residuals count relative to the terms they are the sum of, whatever the units.
             diagonal = floored(np.abs(X.diagonal()))
-            sizes = equation.dynamics.term_sizes(diagonal) + weight.diagonal()
-            scale = np.sqrt(floored(sizes[:n] + sizes[n:].dot(K * K)))
+            scale = _residual_scale(equation, diagonal, K, negligible)
             root, drift = np.sqrt(diagonal + negligible * scale * scale), 0.0
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)

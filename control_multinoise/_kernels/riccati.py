@@ -145,6 +145,11 @@ def _give_up(equation: Equation, found: Iterate | None) -> NoReturn:
     )
 
 
+def _is_unique(Huu: Array) -> bool:
+    """Whether every input costs something, beyond rounding, when the largest weight is 1."""
+    return is_definite(Huu, 1e-12) and bool(Huu.diagonal().min() > 1e-80)
+
+
 def _free_input() -> LinAlgError:
     return LinAlgError(
         "R is singular and some input costs nothing at the optimum, so the best gain is not "
@@ -197,12 +202,14 @@ def solve_riccati(dynamics: Dynamics, weight: Array, method: str | None = None) 
     else:
         X, K = np.zeros((n, n)), np.zeros((m, n))
         kept = np.append(states, n + np.arange(m))
-        weight = weight[np.ix_(kept, kept)]
         if states.size:
-            part = _solve(dynamics.part(states), weight, method, _is_regular(weight))
+            cost = weight[np.ix_(kept, kept)]
+            part = _solve(dynamics.part(states), cost, method, _is_regular(cost))
             X[np.ix_(states, states)], K[:, states] = part
-        elif not _is_regular(weight):
-            raise _free_input()
+    if not (
+        regular or _is_regular(weight[n:, n:]) or _is_unique(dynamics(X)[n:, n:] + weight[n:, n:])
+    ):
+        raise _free_input()
     X = X * size
     if not (is_finite(X) and is_finite(K)):
         raise LinAlgError("the solution of the Riccati equation overflows; scale the cost down")

@@ -7,7 +7,7 @@ from scipy.linalg import schur
 
 from .._kernels.balance import components, units
 from .._kernels.basis import Basis
-from .._kernels.dense import EPS, Array, Index, cholesky, norm
+from .._kernels.dense import EPS, Array, Index, cholesky, inverse, norm
 from .._kernels.directions import Noise
 from .._kernels.dynamics import Dynamics, rounding
 from .._kernels.lyapunov import Solver
@@ -93,7 +93,11 @@ def _nearly_normal(operator: Dynamics) -> Basis:
         basis = basis.then(step)
         if np.linalg.cond(step.rows) < 1e3:
             break
-    return basis
+    # The steps' own inverses are the more exact for a graded basis, a fresh one for a mild basis.
+    options = basis.columns, inverse(basis.rows)
+    return Basis(
+        basis.rows, min(options, key=lambda back: norm(basis.rows @ back - np.eye(len(U))))
+    )
 
 
 def _block(F: Array, H: Array, terms: Index, loop: Loop) -> Block:

@@ -73,14 +73,15 @@ def promising_corners(block: Block) -> Array:
     return starts[starts.any(1)]
 
 
-def _threshold(block: Block) -> float:
+def _threshold(block: Block, points: Array) -> Array:
     """A growth rate so far above rounding that any eigenvalue routine will call it unstable."""
-    return 1e-10 * norm(block.E) + 100 * EPS * block.discrete
+    rounding = block.error[0] + np.abs(points) @ block.error[1:]
+    return 1e-10 * norm(block.E) + 100 * EPS * block.discrete + rounding
 
 
 def is_unstable(block: Block, points: Array) -> np.ndarray:
     """Whether each point is clearly unstable."""
-    return block.growth(points) > _threshold(block)
+    return block.growth(points) > _threshold(block, points)
 
 
 def _pull_in(block: Block, points: Array, rtol: float) -> Array:
@@ -110,7 +111,7 @@ def _unstable_peaks(block: Block, starts: Array, size: float) -> Array:
         return rates[:, 0], gradients[:, 0]
 
     peaks, heights = climb(height, starts, block.one_sided, 10)
-    return peaks[heights > _threshold(block)] * size
+    return peaks[heights > _threshold(block, peaks * size)] * size
 
 
 def descend(block: Block, points: Array, others: Array | None = None) -> Array:
