@@ -128,7 +128,11 @@ X, U = experiment(0, 30)
     ("data", "options", "message"),
     [
         ((X[:, :4], U[:, :3]), {}, "too little data.*at least 5 steps"),
-        ((X[:, :7], U[:, :6]), {"method": "bootstrap"}, "too little data for the bootstrap"),
+        (
+            (X[:, :6], U[:, :5]),
+            {"method": "bootstrap", "rng": 0},
+            "too little data for the bootstrap",
+        ),
         ((X, 0 * U), {}, r"no excitation: u\[0\]"),
         ((X, X[0] - 2 * X[1]), {}, r"not enough excitation: x\[0\], x\[1\], u\[0\]"),
         ((X * np.nan, U), {}, "states must be finite.*NaN"),
