@@ -143,6 +143,7 @@ class RobustMargin:
 
 def uncertain_plant(model: Model, weights: Array, one_sided: Any) -> Plant:
     """The model's terms read as uncertainty, in a box of the given shape."""
+    _checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
     G, one_sided = model.dynamics().G, _checks.flag(one_sided, "one_sided")
     return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided)
 

@@ -178,6 +178,7 @@ def test_bad_input(call, kind, message):
 def test_oversize_is_refused_before_memory_is_taken():
     huge = scipy.sparse.eye(50_000)
     term = mn.NoiseTerm(np.ones((300, 300)))
+    entry = mn.NoiseTerm(np.eye(300, k=299))
     A, B = np.eye(300), np.ones(300)
     tracemalloc.start()
     for call in (
@@ -185,6 +186,7 @@ def test_oversize_is_refused_before_memory_is_taken():
         lambda: mn.mdlyap(np.broadcast_to(0.0, huge.shape), 1),
         lambda: mn.NoiseTerm(huge),
         lambda: mn.mlqr(A, B, 1, 1, noise=[term] * 2000),
+        lambda: mn.robust_design(A, B, 1, 1, noise=[entry] * 2000, bounds=1),
     ):
         with pytest.raises(ValueError, match="size limit"):
             call()

@@ -359,7 +359,10 @@ def integrators(n, period):
 def test_fast_sampled_integrators_with_an_output_cost(n, period, method):
     """In continuous time the poles are Butterworth's, and S[0, 0] is 1 / sin(pi / 2n)."""
     Q = np.diag(np.eye(n)[0])
-    S = mn.mlqr(*integrators(n, period), Q, 1, method=method)[1]
+    A, B = integrators(n, period)
+    K, S, E = mn.mlqr(A, B, Q, 1, method=method)
+    assert mn.is_mean_square_stable(A - B @ K)
+    assert (1 - np.abs(E).max()) / period == pytest.approx(np.sin(np.pi / (2 * n)), rel=0.01)
     assert S[0, 0] * period == pytest.approx(1 / np.sin(np.pi / (2 * n)), rel=10 * period)
 
 

@@ -117,11 +117,15 @@ def whitener(X: Array) -> Array | None:
 
 def eigenvalues(A: Array) -> Poles:
     """The eigenvalues of a finite matrix, always as complex numbers."""
+    # Fast sampling puts A near the identity, which would drown the rest and defeat balancing.
+    shift = float(sum(A.diagonal().tolist()) > len(A) / 2)
+    if shift:
+        A = A - identity(len(A))
     if len(A) <= _UNTHREADED:
         real, imaginary, _, _, info = lapack.dgeev(A, compute_vl=0, compute_vr=0)
         if info == 0:
-            return real + 1j * imaginary
-    return np.linalg.eigvals(A).astype(complex)
+            return real + shift + 1j * imaginary
+    return np.linalg.eigvals(A).astype(complex) + shift
 
 
 def largest_eigenvalue(X: Array) -> float:

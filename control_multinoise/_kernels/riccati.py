@@ -106,7 +106,9 @@ def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | No
         if _is_accepted(moved, found):
             answer = Solution(sym(basis.rows.T @ found.X @ basis.rows), basis.gain_from(found.K))
             if last is not None and _agree(answer.X, last.X) and _agree(answer.K, last.K):
-                return answer
+                # Mapping the gain back rounds it, so it is checked once more as it is returned.
+                loop = equation.dynamics.closed(answer.K)
+                return answer if is_stable(loop, equation.method) else None
             last = answer
     return None
 

@@ -8,7 +8,7 @@ from numpy.linalg import LinAlgError
 from ..errors import UnstableError
 from .balance import blocks, coupling, uncovered, units, upstream
 from .continuation import Journey, Path, Point, follow, noise_path
-from .dense import EPS, Array, largest_eigenvalue, norm, quiet, sym
+from .dense import EPS, Array, eigenvalues, largest_eigenvalue, norm, quiet, sym
 from .dynamics import Dynamics, growth
 from .lyapunov import Solver, certificate, refined_solution
 
@@ -49,7 +49,7 @@ def _block_rate(block: Dynamics) -> float | None:
     n, discrete = block.n, block.discrete
     squares = block.noise.squares()
     if n == 1 or not squares.any():
-        poles = np.linalg.eigvals(block.G)
+        poles = eigenvalues(block.G)
         nominal = np.abs(poles).max() ** 2 if discrete else 2 * poles.real.max()
         return float(nominal + squares.max())
     if discrete:
@@ -119,7 +119,7 @@ def _block_is_stable(block: Dynamics, method: str | None) -> bool:
     verdict = certificate(block, method)
     if verdict is not None:
         return verdict[0]
-    if growth(np.linalg.eigvals(block.G), block.discrete).max() >= 0:
+    if growth(eigenvalues(block.G), block.discrete).max() >= 0:
         return False
     # Within rounding of the boundary nothing can be proved, and marginal is not stable.
     edge = float(block.discrete) - 1e-11 * norm(block.E) - 10 * EPS * block.discrete
@@ -138,7 +138,7 @@ def require_stable(operator: Dynamics, complaint: str, method: str | None = None
         return
     discrete = operator.discrete
     measure, edge = ("radius", 1) if discrete else ("abscissa", 0)
-    nominal = growth(np.linalg.eigvals(operator.G), discrete).max() + edge
+    nominal = growth(eigenvalues(operator.G), discrete).max() + edge
     figures = f"spectral {measure} is {nominal:.8g}"
     if operator.noise.squares().any():
         figures = f"mean-square {measure} is {moment_rate(operator):.8g} (the nominal {figures})"

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import refuse_oversize_stack
 from .._kernels.dense import Array
 from .._kernels.directions import Directions
 from .._kernels.dynamics import Dynamics, feedback_map
@@ -39,7 +38,6 @@ class Loop:
     @cached_property
     def directions(self) -> Array:
         """The closed-loop directions A_k - B_k K, without the weights."""
-        refuse_oversize_stack(len(self.weights), self.plant.G.size)
         return self.plant.directions.toarray() @ feedback_map(self.K)
 
     @cached_property
