@@ -135,8 +135,8 @@ def _gains_by_more_gain(loop: Loop, found: Bracket) -> bool:
     return searched(stronger, 0.1 * found.proof.scale).upper > found.upper * (1 + 1e-6)
 
 
-def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> tuple[Loop, Bracket]:
-    """The direct design for the box of scale 1, with its margin."""
+def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> paper.Design:
+    """The direct design for the box of scale 1."""
     result = direct.for_box(plant, weight, backoff, RTOL, report)
     if isinstance(result, direct.Miss) and result.is_doubtful:
         with suppress(ValueError):  # The margin may have no maximum.
@@ -148,8 +148,7 @@ def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> tupl
                 )
     if isinstance(result, direct.Miss):
         raise paper.out_of_reach(plant, result.limit, "the best gain that was found and proved")
-    loop, proof = result
-    return loop, bracket(loop, RTOL, report, known=proof, effort=BRIEF)
+    return result
 
 
 def robust_design(
@@ -224,5 +223,6 @@ def robust_design(
     elif bounds is None:
         loop, found = _most_robust(plant, weight, method, backoff, report)
     else:
-        loop, found = for_box(plant, weight, backoff, report)
+        loop, proof = for_box(plant, weight, backoff, report)
+        found = bracket(loop, RTOL, report, known=proof, effort=BRIEF)
     return finished(model, weight, loop, found)

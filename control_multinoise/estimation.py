@@ -140,6 +140,6 @@ def estimate_model(
         sigmas = student * max(np.quantile(largest, confidence) / ndtri(level), 1.0)
 
     noise = terms_from_factor(factor, n)
-    dt = agreed_timebase(period, dt) if dt is not True or period is None else period
+    dt = agreed_timebase(period, dt)
     system = mnss(estimate[:, :n], estimate[:, n:], dt=dt, noise=noise, **labels)
     return system, sigmas * np.sqrt([term.variance for term in noise])

@@ -170,7 +170,6 @@ class MultNoiseStateSpace(StateSpace):
         return self * (1 / _checks.real_array(other, "the divisor"))
 
     def __rtruediv__(self, other: Any) -> MultNoiseStateSpace:
-        self._refuse("an inverse")
         return _connect(operator.mul, other, self**-1)
 
     def __pow__(self, other: int) -> MultNoiseStateSpace:

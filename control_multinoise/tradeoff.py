@@ -132,10 +132,10 @@ def robust_tradeoff(
                     )
     else:
         for share in shares[::-1]:  # The largest first, so that a box out of reach fails at once.
-            loop, found = for_box(
+            loop, proof = for_box(
                 plant._replace(weights=plant.weights * share), weight, _BACKOFF, report
             )
-            proof = found.proof._replace(scale=found.proof.scale * share)
+            proof = proof._replace(scale=proof.scale * share)
             candidates.append(paper.Design(Loop(plant, loop.K), proof))
 
     designs = []

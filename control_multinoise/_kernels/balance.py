@@ -94,7 +94,7 @@ def blocks(operator: Dynamics) -> list[Dynamics]:
     return [part.scaled(units(part)) if part.n > 1 else part for part in parts]
 
 
-def schur_basis(drift: Array, directions: Array) -> Array:
+def _schur_basis(drift: Array, directions: Array) -> Array:
     """An orthogonal basis that makes the matrices triangular together, if any basis does."""
     mixture = np.random.default_rng(0).uniform(0.5, 1, len(directions))
     mixed = np.tensordot(mixture, directions, 1)
@@ -107,5 +107,5 @@ def uncovered(operator: Dynamics) -> Dynamics:
     Solutions that are nearly singular along oblique directions become graded, which diagonal
     scaling handles. Entries at the level of rounding are taken for zero.
     """
-    basis = schur_basis(operator.E, operator.noise.dense)
+    basis = _schur_basis(operator.E, operator.noise.dense)
     return operator.projected(basis.T, basis)

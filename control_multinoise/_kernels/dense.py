@@ -88,6 +88,11 @@ def is_definite(X: Array, room: float = 0.0) -> bool:
     return cholesky(X) is not None
 
 
+def is_regular(weight: Array) -> bool:
+    """Whether a semidefinite weight is definite by more than its rounding."""
+    return is_definite(weight, 1e-13)
+
+
 def solve_definite(H: Array, C: Array) -> Array | None:
     """Solve H X = C, or return None if H is not positive definite."""
     if len(H) <= _UNTHREADED and C.size <= _UNTHREADED**2:

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .balance import components, coupling, upstream
-from .dense import Array, Index, is_definite, norm
-from .dynamics import Dynamics, growth, nearest_marginal
+from .dense import Array, Index, is_regular, norm
+from .dynamics import Dynamics, feedback_map, growth, nearest_marginal
 from .stability import is_stable
 from .stabilizability import show_pole
 
@@ -33,7 +33,7 @@ def require_no_free_marginal_mode(dynamics: Dynamics, weight: Array, K: Array, r
     """Raise if a mode of A - B K can sit on the stability boundary, free of cost and of noise."""
     n, discrete = dynamics.n, dynamics.discrete
     size = norm(dynamics.E) or 1.0
-    feedback = np.vstack((np.eye(n), -K))
+    feedback = feedback_map(K)
     blind = _unit_rows(np.vstack((weight, dynamics.noise(np.eye(n)))))
     poles, vectors = np.linalg.eig(dynamics.G @ feedback)
     motions = feedback @ vectors
@@ -45,7 +45,7 @@ def require_no_free_marginal_mode(dynamics: Dynamics, weight: Array, K: Array, r
         pencil = np.vstack(((dynamics.G - pole * np.eye(*dynamics.G.shape)) / size, blind))
         if len(pencil) < len(weight) or np.linalg.svd(pencil, compute_uv=False)[-1] < rtol:
             shown = show_pole(complex(np.round(pole, 6)))
-            if not is_definite(weight[n:, n:], 1e-13):
+            if not is_regular(weight[n:, n:]):
                 raise LinAlgError(
                     f"there is no stabilizing solution: R is singular, and the cheapest loop has "
                     f"a pole at {shown}, on the stability boundary. Make R positive definite"

@@ -10,21 +10,17 @@ from .balance import units
 from .dense import Array, sym
 from .dynamics import Dynamics
 
-_DENSE_FLOW = (
-    400  # Up to this many unknowns a matrix exponential is used, which stiffness cannot slow.
-)
+# Up to this many unknowns a matrix exponential is used, which stiffness cannot slow.
+_DENSE_FLOW = 400
 
 
 def speeds(dynamics: Dynamics) -> tuple[float, float]:
     """Bounds, free of the states' units, on how fast drift and noise change the second moments."""
     n = dynamics.n
-    square = Dynamics(
-        dynamics.G[:, :n], dynamics.noise.between(None, np.eye(n + dynamics.m, n)), False
-    )
+    square = dynamics.part(np.arange(n), inputs=False)
     balanced = square.scaled(units(square))
-    return 2 * float(np.linalg.norm(balanced.G, 2)), float(
-        np.linalg.norm(balanced.noise(np.eye(n)), 2)
-    )
+    drift, noise = (float(np.linalg.norm(M, 2)) for M in (balanced.G, balanced.noise(np.eye(n))))
+    return 2 * drift, noise
 
 
 def ramp_generator(G: Array) -> Array:

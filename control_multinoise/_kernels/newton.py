@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .balance import resolution
-from .dense import EPS, Array, identity, is_definite, norm, solve_definite, sym
+from .dense import EPS, Array, identity, is_definite, is_regular, norm, solve_definite, sym
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import KRONECKER_STATES, Effort, Solver, floored, packing, tabulated
 
@@ -116,7 +116,7 @@ def _residual_scale(equation: Equation, diagonal: Array, K: Array, negligible: f
         sizes = floored(sizes[:n] + sizes[n:].dot(K * K))
         # Under a singular cost, an entry of X that cancels to zero passes on its terms' rounding.
         cancelled = diagonal < negligible * sizes
-        if not np.count_nonzero(cancelled) or is_definite(equation.weight, 1e-13):
+        if not np.count_nonzero(cancelled) or is_regular(equation.weight):
             break
         diagonal = np.where(cancelled, 1e8 * negligible * sizes, diagonal)
     return np.sqrt(sizes)

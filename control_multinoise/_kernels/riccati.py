@@ -9,7 +9,18 @@ from numpy.linalg import LinAlgError
 
 from .balance import units
 from .basis import Basis
-from .dense import EPS, Array, identity, is_definite, is_finite, norm, quiet, solve_definite, sym
+from .dense import (
+    EPS,
+    Array,
+    identity,
+    is_definite,
+    is_finite,
+    is_regular,
+    norm,
+    quiet,
+    solve_definite,
+    sym,
+)
 from .detectability import costly_states, require_no_free_marginal_mode, undetectable
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import Effort, Solver
@@ -26,10 +37,6 @@ class Solution(NamedTuple):
     K: Array
 
 
-def _is_regular(weight: Array) -> bool:
-    return is_definite(weight, 1e-13)
-
-
 def padded(weight: Array, share: float) -> Array:
     """A definite weight near the given one, for balanced dynamics."""
     if is_definite(weight, 1e-8):
@@ -41,7 +48,7 @@ def padded(weight: Array, share: float) -> Array:
 def _is_accepted(equation: Equation, found: Iterate) -> bool:
     """Whether the iterate is accurate, and its gain provably stabilizes."""
     # Linear convergence that ends at half the digits marks a pole on the boundary, not a solution.
-    marginal = found.crawled and found.error > 1e-10 and not _is_regular(equation.weight)
+    marginal = found.crawled and found.error > 1e-10 and not is_regular(equation.weight)
     if marginal or not found.error <= ACCURACY:
         return False
     if found.slack is not None and equation.dynamics.discrete:
@@ -118,7 +125,7 @@ def _attempts(equation: Equation) -> Iterator[tuple[Basis, Iterate]]:
     dynamics, weight, method, n = equation.dynamics, equation.weight, equation.method, equation.n
     same, definite = Basis.identity(n, dynamics.m), padded(weight, 1e-6)
     brief = hasty_equation(dynamics, weight, method, Effort.BRIEF)
-    as_given = definite is not weight and _is_regular(weight[n:, n:])
+    as_given = definite is not weight and is_regular(weight[n:, n:])
     for cost in (weight, definite) if as_given else (definite,):
         for _, X in islice(candidate_gains(dynamics, cost, method), 1):
             if (found := _hasty(brief, X)) is not None:
@@ -127,19 +134,19 @@ def _attempts(equation: Equation) -> Iterator[tuple[Basis, Iterate]]:
     if (found := _careful(equation, basis.gain_from(K))) is not None:
         yield same, found
     if (found := _careful(_moved(equation, basis), K)) is not None:
-        yield basis, found._replace(error=np.inf)
+        yield basis, found._replace(error=np.inf)  # In other coordinates it is only a start.
 
 
 def _give_up(equation: Equation, found: Iterate | None) -> NoReturn:
     """Say why a stabilizable problem has no answer; `found` is where Newton's method ended."""
     dynamics, weight, n = equation.dynamics, equation.weight, equation.n
-    if found is not None and found.crawled and not _is_regular(weight):
+    if found is not None and found.crawled and not is_regular(weight):
         # From a stabilizing gain it finds the largest solution, and no other can stabilize.
         require_no_free_marginal_mode(dynamics, weight, found.K, 1e-6)
         rate = moment_rate(dynamics.closed(found.K)) - dynamics.discrete
         if dynamics.noise.squares().any() and abs(rate) < 1e-7 * norm(dynamics.E):
             raise undetectable("a mode lies on the boundary of mean-square stability")
-    if not _is_regular(weight[n:, n:]):
+    if not is_regular(weight[n:, n:]):
         raise _free_input()
     raise LinAlgError(
         "some gain stabilizes the system, but the best one cannot be computed accurately in "
@@ -198,7 +205,7 @@ def solve_riccati(dynamics: Dynamics, weight: Array, method: str | None = None) 
     n, m = dynamics.n, dynamics.m
     size = max(weight.diagonal().tolist()) or 1.0
     weight = weight / size
-    regular = _is_regular(weight)
+    regular = is_regular(weight)
     if regular or len(states := costly_states(dynamics, weight)) == n:
         X, K = _solve(dynamics, weight, method, regular)
     else:
@@ -206,10 +213,10 @@ def solve_riccati(dynamics: Dynamics, weight: Array, method: str | None = None) 
         kept = np.append(states, n + np.arange(m))
         if states.size:
             cost = weight[np.ix_(kept, kept)]
-            part = _solve(dynamics.part(states), cost, method, _is_regular(cost))
+            part = _solve(dynamics.part(states), cost, method, is_regular(cost))
             X[np.ix_(states, states)], K[:, states] = part
     if not (
-        regular or _is_regular(weight[n:, n:]) or _is_unique(dynamics(X)[n:, n:] + weight[n:, n:])
+        regular or is_regular(weight[n:, n:]) or _is_unique(dynamics(X)[n:, n:] + weight[n:, n:])
     ):
         raise _free_input()
     X = X * size

@@ -150,9 +150,8 @@ def solve_lyapunov(operator: Dynamics, C: Array, method: str | None = None) -> A
     """The checked solution of operator(X) + C = 0 for a mean-square stable operator."""
     require_stable(operator, "the system is not mean-square stable", method)
     X = np.zeros_like(C)
-    states = np.flatnonzero(
-        upstream(coupling(operator), np.abs(C).max(0) > 0)
-    )  # X is zero on the others.
+    # X is zero on the states from which C cannot be reached.
+    states = np.flatnonzero(upstream(coupling(operator), np.abs(C).max(0) > 0))
     if not states.size:
         return X
     operator, block = operator.part(states), np.ix_(states, states)

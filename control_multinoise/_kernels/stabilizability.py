@@ -74,7 +74,7 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
 def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
     """Bases of the noisy inputs, and of the states that the other inputs do and do not drive."""
     n, m = dynamics.n, dynamics.m
-    if dynamics.discrete or not m:
+    if not m:
         return None
     gram = dynamics.noise(np.eye(n))[n:, n:]
     unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
@@ -89,7 +89,7 @@ def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
 
 def has_free_gain(dynamics: Dynamics) -> bool:
     """Whether an input is free of noise in continuous time, so that no gain on it is too large."""
-    return _clean_inputs(dynamics.scaled(units(dynamics))) is not None
+    return not dynamics.discrete and _clean_inputs(dynamics.scaled(units(dynamics))) is not None
 
 
 def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:

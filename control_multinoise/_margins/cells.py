@@ -115,7 +115,8 @@ def examine(block: Block, centres: Array, radii: Array, order: int) -> Verdicts:
     P = solve(target)
     suspect = ~(_largest(-P[0]) < 0)
     U = times_M(P)
-    residual, size_of_P = _norms(change(U, np.zeros(1)) - target).sum(0), _norms(P).sum(0)
+    residual = _norms(change(U, np.zeros(1)) - target).sum(0)
+    size_at_centre = size_of_P = _norms(P[0])
     excess, parts = np.zeros(len(E)), np.zeros(centres.shape)
     for degree in range(1, order + 2 + discrete):
         known = _raised(Dt, U, degree)
@@ -126,7 +127,7 @@ def examine(block: Block, centres: Array, radii: Array, order: int) -> Verdicts:
             P = solve(-G)
             U = U + times_M(P)
             residual += _norms(change(U, known)).sum(0)
-            size_of_P += _norms(P).sum(0)
+            size_of_P = size_of_P + _norms(P).sum(0)
         else:
             bound, part = _remainder(G, _monomials(len(block.H), degree)[0])
             excess, parts = excess + bound, parts + part
@@ -136,5 +137,5 @@ def examine(block: Block, centres: Array, radii: Array, order: int) -> Verdicts:
     error = block.error[0] + reach @ block.error[1:] + rounding(n) * size_of_E
     sensitivity = 2 * error * (1 + size_of_E * discrete)
     excess = np.nan_to_num((excess + residual + sensitivity * size_of_P) * (1 + 1e-9), nan=np.inf)
-    hopeless = ~(sensitivity * _norms(solve(target))[0] < 1)
+    hopeless = ~(sensitivity * size_at_centre < 1)
     return Verdicts(excess, np.nan_to_num(parts).argmax(1), suspect, hopeless)

@@ -57,7 +57,7 @@ def _effort(block: Block) -> int:
     return int(np.clip(8e6 / (n**3 + len(block.H) * n**2 / 10), 2, 32))
 
 
-def promising_corners(block: Block) -> Array:
+def _promising_corners(block: Block) -> Array:
     """Directions to try: corners, and those in which the slowest modes speed up."""
     terms, count = len(block.H), _effort(block)
     low = 0.0 if block.one_sided else -1.0
@@ -91,7 +91,7 @@ def _pull_in(block: Block, points: Array, rtol: float) -> Array:
     best = points[sizes.argmin()]
     low, high, stride = 0.0, float(sizes.min()), 0.02
     while high - low > rtol * high:
-        # The crossing is usually just inside, so steps start small; they double until it is passed.
+        # The crossing is usually just inside, so steps start small; they triple until it is passed.
         trial = (low + high) / 2 if low else high / (1 + stride)
         stride *= 3
         unstable = is_unstable(block, rays * trial)
@@ -145,7 +145,7 @@ def _first_order_margin(block: Block) -> float:
 
 def worst_point(block: Block, safe: float, known: float = np.inf) -> Array | None:
     """An unstable point, as small as the search finds between the scales `safe` and `known`."""
-    rays = promising_corners(block)
+    rays = _promising_corners(block)
     end = min(known, FARTHEST * block.natural)
     size = safe or 0.2 * min(_first_order_margin(block), block.natural, end)
     ratio = 1.3 if len(block.E) < 30 else 1.7
