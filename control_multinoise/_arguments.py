@@ -40,8 +40,9 @@ class Model(NamedTuple):
     @quiet
     def dynamics(self) -> Dynamics:
         """The second-moment dynamics."""
-        noise = self.directions().noise(self.variances)
         G = np.concatenate((self.A, self.B), axis=1)
+        dynamics = Dynamics.of(G, self.directions(), self.variances, self.discrete)
+        noise = dynamics.noise
         largest = norm(G) + norm(noise.dense)
         if noise.sparse is not None:
             largest += float(noise.squares().max()) ** 0.5
@@ -50,7 +51,7 @@ class Model(NamedTuple):
                 f"A, B or the noise has an entry above {_LARGEST:g}, which the second moments "
                 "cannot hold; change the units"
             )
-        return Dynamics(G, noise, self.discrete)
+        return dynamics
 
 
 def parse(
@@ -146,8 +147,16 @@ def cost_weight(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Arr
     return weight
 
 
-def box_shape(model: Model, sizes: Any, name: str) -> Array:
+def box_of(model: Model, weights: Any, bounds: Any) -> Array:
     """One size for each term, from `weights=` or `bounds=`; by default the deviations."""
+    if bounds is None:
+        return _box_shape(model, weights, "weights")
+    if weights is not None:
+        raise _checks.BadValue("give weights or bounds, not both: bounds fix the box's shape too")
+    return _box_shape(model, bounds, "bounds")
+
+
+def _box_shape(model: Model, sizes: Any, name: str) -> Array:
     if not model.terms:
         raise _checks.BadValue(
             "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...)"

@@ -8,16 +8,13 @@ from control import ControlArgument, ControlDimension, InputOutputSystem
 from scipy import sparse
 
 from ._kernels.dense import TINY, Array, is_definite, is_finite, sym
+from .errors import BadValue
 
 MAX_DIMENSION = 2000
 MAX_ENTRIES = 2**27
 
 # Relative to the diagonal: far above the rounding of a computed M' D M, far below a typing error.
 _ROUNDING = 1e-10
-
-
-class BadValue(ControlArgument, ValueError):
-    """A senseless value. python-control raises the first base for one, NumPy the second."""
 
 
 def refuse_oversize(shape: tuple[int, ...], name: str) -> None:
@@ -176,6 +173,11 @@ def flag(value: Any, name: str) -> bool:
     if isinstance(value, (bool, int, np.bool_, np.integer)) and value in (0, 1):
         return bool(value)
     raise BadValue(f"{name} must be True or False, not {value!r}")
+
+
+def optional_flag(value: Any, name: str) -> bool | None:
+    """True, False, or None for a choice that is left to us."""
+    return None if value is None else flag(value, name)
 
 
 def choice(value: Any, name: str, options: Collection[str | None]) -> Any:

@@ -1,26 +1,94 @@
-"""Progress lines for work that takes more than a few seconds."""
+"""Progress of long work: a bar where a person is watching, and lines in a log on request."""
 
 import sys
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
-Report = Callable[[str], None]
+# It is told what is being done, and the share of the most that the work can take that is done.
+Report = Callable[[str, float], None]
+
+# Shorter work shows no bar unless one is asked for.
+_PATIENCE = 2.0
+# Seconds between two updates.
+_INTERVAL = 0.5
 
 
-def silent(message: str) -> None:
+def silent(doing: str, share: float) -> None:
     """The report that says nothing."""
 
 
-def reporter(name: str, enabled: bool) -> Report:
-    """A function that writes to standard error, at once and then at most twice a second."""
-    if not enabled:
-        return silent
+def stage(report: Report, start: float, end: float) -> Report:
+    """The report for a piece of the work that lies between two shares of the whole."""
+    return lambda doing, share: report(doing, start + (end - start) * min(share, 1.0))
+
+
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook's cell."""
+    stream = sys.stderr
+    if type(stream).__module__.startswith("ipykernel"):
+        return True
+    try:
+        return stream.isatty()
+    except (AttributeError, ValueError):  # There is no stream, or it is closed.
+        return False
+
+
+def _lines(name: str) -> Report:
     last = -float("inf")
 
-    def report(message: str) -> None:
+    def report(doing: str, share: float) -> None:
         nonlocal last
-        if time.monotonic() - last > 0.5:
+        if time.monotonic() - last > _INTERVAL:
             last = time.monotonic()
-            print(f"{name}: {message}", file=sys.stderr, flush=True)
+            print(f"{name}: {doing}", file=sys.stderr, flush=True)
 
     return report
+
+
+class _Bar(threading.Thread):
+    """It draws from a thread of its own, so it shows even during one long factorization."""
+
+    def __init__(self, name: str, delay: float) -> None:
+        super().__init__(name=name, daemon=True)
+        self._delay, self._began = delay, time.monotonic()
+        self._doing, self._share = "starting", 0.0
+        self.finished = threading.Event()
+
+    def report(self, doing: str, share: float) -> None:
+        self._doing, self._share = doing, min(max(share, self._share), 1.0)
+
+    def _state(self) -> str:
+        return f"{time.monotonic() - self._began:.0f} s, {self._doing}"
+
+    def run(self) -> None:
+        if self._delay and self.finished.wait(self._delay):
+            return
+        from tqdm import tqdm
+
+        # The text bar, since the notebook's own needs ipywidgets and warns without it.
+        layout = "{desc}: {percentage:3.0f}%|{bar:20}|{postfix}"
+        with tqdm(desc=self.name, total=1.0, bar_format=layout, leave=False) as bar:
+            while True:
+                bar.n = self._share
+                bar.set_postfix_str(self._state())
+                if self.finished.wait(_INTERVAL):
+                    return
+
+
+@contextmanager
+def reporting(name: str, wanted: bool | None) -> Iterator[Report]:
+    """The report for one call. With `wanted` None, only long work that is watched shows."""
+    if wanted is False or not _is_watched():
+        report = _lines(name) if wanted else silent
+        report("starting", 0.0)
+        yield report
+        return
+    bar = _Bar(name, 0.0 if wanted else _PATIENCE)
+    bar.start()
+    try:
+        yield bar.report
+    finally:
+        bar.finished.set()
+        bar.join()

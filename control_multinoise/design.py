@@ -1,28 +1,21 @@
 """The gain that tolerates most, or that serves a given box best: robust_design and its result."""
 
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._arguments import Model, box_shape, cost_weight, parse
-from ._design import direct, paper
-from ._kernels.dense import Array, Poles, eigenvalues, sym
-from ._kernels.dynamics import feedback_map
-from ._kernels.stability import solve_lyapunov
-from ._margins.bracket import BRIEF, Bracket, bracket, searched
-from ._margins.loop import Loop, Plant
-from ._margins.shared import require_affordable
-from ._progress import Report, reporter
+from ._arguments import Model, box_of, cost_weight, parse
+from ._design import choice
+from ._design.largest import Proved
+from ._design.minimax import cost_matrix
+from ._family.loop import Plant
+from ._kernels.dense import Array, Poles, eigenvalues
+from ._progress import reporting
 from .margins import RobustMargin, packaged, uncertain_plant
 
 __all__ = ["RobustDesign", "robust_design"]
-
-# The gap to which the margins of designs are bracketed.
-RTOL = 0.01
 
 
 class RobustDesign(NamedTuple):
@@ -65,90 +58,13 @@ def design_problem(
         function, args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
     )
     weight = cost_weight(Q, R, N, *model.B.shape)
-    if bounds is None:
-        shape = box_shape(model, weights, "weights")
-    elif weights is None:
-        shape = box_shape(model, bounds, "bounds")
-    else:
-        raise _checks.BadValue("give weights or bounds, not both: bounds fix the box's shape too")
-    return model, uncertain_plant(model, shape, one_sided), weight
+    return model, uncertain_plant(model, box_of(model, weights, bounds), one_sided), weight
 
 
-def finished(model: Model, weight: Array, loop: Loop, found: Bracket) -> RobustDesign:
+def finished(model: Model, weight: Array, design: Proved, has_box: bool = False) -> RobustDesign:
     """The public form of a gain and its bracket."""
-    feedback = feedback_map(loop.K)
-    S = solve_lyapunov(loop.nominal, sym(feedback.T @ weight @ feedback))
-    return RobustDesign(loop.K, S, eigenvalues(loop.F), packaged(model, loop, found))
-
-
-def _by_the_paper(
-    plant: Plant, weight: Array, method: str, backoff: float, has_box: bool
-) -> tuple[Loop, Bracket]:
-    if method == "shared":
-        require_affordable(plant)
-    if not has_box:
-        loop, proof = paper.most_robust(plant, weight, method, backoff)
-    elif method == "shared":
-        loop, proof = paper.shared_for_box(plant, weight, backoff)
-    else:
-        loop, proof = paper.auxiliary_for_box(plant, weight)
-    if not proof.scale:
-        raise LinAlgError(
-            "Theorem 3.2 proves no box for this gain, because Q is singular or the states are "
-            'badly scaled; use method="auto"'
-        )
-    return loop, Bracket(proof)
-
-
-def _most_robust(
-    plant: Plant, weight: Array, method: str, backoff: float, report: Report
-) -> tuple[Loop, Bracket]:
-    designs, failure = [], None
-    for name in ("shared", "auxiliary"):
-        report(f'designing by method="{name}"')
-        try:
-            designs.append(paper.most_robust(plant, weight, name, backoff))
-        except LinAlgError as error:
-            failure = failure or error
-    if failure is not None and not designs:
-        raise failure
-    hopes = [searched(loop, proof.scale).upper for loop, proof in designs]
-    order = np.argsort(np.negative(hopes), kind="stable")
-    results: list[tuple[Loop, Bracket]] = []
-    for index in order:
-        if not results or hopes[index] > results[0][1].proof.scale:
-            loop, proof = designs[index]
-            results.append((loop, bracket(loop, RTOL, report, known=proof)))
-    best = max(results, key=lambda result: result[1].proof.scale)
-    if method == "direct":
-        starts = [designs[index].loop.K for index in order]
-        best = direct.most_robust(weight, starts, best, RTOL, report)
-    if not plant.discrete and _gains_by_more_gain(*best):
-        raise paper.endless_margin("the largest margin is only approached by ever larger gains")
-    return best
-
-
-def _gains_by_more_gain(loop: Loop, found: Bracket) -> bool:
-    stronger = Loop(loop.plant, 100 * loop.K)
-    if eigenvalues(stronger.F).real.max() >= 0:
-        return False
-    return searched(stronger, 0.1 * found.proof.scale).upper > found.upper * (1 + 1e-6)
-
-
-def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> paper.Design:
-    """The direct design for the box of scale 1."""
-    result = direct.for_box(plant, weight, backoff, RTOL, report)
-    if isinstance(result, direct.Miss) and result.is_doubtful:
-        with suppress(ValueError):  # The margin may have no maximum.
-            loop, (proof, _) = _most_robust(plant, weight, "direct", backoff, report)
-            result = result._replace(limit=max(result.limit, proof.scale))
-            if proof.scale >= 1:
-                result = direct.for_box(
-                    plant, weight, backoff, RTOL, report, paper.Design(loop, proof)
-                )
-    if isinstance(result, direct.Miss):
-        raise paper.out_of_reach(plant, result.limit, "the best gain that was found and proved")
-    return result
+    loop, margin = design.loop, packaged(model, *design, has_box)
+    return RobustDesign(loop.K, cost_matrix(loop, weight), eigenvalues(loop.F), margin)
 
 
 def robust_design(
@@ -163,7 +79,7 @@ def robust_design(
     one_sided: bool = False,
     method: str = "auto",
     backoff: float = 0.01,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> RobustDesign:
     """robust_design(sys, Q, R[, N]) or robust_design(A, B, Q, R[, N], noise=...)
 
@@ -183,8 +99,9 @@ def robust_design(
         "shared" is the paper's Algorithm 1 (with ``one_sided=True``, as printed) and "auxiliary"
         its Algorithm 2, each with its own bound. "direct" optimizes the gain against the worst
         plants: for the largest true margin, or with `bounds` for the least worst-case trace of
-        the cost matrix. "auto" takes the better of the two algorithms' gains by the true margin,
-        and with `bounds` is "direct".
+        the cost matrix. "auto" makes only the first rounds of that, from the best of the two
+        algorithms' gains and the plain regulator, and is never less robust than those. With
+        `bounds` it is "direct".
     backoff : float
         The algorithms' limits are not attained, so they stop short by this share.
 
@@ -214,15 +131,8 @@ def robust_design(
     model, plant, weight = design_problem(
         "robust_design", args, (Q, R, N), noise, dt, weights, bounds, one_sided
     )
-    method = _checks.choice(method, "method", ("auto", "shared", "auxiliary", "direct"))
-    backoff = _checks.fraction(backoff, "backoff")
-    report = reporter("robust_design", _checks.flag(progress, "progress"))
-    report("starting")
-    if method in ("shared", "auxiliary"):
-        loop, found = _by_the_paper(plant, weight, method, backoff, bounds is not None)
-    elif bounds is None:
-        loop, found = _most_robust(plant, weight, method, backoff, report)
-    else:
-        loop, proof = for_box(plant, weight, backoff, report)
-        found = bracket(loop, RTOL, report, known=proof, effort=BRIEF)
-    return finished(model, weight, loop, found)
+    method = _checks.choice(method, "method", choice.METHODS)
+    backoff, has_box = _checks.fraction(backoff, "backoff"), bounds is not None
+    with reporting("robust_design", _checks.optional_flag(progress, "progress")) as report:
+        design = choice.design(plant, weight, method, backoff, has_box, report)
+    return finished(model, weight, design, has_box)

@@ -1,8 +1,13 @@
 """The errors that say why a problem has no answer."""
 
+from control import ControlArgument
 from numpy.linalg import LinAlgError
 
 __all__ = ["UnstabilizableError", "UnstableError"]
+
+
+class BadValue(ControlArgument, ValueError):
+    """A senseless value. python-control raises the first base for one, NumPy the second."""
 
 
 class UnstableError(LinAlgError):

@@ -5,25 +5,22 @@ from typing import Any
 
 import numpy as np
 from control import ControlDimension, ControlPlot
-from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from . import _checks, _plots
-from ._arguments import Model, box_shape, parse
-from ._digits import rounded_down, rounded_up
-from ._kernels.dense import Array, is_definite, quiet
+from . import _checks, _plots, _printout
+from ._arguments import Model, box_of, parse
+from ._family.loop import Loop, Plant, vertices
+from ._kernels.cancellation import uncancelled
+from ._kernels.dense import Array, is_definite
 from ._kernels.dynamics import growth
 from ._kernels.stability import require_stable
-from ._margins import auxiliary, sdp, shared
-from ._margins.bracket import Bracket, bracket
-from ._margins.loop import Loop, Plant, vertices
-from ._progress import Report, reporter
+from ._progress import reporting
+from ._proof.margin import METHODS, Bracket, margin
+from ._proof.shared import COROLLARIES
 from .noise import NoiseTerm, term_names
 from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["RobustMargin", "robust_margin"]
-
-_METHODS = ("auto", "shared", *shared.COROLLARIES, "auxiliary", "sdp")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,7 +41,8 @@ class RobustMargin:
         A Lyapunov matrix common to the whole box. Where there is one, the bound also holds for
         parameters that vary in time.
     worst_case : ndarray or None
-        A `mu` at which the loop is not stable, if one was looked for and found.
+        A `mu` at which the loop is not stable, if one was looked for and found. It is one joint
+        point: a term by itself may go much further.
     upper_scale : float
         The scale of the box that `worst_case` lies on, or ``inf``. The true margin lies between
         `scale` and this.
@@ -52,6 +50,11 @@ class RobustMargin:
         ``upper_scale / scale - 1``.
     loop : MultNoiseStateSpace
         The closed loop that the margin is about.
+    is_tolerance : bool
+        Whether `weights` is a box that was asked for with ``bounds=``.
+    met : bool or None
+        True if that box is proved, False if it holds `worst_case`, and None if that is undecided
+        or no box was asked for.
     """
 
     scale: float
@@ -62,6 +65,14 @@ class RobustMargin:
     worst_case: Array | None
     upper_scale: float
     loop: MultNoiseStateSpace
+    is_tolerance: bool = False
+
+    @property
+    def met(self) -> bool | None:
+        """Whether the loop is stable on the whole box of `bounds=`, if that is known."""
+        if not self.is_tolerance or self.scale < 1 < self.upper_scale:
+            return None
+        return self.scale >= 1
 
     @property
     def bounds(self) -> Array:
@@ -90,13 +101,17 @@ class RobustMargin:
                 "a plot shows one or two terms of non-zero weight: choose them with terms=, by "
                 f"number or name, from {', '.join(names[k] for k in active[:20])}"
             )
-        directions = np.array([self.loop.noise[k].A for k in chosen])
+        shown = tuple(NoiseTerm(self.loop.noise[k].A) for k in chosen)
+        # A stiff loop's own coordinates would draw rounding noise. At unit variances, the noise of
+        # the moved dynamics is the moved directions.
+        moved = uncancelled(Model(self.loop.A, self.loop.A[:, :0], shown, self.loop.dt).dynamics())
+        A, directions = self.loop.A, np.array([term.A for term in shown])
+        if moved[1] is not None:
+            A, directions = moved[0].G, moved[0].noise.dense
 
         def measure(points: Array) -> Array:
             parts = np.array_split(points, len(points) // 200 + 1)
-            poles = [
-                np.linalg.eigvals(self.loop.A + np.tensordot(mu, directions, 1)) for mu in parts
-            ]
+            poles = [np.linalg.eigvals(A + np.tensordot(mu, directions, 1)) for mu in parts]
             return growth(np.concatenate(poles), discrete).max(1) + discrete
 
         worst = self.worst_case
@@ -117,28 +132,7 @@ class RobustMargin:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
-        box = "0 <= mu < bound" if self.one_sided else "|mu| < bound"
-        holds = "constant or time-varying" if self.P is not None else "constant"
-        columns = [["term", *term_names(self.loop.noise)]]
-        columns.append(["weight", *(f"{weight:.6g}" for weight in self.weights)])
-        columns.append(["bound", *map(rounded_down, self.bounds)])
-        if self.worst_case is not None:
-            columns.append(["unstable at", *map(rounded_up, self.worst_case)])
-        widths = [max(map(len, column)) for column in columns]
-        rows = [
-            "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-            for row in zip(*columns, strict=True)
-        ]
-        if len(rows) > 21:
-            rows[16:] = [f"  ... and {len(rows) - 16} more terms"]
-        summary = f"Proved scale {rounded_down(self.scale)}"
-        if self.worst_case is not None:
-            percent = f"{100 * self.gap:.2g}" if self.gap < 0.1 else f"{100 * self.gap:.0f}"
-            summary += f", unstable at {rounded_up(self.upper_scale)} (gap {percent}%)"
-        elif self.scale < np.inf:
-            summary += "; no unstable plant is known, so the gap to the true margin is open"
-        title = f"Stable for every {holds} {box} (proved by {self.method})"
-        return "\n".join((title, *rows, summary))
+        return _printout.margin(self, term_names(self.loop.noise))
 
 
 def uncertain_plant(model: Model, weights: Array, one_sided: Any) -> Plant:
@@ -148,7 +142,7 @@ def uncertain_plant(model: Model, weights: Array, one_sided: Any) -> Plant:
     return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided)
 
 
-def packaged(model: Model, loop: Loop, found: Bracket) -> RobustMargin:
+def packaged(model: Model, loop: Loop, found: Bracket, is_tolerance: bool) -> RobustMargin:
     """The public form of a bracket."""
     pairs = zip(loop.directions, model.terms, strict=True)
     noise = [NoiseTerm(A, None, term.variance, term.name) for A, term in pairs]
@@ -156,36 +150,16 @@ def packaged(model: Model, loop: Loop, found: Bracket) -> RobustMargin:
     worst = None if found.worst is None else found.worst * loop.weights + 0.0
     scale, method, P = found.proof
     return RobustMargin(
-        float(scale), loop.weights, loop.one_sided, method, P, worst, found.upper, closed
+        float(scale),
+        loop.weights,
+        loop.one_sided,
+        method,
+        P,
+        worst,
+        found.upper,
+        closed,
+        is_tolerance,
     )
-
-
-@quiet
-def _analyse(loop: Loop, method: str, Q: Array | None, rtol: float, report: Report) -> Bracket:
-    if method == "auto":
-        found = bracket(loop, rtol, report, Q=Q)
-    elif method == "auxiliary":
-        found = Bracket(auxiliary.theorem(loop))
-    else:
-        if method != "sdp":
-            shared.require_affordable(loop.plant)
-        complaint = (
-            f'method="{method}" needs mean-square stability at the terms\' variances (use smaller '
-            'ones, or method="auto"), and the loop does not have it'
-        )
-        require_stable(loop.noisy(loop.plant.variances), complaint)
-        Q = np.eye(loop.n) if Q is None else Q
-        if method == "sdp":
-            return Bracket(sdp.vertex_program(loop, rtol, report))
-        return Bracket(
-            shared.theorem(loop, Q) if method == "shared" else shared.corollary(loop, Q, method)
-        )
-    if not found.proof.scale:
-        raise LinAlgError(
-            "no box can be proved in double precision: the loop is too close to instability, or "
-            "too ill-conditioned"
-        )
-    return found
 
 
 def robust_margin(
@@ -194,11 +168,12 @@ def robust_margin(
     noise: Any = None,
     dt: float | None = None,
     weights: ArrayLike | None = None,
+    bounds: ArrayLike | None = None,
     one_sided: bool = False,
     method: str = "auto",
     Q: ArrayLike | None = None,
     rtol: float = 0.01,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> RobustMargin:
     """robust_margin(sys[, K]) or robust_margin(A[, B, K], noise=...)
 
@@ -217,6 +192,9 @@ def robust_margin(
     weights : array_like, optional
         The shape of the box, one number for each term. By default the terms' standard
         deviations, so that the result's `scale` counts sigmas.
+    bounds : array_like, optional
+        In place of `weights`, a tolerance for each term, or one for all. The result says whether
+        it is `met`. "auto" stops as soon as it knows, so its `scale` is then not the margin.
     one_sided : bool
         Consider only ``mu >= 0``.
     method : str
@@ -228,9 +206,11 @@ def robust_margin(
     Q : array_like, optional
         The positive definite weight of Theorem 3.2; by default the identity.
     rtol : float
-        The gap that "auto" aims for. "sdp" bisects to a hundredth of it.
-    progress : bool
-        Report on standard error while working.
+        The gap that "auto" aims for; a smaller one never proves less. "sdp" bisects to a
+        hundredth of it.
+    progress : bool, optional
+        By default, work that passes two seconds shows a bar in a terminal or a notebook. True
+        shows it at once, or prints lines if standard error is a pipe; False shows nothing.
 
     Returns
     -------
@@ -248,6 +228,8 @@ def robust_margin(
       term  weight     bound  unstable at
       pole       1  0.399999     0.400001
     Proved scale 0.399999, unstable at 0.400001 (gap 0.0001%)
+    >>> mn.robust_margin(0.6, noise=mn.NoiseTerm(A=1), bounds=0.3).met
+    True
     """
     is_closed = K is not None or len(args) > 1
     gain = {"K": K} if is_closed else {}
@@ -256,16 +238,16 @@ def robust_margin(
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
     K = np.zeros((m, n)) if not rest or rest[0] is None else _checks.matrix(rest[0], "K", m, n)
-    method = _checks.choice(method, "method", _METHODS)
-    if method in shared.COROLLARIES and not model.discrete:
+    method = _checks.choice(method, "method", METHODS)
+    if method in COROLLARIES and not model.discrete:
         raise _checks.BadValue(f'method="{method}" has no continuous-time form; use "shared"')
-    if Q is not None:
-        Q = _checks.symmetric(Q, "Q", n)
-        if not is_definite(Q):
-            raise _checks.BadValue("Q must be positive definite")
-    rtol = _checks.fraction(rtol, "rtol")
-    report = reporter("robust_margin", _checks.flag(progress, "progress"))
-    loop = Loop(uncertain_plant(model, box_shape(model, weights, "weights"), one_sided), K)
+    Q = np.eye(n) if Q is None else _checks.symmetric(Q, "Q", n)
+    if not is_definite(Q):
+        raise _checks.BadValue("Q must be positive definite")
+    rtol, is_tolerance = _checks.fraction(rtol, "rtol"), bounds is not None
+    loop = Loop(uncertain_plant(model, box_of(model, weights, bounds), one_sided), K)
     which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
-    require_stable(loop.nominal, f"the nominal {which} is not stable, so it has no margin")
-    return packaged(model, loop, _analyse(loop, method, Q, rtol, report))
+    with reporting("robust_margin", _checks.optional_flag(progress, "progress")) as report:
+        require_stable(loop.nominal, f"the nominal {which} is not stable, so it has no margin")
+        found = margin(loop, method, Q, rtol, is_tolerance, report)
+    return packaged(model, loop, found, is_tolerance)

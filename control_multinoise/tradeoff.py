@@ -1,27 +1,21 @@
 """What robustness costs: the curve of nominal cost against proved margin."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from control import ControlPlot
-from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from . import _checks, _plots
-from ._design import paper
+from ._design.curve import curve
 from ._digits import rounded_down
 from ._kernels.dense import Array
-from ._margins.bracket import BRIEF, bracket
-from ._margins.loop import Loop
-from ._progress import reporter
-from .design import RTOL, RobustDesign, design_problem, finished, for_box
+from ._progress import reporting
+from .design import RobustDesign, design_problem, finished
 from .noise import term_names
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
-
-_BACKOFF = 0.01
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -88,13 +82,13 @@ def robust_tradeoff(
     bounds: ArrayLike | None = None,
     one_sided: bool = False,
     points: int = 12,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> RobustTradeoff:
     """robust_tradeoff(sys, Q, R[, N]) or robust_tradeoff(A, B, Q, R[, N], noise=...)
 
-    Gains from the noise-free regulator to the most robust one, each with its nominal cost and its
-    proved margin. They come from the paper's two algorithms, stopped ever closer to their limits;
-    a gain that another beats on both counts is left out.
+    Gains from the noise-free regulator to that of `robust_design`, each with its nominal cost and
+    its proved margin. Those between come from the paper's two algorithms, stopped short of their
+    limits, and from the design's own steps. A gain that another beats on both counts is left out.
 
     Parameters
     ----------
@@ -117,36 +111,6 @@ def robust_tradeoff(
         "robust_tradeoff", args, (Q, R, N), noise, dt, weights, bounds, one_sided
     )
     points = _checks.count(points, "points", 2)
-    report = reporter("robust_tradeoff", _checks.flag(progress, "progress"))
-    shares = np.linspace(0, 1, points)[1:]
-    paths = {method: paper.path_of(plant, method) for method in ("shared", "auxiliary")}
-    candidates = [paper.design_at(plant, weight, "shared", paths["shared"], 0.0)]
-    if bounds is None:
-        # A margin grows about as the root of Algorithm 1's noise, and as Algorithm 2's own box.
-        for (method, path), power in zip(paths.items(), (2, 1), strict=True):
-            end = (1 - _BACKOFF) * paper.finite_limit(path)
-            for share in shares:
-                with suppress(LinAlgError):
-                    candidates.append(
-                        paper.design_at(plant, weight, method, path, end * share**power)
-                    )
-    else:
-        for share in shares[::-1]:  # The largest first, so that a box out of reach fails at once.
-            loop, proof = for_box(
-                plant._replace(weights=plant.weights * share), weight, _BACKOFF, report
-            )
-            proof = proof._replace(scale=proof.scale * share)
-            candidates.append(paper.Design(Loop(plant, loop.K), proof))
-
-    designs = []
-    for k, (loop, proof) in enumerate(candidates):
-        report(f"proving gain {k + 1} of {len(candidates)}")
-        designs.append(
-            finished(model, weight, loop, bracket(loop, RTOL, known=proof, effort=BRIEF))
-        )
-    front: list[RobustDesign] = []
-    for design in sorted(designs, key=lambda design: np.trace(design.S)):
-        if not front or design.margin.scale > front[-1].margin.scale:
-            front.append(design)
-    chosen = np.unique(np.linspace(0, len(front) - 1, points).round().astype(int))
-    return RobustTradeoff(tuple(front[k] for k in chosen))
+    with reporting("robust_tradeoff", _checks.optional_flag(progress, "progress")) as report:
+        designs = curve(plant, weight, points, bounds is not None, report)
+    return RobustTradeoff(tuple(finished(model, weight, design) for design in designs))

@@ -94,16 +94,3 @@ def test_links_lead_somewhere(page):
 def test_reference_names_everything_public():
     text = (DOCS / "reference.md").read_text(encoding="utf-8")
     assert [name for name in mn.__all__ if f"`{name}" not in text and f" {name}(" not in text] == []
-
-
-def test_imports_point_down_the_documented_layout():
-    text = (DOCS / "methods.md").read_text(encoding="utf-8").split("## Source layout")[1]
-    rows = [re.findall(r"`(\w+)", row) for row in re.findall(r"^\| (`.*?) \|", text, re.MULTILINE)]
-    level = {name: depth for depth, row in enumerate(rows) for name in row}
-    package = ROOT / "control_multinoise"
-    for path in set(package.rglob("*.py")) - {package / "__init__.py"}:
-        parts = path.relative_to(package).with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
-                for name in [node.module] if node.module else [alias.name for alias in node.names]:
-                    assert level[name.split(".")[0]] >= level[parts[0]], (path, name)

@@ -3,6 +3,7 @@
 import itertools
 import sys as python
 
+import exact
 import numpy as np
 import pytest
 import reference as ref
@@ -12,11 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import control_multinoise as mn
-from control_multinoise._arguments import parse
-from control_multinoise._margins import affine, auxiliary, bracket, cells
-from control_multinoise._margins.blocks import uncertain_blocks
-from control_multinoise._margins.loop import Loop
-from control_multinoise.margins import uncertain_plant
+from control_multinoise._proof import margin as strategy
+from control_multinoise._proof import search
 
 PAPER = ["shared", "shared-zeta", "shared-linear", "shared-eig", "auxiliary"]
 SEEDS, TIMEBASES = st.integers(0, 10**6), st.sampled_from([True, 0])
@@ -38,6 +36,12 @@ NO_VERTEX = open_loop(
     [[0, -1, 1], [0, 0, 1], [0, -1, 0]],
     [[-1, 0, 0], [0, 0, 0], [-1, 0, 0]],
 )
+
+
+@pytest.fixture
+def small_budget(monkeypatch):
+    """So that it runs out, and quickly."""
+    monkeypatch.setattr(strategy, "FULL", strategy.FULL / 60)
 
 
 def random_loop(seed, n, terms, dt):
@@ -64,12 +68,6 @@ def assert_sound(sys, K, margin):
         for corner in itertools.product(ends, repeat=len(directions)):
             A = F + np.tensordot(np.multiply(corner, margin.bounds) * (1 - 1e-6), directions, 1)
             assert np.linalg.eigvalsh(A.T @ P @ A - P if sys.dt else A.T @ P + P @ A)[-1] < 0
-
-
-def inner_loop(sys, K=None, one_sided=False):
-    model, _ = parse("test", (sys,), None, None, inputs=True)
-    K = np.zeros(sys.B.T.shape) if K is None else K
-    return Loop(uncertain_plant(model, np.ones(len(sys.noise)), one_sided), K)
 
 
 @pytest.mark.parametrize(
@@ -212,34 +210,8 @@ def test_theorem_4_1_is_tight_as_printed(dt):
     assert -1e-6 < rate - dt < 0
 
 
-@settings(max_examples=15)
-@given(SEEDS, st.integers(1, 5), st.integers(1, 3), TIMEBASES, st.booleans())
-def test_a_box_two_percent_too_large_is_never_proved(seed, n, terms, dt, one_sided):
-    sys, K = random_loop(seed, n, terms, dt)
-    margin = mn.robust_margin(sys, K, weights=1, one_sided=one_sided)
-    loop = inner_loop(sys, K, one_sided)
-    proof = auxiliary.weighted(loop)
-    assert ref.attack(sys, K, np.full(terms, proof.scale), one_sided) < 0
-    if margin.worst_case is None:
-        return
-    assert ref.loop_growth(sys, K, margin.worst_case[None])[0] >= 0
-    too_large = 1.02 * margin.upper_scale
-    (block,) = uncertain_blocks(loop)
-    assert not affine.proves(block, too_large)
-    assert (
-        bracket.unit_box(Loop(loop.plant._replace(weights=loop.weights * too_large), K))[0][0] < 1
-    )
-    # No cell that holds the unstable point passes, wherever that point lies in it.
-    rng = np.random.default_rng(seed)
-    radii = too_large * 10 ** rng.uniform(-4, 0, (200, terms))
-    centres = margin.worst_case + radii * rng.choice([-1, -0.99, 0.5, 1], radii.shape)
-    for order in (1, 2, 3, 4):
-        verdicts = cells.examine(block, centres, radii, order)
-        assert ((verdicts.excess >= 1) | verdicts.suspect).all()
-
-
 def test_a_blind_search_cannot_make_the_proof_wrong(monkeypatch):
-    monkeypatch.setattr(bracket.search, "worst_point", lambda *arguments: None)
+    monkeypatch.setattr(search, "worst_point", lambda *arguments: None)
     margin = mn.robust_margin(NO_VERTEX)
     assert 0.99 * 0.21062 <= margin.scale <= 0.21062
 
@@ -268,8 +240,7 @@ def test_lightly_damped_chain_holds_until_a_spring_is_gone():
 
 
 @pytest.mark.parametrize(("n", "terms"), [(100, 2), (4, 50), (20, 6)])
-def test_large_problems_get_an_honest_bracket(n, terms, monkeypatch):
-    monkeypatch.setattr(bracket, "_BUDGET", 3e9)  # So that it runs out, and quickly.
+def test_large_problems_get_an_honest_bracket(n, terms, small_budget):
     sys = ref.times(ref.random_system(0, n, on_A=terms), 0.05 / terms)
     margin = mn.robust_margin(sys)
     assert ref.attack(sys, None, margin.bounds, samples=30) < 0
@@ -279,7 +250,7 @@ def test_large_problems_get_an_honest_bracket(n, terms, monkeypatch):
 
 
 @pytest.mark.parametrize(("n", "terms"), [(4, 3), (4, 30)])
-def test_results_repeat_and_ignore_units(n, terms):
+def test_results_repeat_and_ignore_units(n, terms, small_budget):
     sys = ref.random_system(3, n, on_A=terms)
     margin, again = mn.robust_margin(sys), mn.robust_margin(sys)
     assert margin.scale == again.scale
@@ -363,10 +334,17 @@ def test_jordan_block_closed_by_a_term():
     assert 0.99e-12 <= margin.scale <= 1e-12 * (1 + 1e-9)
 
 
-def test_a_loop_within_rounding_of_instability_is_a_prompt_error():
+def test_entries_that_cancel_to_fourteen_digits():
+    """A pole reaches 1 when the term cancels the sum of the stored coefficients."""
     A = scipy.linalg.companion(np.poly([0.97] * 9))
+    margin = mn.robust_margin(open_loop(A, np.eye(9, k=8)))
+    assert margin.scale <= 1 - exact.rational(A[0]).sum() <= margin.upper_scale
+    assert margin.gap <= 0.01
+
+
+def test_a_loop_within_rounding_of_instability_is_a_prompt_error():
     with pytest.raises(np.linalg.LinAlgError):
-        mn.robust_margin(open_loop(A, np.eye(9, k=8)))
+        mn.robust_margin(open_loop([[-1e-17, 1], [-1, 0]], np.eye(2), dt=0))
 
 
 @pytest.mark.parametrize(

@@ -6,15 +6,34 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from .._family.loop import Loop, Plant
 from .._kernels.balance import units
 from .._kernels.dense import Array, sym, whitener
 from .._kernels.dynamics import feedback_map, growth, increment
 from .._kernels.lyapunov import batch_solver
 from .._kernels.riccati import padded
-from .._margins.loop import Plant
-from .._margins.search import climb
+from .._kernels.stability import solve_lyapunov
+from .._proof.budget import CALL, Budget
+from .._proof.search import climb
 
+# Up to this many states, a cost takes little more than its calls.
+SMALL_STATES = 20
+# SLSQP's work grows as the cube of the unknowns, and outweighs the costs' past this many.
 _MAX_UNKNOWNS = 100
+# Its iterations in a round, fewer where costs are dear; and its accuracy, on the log cost.
+_ITERATIONS, _ITERATIONS_IF_LARGE, _ACCURACY = 30, 8, 1e-6
+# An unstable plant counts as this much more log cost, from which the line search backs off.
+_UNSTABLE_COST = 30.0
+# A cost that is blind to a mode would let the gain push it to the boundary, so it gets this share.
+_BLIND_SHARE = 1e-7
+# A climb halves its stride at each turn, so this many steps place a peak to under 1%.
+_CLIMB_STEPS = 12
+
+
+def cost_matrix(loop: Loop, weight: Array) -> Array:
+    """The checked cost matrix of a gain on the nominal plant."""
+    feedback = feedback_map(loop.K)
+    return solve_lyapunov(loop.nominal, sym(feedback.T @ weight @ feedback))
 
 
 class _Costs(NamedTuple):
@@ -30,21 +49,20 @@ class _Costs(NamedTuple):
 class Objective:
     """The log of trace(start @ S), for the cost matrix S of a gain on a plant of the box.
 
-    Gains go in and come out in the plant's units. `work` counts the operations spent.
+    Gains go in and come out in the plant's units.
     """
 
-    def __init__(self, plant: Plant, weight: Array) -> None:
+    def __init__(self, plant: Plant, weight: Array, budget: Budget) -> None:
         n = self.n = len(plant.G)
         self.discrete, self.one_sided = plant.discrete, plant.one_sided
         scale = units(plant.dynamics(plant.weights**2))
         change = scale[:n, None] / scale
         self.G = plant.G * change
         self.directions = plant.directions.toarray() * plant.weights[:, None, None] * change
-        # A cost that is blind to a mode would let the gain push it to the boundary.
-        self.weight = padded(weight / np.outer(scale, scale), 1e-7)
+        self.weight = padded(weight / np.outer(scale, scale), _BLIND_SHARE)
         self.start = np.diag(scale[:n] ** 2)
         self.gain_units = scale[n:, None] / scale[:n]
-        self.work = 0.0
+        self.budget = budget
 
     def weigh_evenly(self, K: Array) -> None:
         """Count all initial states alike, whatever their units, going by their cost under K."""
@@ -54,7 +72,8 @@ class Objective:
 
     def _costs(self, K: Array, points: Array) -> _Costs:
         n, feedback = self.n, feedback_map(K)
-        self.work += len(points) * (150 * n**3 + 2000 * n**2 + 2 * self.directions.size) + 1e6
+        each = 150 * n**3 + 2000 * n**2 + 2 * self.directions.size
+        self.budget.spend(len(points) * each + 100 * CALL)
         G = self.G + np.tensordot(points, self.directions, 1)
         F = np.nan_to_num(G @ feedback)
         stable = growth(np.linalg.eigvals(F), self.discrete).max(1) < 0
@@ -82,7 +101,7 @@ class Objective:
             costs = self._costs(K, points * scale)
             return costs.logs, costs.adjoint.reshape(len(points), -1) @ closed.T
 
-        return climb(height, starts, self.one_sided, 12)
+        return climb(height, starts, self.one_sided, _CLIMB_STEPS)
 
     def _gradients(self, K: Array, costs: _Costs) -> Array:
         direct = (self.weight @ feedback_map(K))[self.n :] @ costs.Y
@@ -128,8 +147,7 @@ class Objective:
                 slopes = np.nan_to_num(
                     np.tensordot(self._gradients(gain, costs), basis, ((1, 2), (1, 2)))
                 )
-                # An unstable plant gets a high finite cost, from which the line search backs off.
-                cache[key] = np.minimum(costs.logs - offset, 30), slopes
+                cache[key] = np.minimum(costs.logs - offset, _UNSTABLE_COST), slopes
             return cache[key]
 
         level = np.eye(1 + len(basis))[0]
@@ -140,7 +158,8 @@ class Objective:
         }
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            options = {"maxiter": 30 if self.n <= 20 else 8, "ftol": 1e-6}
+            iterations = _ITERATIONS if self.n <= SMALL_STATES else _ITERATIONS_IF_LARGE
+            options = {"maxiter": iterations, "ftol": _ACCURACY}
             minimize(
                 lambda x: (x[0], level),
                 0 * level,

@@ -1,17 +1,35 @@
 """Improve a gain against a working set of plants, to which a search adds the worst it finds."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from .._family.loop import Loop, Plant, vertices
 from .._kernels.dense import Array
-from .._margins.bracket import searched
-from .._margins.loop import Loop, Plant, vertices
-from .._progress import Report
-from .minimax import Objective
+from .._proof import search
+from .._proof.budget import PROBE, Budget
+from .._proof.margin import probed, searched
+from .minimax import SMALL_STATES, Objective
 
+# The working set holds this many plants, and fewer where each is dear. A round adds a few peaks,
+# and a peak this near a plant of the set replaces it.
+_CAPACITY, _CAPACITY_IF_LARGE, _NEW_PEAKS, _SAME_POINT = 24, 8, 4, 1e-4
+# Optimizations that have not settled after this many rounds are running away to infinite gain.
 _ROUNDS = 60
-_BUDGET = 3e11  # Operations for each optimizer, so that results repeat.
+# A search starts at this share of the margin that it expects, and looks at about this many points.
+_SEARCH_FROM, _SEARCH_POINTS = 0.3, 100
+# Probes stop after this many that neither found a plant nor came within this share of the margin:
+# the loop is then too large for them.
+_VAIN_PROBES, _PROBE_REACH = 2, 0.05
+# The least worst cost is found to this relative accuracy.
+_COST_RTOL = 1e-5
+# The first box of a growth is this share of the margin. Each later one leaves this share of the
+# room that the last optimum had, and one that turns out to hold an unstable plant shrinks by this.
+_FIRST_BOX, _ROOM_KEPT, _RETREAT = 0.7, 0.3, 0.9
+# With less room than this the barrier lets the margin out only a little a round, so the path of
+# the optima is followed further, by these multiples of its last step.
+_LITTLE_ROOM, _EXTRAPOLATIONS = 0.05, (1, 3, 9)
 
 
 class Candidate(NamedTuple):
@@ -25,20 +43,27 @@ class Candidate(NamedTuple):
         return np.inf if self.worst is None else float(np.abs(self.worst).max())
 
 
-def hope(candidate: Candidate) -> float:
+def margin_of(candidate: Candidate) -> float:
     """The key by which candidates are ranked."""
     return candidate.margin
+
+
+class Round(NamedTuple):
+    """A step of a growth. `room` is how far its box lay inside the margin, as a share of that."""
+
+    candidate: Candidate
+    room: float
 
 
 class Optimizer:
     """A cost, and a working set of plants: points of the unit box that grow with its scale."""
 
-    def __init__(self, plant: Plant, weight: Array, report: Report) -> None:
-        self.plant, self.report = plant, report
-        self.objective = Objective(plant, weight)
-        self.thorough = False  # Whether searches also cover the box with cells.
+    def __init__(self, plant: Plant, weight: Array, budget: Budget) -> None:
+        self.plant, self.budget = plant, budget
+        self.objective = Objective(plant, weight, budget)
+        self._probes_left = _VAIN_PROBES
         terms, low = len(plant.weights), plant.one_sided - 1.0
-        self.capacity = 24 if len(plant.G) <= 20 else 8
+        self.capacity = _CAPACITY if len(plant.G) <= SMALL_STATES else _CAPACITY_IF_LARGE
         if 2**terms < self.capacity:
             corners = vertices(terms, plant.one_sided)
         else:
@@ -50,7 +75,7 @@ class Optimizer:
     def add(self, points: Array, K: Array, scale: float) -> None:
         """Put points into the working set, and drop the cheapest ones if it is full."""
         old = self.points
-        old = old[(np.abs(old[:, None] - points).max(2) > 1e-4).all(1)]
+        old = old[(np.abs(old[:, None] - points).max(2) > _SAME_POINT).all(1)]
         room = max(self.capacity - len(points), 1)
         if len(old) > room:
             old = old[np.argsort(-self.objective.values(K, old * scale), kind="stable")[:room]]
@@ -58,15 +83,25 @@ class Optimizer:
 
     def search(self, K: Array, near: float = 0.0, known: float = np.inf) -> Candidate:
         """Search for unstable plants, from somewhat below the scale `near` up to `known`."""
-        self.objective.work += 1e4 * len(self.plant.G) ** 3 + 2e9 * self.thorough
-        return Candidate(K, searched(Loop(self.plant, K), 0.3 * near, known, self.thorough).worst)
+        self.budget.spend(_SEARCH_POINTS * search.cost(len(self.plant.G)))
+        return Candidate(K, searched(Loop(self.plant, K), _SEARCH_FROM * near, known).worst)
+
+    def confirmed(self, candidate: Candidate) -> Candidate:
+        """A closer look, since an optimizer is drawn to the very gains that fool a search."""
+        if candidate.worst is None or not self._probes_left:
+            return candidate
+        self.budget.spend(PROBE / 4)  # Most need far less than they may take.
+        found = probed(Loop(self.plant, candidate.K), candidate.worst)
+        is_in_vain = found.upper == candidate.margin > (1 + _PROBE_REACH) * found.proof.scale
+        self._probes_left -= is_in_vain
+        return Candidate(candidate.K, found.worst)
 
     def _peaks(self, K: Array, scale: float) -> tuple[Array, float]:
         """A few points of the unit box where the cost of K peaks, and the highest log cost."""
         starts = np.unique(np.vstack((self.points, self.seeds)), axis=0)
         peaks, values = self.objective.peaks(K, starts, scale)
         peaks, first = np.unique(peaks, axis=0, return_index=True)
-        return peaks[np.argsort(-values[first], kind="stable")[:4]], float(values.max())
+        return peaks[np.argsort(-values[first], kind="stable")[:_NEW_PEAKS]], float(values.max())
 
     def worst_cost(self, K: Array, scale: float) -> tuple[Array, float]:
         """Where the cost of K is highest, and its log: inf if the box holds an unstable plant."""
@@ -77,46 +112,38 @@ class Optimizer:
         """From a gain that seems stable on the box, one with the least worst cost that is found."""
         peaks, lowest = self.worst_cost(K, scale)
         for _ in range(_ROUNDS // 2):
-            if lowest == np.inf or self.objective.work > 2 * _BUDGET:
+            if lowest == np.inf or self.budget.left < 0:
                 break
-            self.report(f"worst cost about {np.exp(lowest):.6g}")
+            self.budget.announce(f"worst cost about {np.exp(lowest):.6g}")
             self.add(peaks, K, scale)
             trial = self.objective.minimized(K, self.points * scale)
             promised = self.objective.values(trial, self.points * scale).max()
             peaks, cost = self.worst_cost(trial, scale)
-            if promised > lowest - 1e-5:
+            if promised > lowest - _COST_RTOL:
                 return trial if cost < lowest else K
             if cost < lowest:
                 K, lowest = trial, cost
         return K
 
-    def grown(self, current: Candidate, goal: float = np.inf) -> list[Candidate]:
-        """More and more robust gains, until one seems to tolerate `goal` or progress ends.
+    def growth(self, current: Candidate) -> Iterator[Round]:
+        """More and more robust gains, for as long as they are asked for.
 
         The cost is a barrier: minimizing it on a box just inside the margin pushes the margin out.
         """
-        history, optima = [current], list[Candidate]()
-        scale = 0.7 * current.margin
+        scale, before = _FIRST_BOX * current.margin, None
         for _ in range(_ROUNDS):
-            if current.worst is None or current.margin > goal or self.objective.work > _BUDGET:
-                break
-            self.report(f"margin about {current.margin:.6g}")
+            if current.worst is None or self.budget.left < 0:
+                return
+            self.budget.announce(f"margin about {current.margin:.6g}")
             self.add(current.worst[None] / current.margin, current.K, scale)
             if self.objective.values(current.K, self.points * scale).max() == np.inf:
-                scale *= 0.9  # The search had missed a plant.
+                scale *= _RETREAT  # The search had missed a plant.
             elif (optimum := self._optimum(current.K, scale)) is not None:
-                optima.append(current := optimum)
-                gap = 1 - scale / optimum.margin
-                stalled = (
-                    len(optima) > 4 and optimum.margin < 1.003 * optima[-4].margin < 1.03 * scale
-                )
-                if len(optima) > 1 and gap < 0.05:
-                    current = self._extrapolated(optimum, optimum.K - optima[-2].K, goal)
-                history.append(current)
-                if stalled or gap < 3e-4:
-                    break
-                scale = current.margin * (1 - 0.3 * gap)
-        return history
+                current, room = optimum, 1 - scale / optimum.margin
+                if before is not None and room < _LITTLE_ROOM:
+                    current = self._extrapolated(optimum, optimum.K - before)
+                yield Round(current, room)
+                scale, before = current.margin * (1 - _ROOM_KEPT * room), optimum.K
 
     def _optimum(self, K: Array, scale: float) -> Candidate | None:
         """The best gain for the working set; None if the set lacked a plant, which it now has."""
@@ -126,21 +153,20 @@ class Optimizer:
         self.add(peaks, K, scale)
         if cost == np.inf:
             return None
-        found = self.search(trial, scale)
+        found = self.confirmed(self.search(trial, scale))
         if found.worst is not None and found.margin <= scale:
             self.add(found.worst[None] / scale, K, scale)
             return None
         return found
 
-    def _extrapolated(self, start: Candidate, step: Array, goal: float) -> Candidate:
-        """Follow the optima further, as the barrier lets the margin out only a little a round."""
+    def _extrapolated(self, start: Candidate, step: Array) -> Candidate:
         best = start
-        for length in (1, 3, 9):
+        for length in _EXTRAPOLATIONS:
             trial = start.K + length * step
-            if best.margin > goal or self._peaks(trial, best.margin)[1] == np.inf:
+            if self._peaks(trial, best.margin)[1] == np.inf:
                 break
             found = self.search(trial, best.margin)
             if not best.margin < found.margin < np.inf:
                 break
             best = found
-        return best
+        return best if best is start else max(start, self.confirmed(best), key=margin_of)

@@ -5,17 +5,26 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._checks import BadValue
 from .._digits import rounded_down
+from .._family.loop import Loop, Plant, Proof
 from .._kernels.balance import units
 from .._kernels.continuation import Path, auxiliary_path, noise_path
 from .._kernels.dense import Array, quiet
 from .._kernels.lyapunov import Effort, certificate
 from .._kernels.riccati import solve_riccati
 from .._kernels.stabilizability import explore, has_free_gain, path_limit
-from .._margins.loop import Loop, Plant, Proof
-from .._margins.shared import is_affordable, theorem_scale
-from ..errors import UnstabilizableError
+from .._proof.shared import is_affordable, require_affordable, theorem_scale
+from ..errors import BadValue, UnstabilizableError
+
+ALGORITHMS = ("shared", "auxiliary")
+
+# Algorithm 1's bound need not grow with the noise, so these shares of the limit are scanned; with
+# no limit, these multiples of the largest weight. Bisection then places the noise to 1 in 4,000.
+_SHARES = np.array([0, 1e-3, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
+_MULTIPLES = np.append(0, 4.0 ** np.arange(-2, 12))
+_BISECTIONS = 12
+# A refusal lists the box of at most this many terms.
+_SHOWN_TERMS = 12
 
 
 class Design(NamedTuple):
@@ -76,6 +85,11 @@ def design_at(plant: Plant, weight: Array, method: str, path: Path, t: float) ->
     return Design(loop, Proof(t, method, P))
 
 
+def regulator(plant: Plant, weight: Array) -> Design:
+    """The plain regulator, at which both algorithms begin."""
+    return design_at(plant, weight, "shared", path_of(plant, "shared"), 0.0)
+
+
 def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Design:
     """Algorithm 1 ("shared") or 2 ("auxiliary"), stopped short of its limit by `backoff`."""
     path = path_of(plant, method)
@@ -84,8 +98,8 @@ def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Des
 
 def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
     """The error for a box that is too large; `limit` is the share of it that can be had."""
-    sizes = [rounded_down(size) for size in limit * plant.weights[:12]]
-    box = ", ".join(sizes + ["..."] * (len(plant.weights) > 12))
+    sizes = [rounded_down(size) for size in limit * plant.weights[:_SHOWN_TERMS]]
+    box = ", ".join(sizes + ["..."] * (len(plant.weights) > _SHOWN_TERMS))
     return UnstabilizableError(
         f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "
         f"{rounded_down(limit)} times it, that is bounds=[{box}]{advice}",
@@ -110,11 +124,7 @@ def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
     """Algorithm 1 with about the least noise that lets Theorem 3.2 prove the box of scale 1."""
     path = path_of(plant, "shared")
     limit = path_limit(path)
-    # The bound need not grow with the noise, so the whole range is scanned before bisection.
-    if limit < np.inf:
-        trials = (1 - backoff) * limit * np.array([0, 1e-3, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
-    else:
-        trials = np.append(0, plant.weights.max() * 4.0 ** np.arange(-2, 12))
+    trials = (1 - backoff) * limit * _SHARES if limit < np.inf else plant.weights.max() * _MULTIPLES
     low = reached = 0.0
     for high in trials:
         try:
@@ -124,7 +134,7 @@ def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
                 raise
             break
         if found.proof.scale >= 1:
-            for _ in range(12 if high else 0):
+            for _ in range(_BISECTIONS if high else 0):
                 middle = (low + high) / 2
                 trial = design_at(plant, weight, "shared", path, middle)
                 if trial.proof.scale >= 1:
@@ -134,3 +144,21 @@ def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
             return found
         low, reached = high, max(reached, found.proof.scale)
     raise out_of_reach(plant, reached, "Algorithm 1", _TRY_AUTO)
+
+
+def by_algorithm(plant: Plant, weight: Array, method: str, backoff: float, has_box: bool) -> Design:
+    """One of the `ALGORITHMS`, for the box of scale 1 or for the largest one."""
+    if method == "shared":
+        require_affordable(plant)
+    if not has_box:
+        design = most_robust(plant, weight, method, backoff)
+    elif method == "shared":
+        design = shared_for_box(plant, weight, backoff)
+    else:
+        design = auxiliary_for_box(plant, weight)
+    if not design.proof.scale:
+        raise LinAlgError(
+            "Theorem 3.2 proves no box for this gain, because Q is singular or the states are "
+            'badly scaled; use method="auto"'
+        )
+    return design

@@ -7,6 +7,11 @@ from scipy.sparse.csgraph import connected_components
 from .dense import Array, Index, norm
 from .dynamics import Dynamics
 
+# A step changes a ratio of units by a factor of e at most, so these span twenty decades.
+_OSBORNE_STEPS = 50
+# Far below what would show in a margin that is bracketed to 1%.
+_OSBORNE_RTOL = 1e-4
+
 
 def level(sizes: Array) -> float:
     """The size of a square non-negative matrix's entries that no change of units removes."""
@@ -59,6 +64,24 @@ def units(dynamics: Dynamics) -> Array:
         size = level(noise[:, :n]) or (noise * np.exp(logs[:n, None] - logs)).max()
         logs = _fit(np.maximum(drift, noise / size), logs)
     return np.exp2(np.clip(np.round((logs - logs.mean()) / np.log(2)), -200, 200))
+
+
+def osborne(squares: Array) -> Array:
+    """The units that minimize the norm of an irreducible matrix, given its squared entries.
+
+    They are unique. Newton's method finds their logarithms; its ridge bridges nearly cut links.
+    """
+    squares = squares - np.diag(squares.diagonal())
+    logs = np.zeros(len(squares))
+    for _ in range(_OSBORNE_STEPS):
+        current = squares * np.exp(2 * (logs[:, None] - logs))
+        both = current + current.T
+        laplacian = np.diag(both.sum(0) * (1 + 1e-10) + 1e-12 * both.max()) - both
+        step = np.linalg.solve(laplacian, current.sum(0) - current.sum(1)) / 2
+        logs += step / max(1.0, np.ptp(step))
+        if np.ptp(step) < _OSBORNE_RTOL:
+            break
+    return np.exp(logs - logs.mean())
 
 
 def coupling(dynamics: Dynamics) -> np.ndarray:

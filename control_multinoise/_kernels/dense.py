@@ -1,6 +1,7 @@
 """Small dense helpers. They call LAPACK directly, since the wrappers cost more than the work."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import lru_cache, wraps
 from typing import ParamSpec, TypeVar, cast
 
@@ -18,6 +19,8 @@ TINY = 1e-290
 # NumPy and SciPy each bring a BLAS with its own threads, and going back and forth between the
 # two makes them fight for cores. Below this size neither starts threads; above, stay in NumPy.
 _UNTHREADED = 32
+# Relative to its diagonal, a little more than the rounding in a computed Gram matrix.
+_RIDGE = 1e-13
 
 
 _Arguments = ParamSpec("_Arguments")
@@ -50,6 +53,21 @@ def _small_identity(rows: int, columns: int | None) -> Array:
 def sym(X: Array) -> Array:
     """The symmetric part of a matrix, or of each in a stack."""
     return 0.5 * (X + X.swapaxes(-1, -2))
+
+
+def hermitian(X: np.ndarray) -> np.ndarray:
+    """The Hermitian part of a matrix, or of each in a stack."""
+    return 0.5 * (X + adjoint(X))
+
+
+def adjoint(X: np.ndarray) -> np.ndarray:
+    """The conjugate transpose of a matrix, or of each in a stack."""
+    return X.conj().swapaxes(-1, -2)
+
+
+def norms(stack: Array) -> Array:
+    """The Frobenius norm of each real matrix in a stack."""
+    return np.sqrt(np.einsum("...ij,...ij->...", stack, stack))
 
 
 def single(X: Array) -> Array:
@@ -104,6 +122,18 @@ def solve_definite(H: Array, C: Array) -> Array | None:
     return scale * np.linalg.solve(H * scale * scale.T, C * scale)
 
 
+def solve_semidefinite(H: Array, C: Array) -> Array:
+    """Solve H X = C for a stack of semidefinite H, leaving X small where H is only rounding."""
+    diagonal = np.einsum("...ii->...i", H)
+    ridge = _RIDGE * diagonal + EPS * diagonal.max(-1, keepdims=True)
+    scale = (diagonal + ridge)[..., None] ** -0.5
+    scaled = (H + ridge[..., None] * identity(H.shape[-1])) * scale * scale.swapaxes(-1, -2)
+    try:
+        return scale * np.linalg.solve(scaled, C * scale)
+    except np.linalg.LinAlgError:
+        return np.full_like(C, np.nan)
+
+
 def inverse(X: Array) -> Array:
     """The inverse of a matrix, or of each in a stack."""
     return np.asarray(np.linalg.inv(X), float)
@@ -120,6 +150,32 @@ def whitener(X: Array) -> Array | None:
     return np.linalg.inv(factor * scale[:, None]) * scale
 
 
+def choleskys(stack: np.ndarray) -> np.ndarray:
+    """The lower Cholesky factors of a Hermitian stack. Where one fails, its whole row is NaN."""
+    try:
+        return np.linalg.cholesky(stack)
+    except np.linalg.LinAlgError:
+        factors = np.full_like(stack, np.nan)
+    for row, matrices in enumerate(stack):
+        with suppress(np.linalg.LinAlgError):
+            factors[row] = np.linalg.cholesky(matrices)
+    return factors
+
+
+def whiteners(stack: np.ndarray) -> np.ndarray:
+    """W with W X W* = I for each X of a Hermitian stack; NaN as for `choleskys`."""
+    if stack.shape[-1] == 1:
+        return np.where(stack.real > 0, stack.real, np.nan) ** -0.5
+    factors = choleskys(stack)
+    failed = ~np.isfinite(factors).all((-1, -2))
+    factors[failed] = identity(stack.shape[-1])
+    # With a unit diagonal no pivot can vanish, so the inverse does not raise.
+    scale = 1 / np.einsum("...ii->...i", factors).real
+    result = np.linalg.inv(factors * scale[..., None]) * scale[..., None, :]
+    result[failed] = np.nan
+    return result
+
+
 def eigenvalues(A: Array) -> Poles:
     """The eigenvalues of a finite matrix, always as complex numbers."""
     # Fast sampling puts A near the identity, which would drown the rest and defeat balancing.
@@ -131,6 +187,11 @@ def eigenvalues(A: Array) -> Poles:
         if info == 0:
             return real + shift + 1j * imaginary
     return np.linalg.eigvals(A).astype(complex) + shift
+
+
+def spectral_size(sizes: Array) -> float:
+    """The size of a non-negative matrix, in a way that its units do not change."""
+    return float(np.abs(np.linalg.eigvals(sizes)).max())
 
 
 def largest_eigenvalue(X: Array) -> float:

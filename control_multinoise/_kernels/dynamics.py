@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from copy import copy
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .dense import (
     norm,
     single,
 )
-from .directions import Noise
+from .directions import Directions, Noise
 
 
 def increment(G: Array, discrete: bool) -> Array:
@@ -45,6 +46,16 @@ def nearest_marginal(poles: np.ndarray, discrete: bool) -> np.ndarray:
     return np.exp(1j * np.angle(poles)) if discrete else 1j * poles.imag
 
 
+class Stored(NamedTuple):
+    """The numbers that dynamics stand for, before a gain or a deviation has rounded them."""
+
+    G: Array
+    directions: Directions | None
+    variances: Array
+    K: Array | None = None
+    is_transposed: bool = False
+
+
 class Dynamics:
     """The map from X to the expected change of x'Xx, as a quadratic form in (x, u).
 
@@ -52,14 +63,22 @@ class Dynamics:
     A'XA - X + noise(X), or A'X + XA + noise(X) in continuous time.
     """
 
-    __slots__ = ("E", "G", "M", "discrete", "m", "n", "noise")
+    __slots__ = ("E", "G", "M", "discrete", "m", "n", "noise", "stored")
 
-    def __init__(self, G: Array, noise: Noise | None, discrete: bool) -> None:
-        self.G, self.discrete = G, discrete
+    def __init__(
+        self, G: Array, noise: Noise | None, discrete: bool, stored: Stored | None = None
+    ) -> None:
+        self.G, self.discrete, self.stored = G, discrete, stored
         self.noise = Noise(np.empty((0, *G.shape))) if noise is None else noise
         self.n, self.m = len(G), G.shape[1] - len(G)
         self.E = increment(G, discrete)
         self.M = midpoint(self.E, discrete)
+
+    @staticmethod
+    def of(G: Array, directions: Directions | None, variances: Array, discrete: bool) -> Dynamics:
+        """The dynamics of a user's own numbers, which they keep in case rounding matters."""
+        noise = None if directions is None else directions.noise(variances)
+        return Dynamics(G, noise, discrete, Stored(G, directions, variances))
 
     def __call__(self, X: Array) -> Array:
         half = self.E.T @ (X @ self.M if self.discrete or self.m else X)
@@ -69,14 +88,17 @@ class Dynamics:
     @property
     def nominal(self) -> Dynamics:
         """The dynamics without the noise."""
-        return Dynamics(self.G, None, self.discrete)
+        stored = self.stored and self.stored._replace(directions=None)
+        return Dynamics(self.G, None, self.discrete, stored)
 
     def closed(self, K: Array) -> Dynamics:
         """The dynamics under u = -K x."""
         if not self.m:
             return self
-        feedback = feedback_map(K)
-        return Dynamics(self.G @ feedback, self.noise.between(None, feedback), self.discrete)
+        feedback, stored = feedback_map(K), self.stored and self.stored._replace(K=K)
+        return Dynamics(
+            self.G @ feedback, self.noise.between(None, feedback), self.discrete, stored
+        )
 
     def poles(self, K: Array) -> Poles:
         """The eigenvalues of A - B K, always as complex numbers."""
@@ -117,7 +139,9 @@ class Dynamics:
 
     def transposed(self) -> Dynamics:
         """The adjoint of input-free dynamics, which moves covariances forward."""
-        return Dynamics(np.ascontiguousarray(self.G.T), self.noise.transposed(), self.discrete)
+        stored = self.stored and self.stored._replace(is_transposed=not self.stored.is_transposed)
+        G = np.ascontiguousarray(self.G.T)
+        return Dynamics(G, self.noise.transposed(), self.discrete, stored)
 
     def grown(self, rate: float, share: float) -> Dynamics:
         """Multiply the variances by `share`, then speed up the second moments by `rate`.

@@ -7,13 +7,20 @@ from numpy.linalg import LinAlgError
 
 from ..errors import UnstableError
 from .balance import blocks, coupling, uncovered, units, upstream
+from .cancellation import uncancelled
 from .continuation import Journey, Path, Point, follow, noise_path
 from .dense import EPS, Array, eigenvalues, largest_eigenvalue, norm, quiet, sym
-from .dynamics import Dynamics, growth
-from .lyapunov import Solver, certificate, refined_solution
+from .dynamics import Dynamics, growth, rounding
+from .lyapunov import Solver, certificate, floored, refined_solution
 
 # An answer whose estimated relative error is larger than this is refused.
 ACCURACY = 1e-5
+
+_CANCELLATION = (
+    ". That is true of the stored matrices, whose entries cancel to many digits. If it should be "
+    "stable, rounding may have moved its poles: build a fast controller as a product of "
+    "first-order state-space factors, and sample it in state space"
+)
 
 
 def start_at(t: float, n: int) -> Point:
@@ -87,7 +94,7 @@ def _over_blocks(
     operator: Dynamics, measure: Callable[[Dynamics], float | None], name: str
 ) -> list[float]:
     values = []
-    for block in blocks(operator):
+    for block in blocks(uncancelled(operator)[0]):
         value = measure(block)
         found = [value] if value is not None else list(map(measure, blocks(uncovered(block))))
         for value in found:
@@ -109,6 +116,7 @@ def moment_rate(operator: Dynamics) -> float:
 @quiet
 def noise_limit(operator: Dynamics) -> float:
     """The factor on the variances at which mean-square stability is lost."""
+    operator = uncancelled(operator)[0]
     require_stable(operator.nominal, "the system is not stable even without noise")
     return min(_over_blocks(operator, _block_limit, "stability limit"))
 
@@ -129,11 +137,12 @@ def _block_is_stable(block: Dynamics, method: str | None) -> bool:
 @quiet
 def is_stable(operator: Dynamics, method: str | None = None) -> bool:
     """Whether the second moments decay."""
-    return all(_block_is_stable(block, method) for block in blocks(operator))
+    return all(_block_is_stable(block, method) for block in blocks(uncancelled(operator)[0]))
 
 
 def require_stable(operator: Dynamics, complaint: str, method: str | None = None) -> None:
     """Raise UnstableError, with the growth rate, unless the second moments decay."""
+    operator, basis = uncancelled(operator)
     if is_stable(operator, method):
         return
     discrete = operator.discrete
@@ -142,24 +151,39 @@ def require_stable(operator: Dynamics, complaint: str, method: str | None = None
     figures = f"spectral {measure} is {nominal:.8g}"
     if operator.noise.squares().any():
         figures = f"mean-square {measure} is {moment_rate(operator):.8g} (the nominal {figures})"
-    raise UnstableError(f"{complaint}: its {figures}, and must be below {edge}")
+    hint = _CANCELLATION if basis is not None and nominal >= edge else ""
+    raise UnstableError(f"{complaint}: its {figures}, and must be below {edge}{hint}")
 
 
-@quiet
-def solve_lyapunov(operator: Dynamics, C: Array, method: str | None = None) -> Array:
-    """The checked solution of operator(X) + C = 0 for a mean-square stable operator."""
-    require_stable(operator, "the system is not mean-square stable", method)
+def _solution(operator: Dynamics, C: Array, method: str | None) -> tuple[Array, float]:
+    """The solution for a stable operator, and an estimate of its relative error."""
     X = np.zeros_like(C)
     # X is zero on the states from which C cannot be reached.
     states = np.flatnonzero(upstream(coupling(operator), np.abs(C).max(0) > 0))
     if not states.size:
-        return X
+        return X, 0.0
     operator, block = operator.part(states), np.ix_(states, states)
     scale, size = units(operator), np.abs(C).max()
     outer = np.outer(scale, scale)
     C = C[block] / size / outer
     solved, error = refined_solution(operator.scaled(scale), C / np.abs(C).max(), method)
     X[block] = sym(solved) * outer * np.abs(C).max() * size
+    return X, error
+
+
+@quiet
+def solve_lyapunov(operator: Dynamics, C: Array, method: str | None = None) -> Array:
+    """The checked solution of operator(X) + C = 0 for a mean-square stable operator."""
+    operator, basis = uncancelled(operator)
+    require_stable(operator, "the system is not mean-square stable", method)
+    if basis is None:
+        X, error = _solution(operator, C, method)
+    else:
+        moved, error = _solution(operator, sym(basis.columns.T @ C @ basis.columns), method)
+        X = sym(basis.rows.T @ moved @ basis.rows)
+        # Where the way back cancels, it magnifies the error.
+        reach = (np.sqrt(np.abs(moved).max(1)) @ np.abs(basis.rows)) ** 2
+        error = max(error, rounding(len(X))) * float((reach / floored(np.abs(X.diagonal()))).max())
     if error <= ACCURACY and not np.isfinite(X).all():
         raise LinAlgError("the solution of the Lyapunov equation overflows; scale Q down")
     if not error <= ACCURACY:

@@ -8,6 +8,7 @@ from numpy.linalg import LinAlgError
 from ..errors import UnstabilizableError
 from .balance import blocks, units
 from .basis import Basis
+from .cancellation import uncancelled
 from .continuation import Journey, Path, Point, follow, noise_path
 from .dense import EPS, Array, norm, quiet
 from .dynamics import Dynamics, growth, nearest_marginal
@@ -138,8 +139,11 @@ def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
 @quiet
 def path_limit(path: Path) -> float:
     """The t beyond which no gain stabilizes; it may be infinite."""
+    given, path = path.dynamics, path._replace(dynamics=uncancelled(path.dynamics)[0])
     reduced = _without_free_gain(path.dynamics) if has_free_gain(path.dynamics) else path.dynamics
-    endless = reduced is None or (not path.rate[1] and _needs_no_feedback(reduced))
+    # Whether a pole is marginal to rounding depends on the entries that were rounded.
+    judged = given if reduced is path.dynamics else reduced
+    endless = judged is None or (not path.rate[1] and _needs_no_feedback(judged))
     if not path.dynamics.m and not path.rate[1]:
         return noise_limit(path.dynamics)
     if endless or reduced is not path.dynamics:

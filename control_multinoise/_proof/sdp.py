@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._checks import BadValue
+from .._family.loop import Loop, Proof, vertices
 from .._kernels.balance import units
 from .._kernels.dense import Array, inverse, norm, quiet, sym, whitener
 from .._kernels.stability import solve_lyapunov
 from .._progress import Report
-from .loop import Loop, Proof, vertices
+from ..errors import BadValue
 from .shared import vertex_scale
 
 _MAX_TERMS = 10
@@ -82,5 +82,5 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
             scale = vertex_scale(loop, P, corners)
             best = Proof(scale, "sdp", P) if scale > best.scale else best
         upper = upper if best.scale >= trial else trial
-        report(f"proved scale {best.scale:.6g}, program fails at {upper:.6g}")
+        report(f"proved scale {best.scale:.6g}, program fails at {upper:.6g}", best.scale / upper)
     return best

@@ -5,17 +5,27 @@ directions H_k at the variances y / a_k and its second moments sped up by y sum(
 takes the weights as the shares; choosing them freely proves more, whatever the directions' units.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
+from .._family.loop import Loop, Proof
 from .._kernels.balance import units
 from .._kernels.continuation import Path, auxiliary_path, follow
-from .._kernels.dense import Array, quiet
-from .._kernels.dynamics import Dynamics
+from .._kernels.dense import Array, eigenvalues, quiet
+from .._kernels.dynamics import Dynamics, growth
 from .._kernels.lyapunov import Effort, Solver, certificate
 from .._kernels.stability import start_at
-from .loop import Loop, Proof
 
+# The shares and the critical direction depend on each other, and settle in this many rounds. A
+# one-sided box takes two more, as its centre moves too.
 _ROUNDS = 3
+# A path's end cannot be proved, so the box is made smaller by the first of these shares that can.
+_SLACKS = (1e-7, 1e-5, 1e-4, 1e-3, 0.03, 0.5)
+# This near its limit, an operator's Lyapunov matrices show only its critical direction.
+_BARELY = 0.999
+# A term that misses the critical direction gets this share, or its variance would be unbounded.
+_LEAST_SHARE = 1e-3
 
 
 def _path(loop: Loop, shares: Array, centre: float, scale: Array) -> Path:
@@ -24,24 +34,26 @@ def _path(loop: Loop, shares: Array, centre: float, scale: Array) -> Path:
     return auxiliary_path(Dynamics(F, noise, loop.discrete).scaled(scale), float(shares.sum()))
 
 
-def _proved(path: Path, scale: Array, method: str, slack: float) -> Proof:
-    """The end of the path, less the smallest share from `slack` on that leaves room for a proof."""
+def _proved(path: Path, scale: Array, method: str, slacks: Sequence[float]) -> Proof:
+    """The end of the path, less the first of the `slacks` that leaves room for a proof."""
     journey = follow(path, start_at(0.0, path.dynamics.n))
     if journey.gain is not None:
         end = journey.limit if journey.limit < np.inf else journey.reached
-        for share in (slack, 1e-5, 1e-3, 0.03, 0.5):
-            if share >= slack:
-                verdict = certificate(path.at(end * (1 - share)), None, Effort.PATIENT)
-                if verdict is not None and verdict[0]:
-                    return Proof(end * (1 - share), method, verdict[1] * np.outer(scale, scale))
+        for share in slacks:
+            verdict = certificate(path.at(end * (1 - share)), None, Effort.PATIENT)
+            if verdict is not None and verdict[0]:
+                return Proof(end * (1 - share), method, verdict[1] * np.outer(scale, scale))
     return Proof(0.0, method)
 
 
 @quiet
-def theorem(loop: Loop) -> Proof:
-    """Theorem 4.1 as printed. It is two-sided by nature."""
+def theorem(loop: Loop, to_beat: float = 0.0) -> Proof:
+    """Theorem 4.1 as printed, which is two-sided by nature; 0 if it cannot be above `to_beat`."""
     scale = units(loop.noisy(loop.weights**2))
-    return _proved(_path(loop, loop.weights, 0.0, scale), scale, "auxiliary", 1e-7)
+    path = _path(loop, loop.weights, 0.0, scale)
+    if to_beat and growth(eigenvalues(path.at(to_beat).G), loop.discrete).max() >= 0:
+        return Proof(0.0, "auxiliary")
+    return _proved(path, scale, "auxiliary", _SLACKS)
 
 
 def _best_shares(operator: Dynamics, H: Array) -> Array | None:
@@ -55,9 +67,8 @@ def _best_shares(operator: Dynamics, H: Array) -> Array | None:
         return None
     F = operator.G if operator.discrete else np.diag(ones)
     shares = np.sqrt(np.abs(((X @ H) * (H @ Y)).sum((1, 2)) / ((X @ F * (F @ Y)).sum() or 1.0)))
-    # A term that misses the critical direction must still not be given an unbounded variance.
     size = np.sqrt((H**2).sum((1, 2)))
-    return shares + 1e-3 * size * shares.sum() / size.sum()
+    return shares + _LEAST_SHARE * size * shares.sum() / size.sum()
 
 
 @quiet
@@ -72,10 +83,10 @@ def weighted(loop: Loop) -> Proof:
         if shares is None or not np.isfinite(shares).all() or not shares.any():
             break
         path = _path(loop, shares, centre, scale)
-        proof = _proved(path, scale, best.method, 1e-4)
+        proof = _proved(path, scale, best.method, _SLACKS[2:])
         if proof.scale <= centre:
             break
         best = max(best, proof._replace(scale=centre + proof.scale), key=lambda found: found.scale)
-        operator = path.at(proof.scale * 0.999)
+        operator = path.at(proof.scale * _BARELY)
         centre = best.scale / 2 if loop.one_sided else 0.0
     return best

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._checks import BadValue
+from .._family.loop import Loop, Plant, Proof
 from .._kernels.dense import Array, identity, largest_eigenvalue, norm, sym, whitener
 from .._kernels.dynamics import rounding
 from .._kernels.stability import solve_lyapunov
-from .loop import Loop, Plant, Proof
+from ..errors import BadValue
 
 COROLLARIES = ("shared-zeta", "shared-linear", "shared-eig")
 

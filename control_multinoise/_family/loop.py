@@ -22,7 +22,7 @@ class Plant(NamedTuple):
 
     def dynamics(self, variances: Array) -> Dynamics:
         """The open loop, with the terms read as noise of the given variances."""
-        return Dynamics(self.G, self.directions.noise(variances), self.discrete)
+        return Dynamics.of(self.G, self.directions, variances, self.discrete)
 
 
 class Loop:
@@ -31,9 +31,8 @@ class Loop:
     def __init__(self, plant: Plant, K: Array) -> None:
         self.plant, self.K = plant, K
         self.weights, self.discrete, self.one_sided = plant.weights, plant.discrete, plant.one_sided
-        self.F = plant.G @ feedback_map(K)
-        self.n = len(self.F)
-        self.nominal = Dynamics(self.F, None, plant.discrete)
+        self.nominal = Dynamics.of(plant.G, None, np.empty(0), plant.discrete).closed(K)
+        self.F, self.n = self.nominal.G, len(plant.G)
 
     @cached_property
     def directions(self) -> Array:
@@ -55,6 +54,14 @@ class Proof(NamedTuple):
     scale: float
     method: str
     P: Array | None = None
+
+
+NOTHING = Proof(0.0, "")
+
+
+def best_of(*proofs: Proof) -> Proof:
+    """The first of those with the largest box."""
+    return max(proofs, key=lambda proof: proof.scale)
 
 
 def vertices(terms: int, one_sided: bool) -> Array:

@@ -1,0 +1,101 @@
+"""Gains from the plain regulator to a robust one, in order of rising cost and rising margin."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._family.loop import NOTHING, Loop, Plant
+from .._kernels.dense import Array, quiet
+from .._progress import Report, stage
+from .._proof.budget import BRIEF
+from .._proof.margin import bracket, searched
+from . import paper
+from .box import for_box
+from .largest import RTOL, Proved, most_robust
+from .minimax import cost_matrix
+from .paper import Design
+
+# The default of `robust_design`, so that the curve ends at its gain.
+BACKOFF = 0.01
+
+
+class _Point(NamedTuple):
+    cost: float
+    margin: float
+    design: int
+
+
+def _front(points: list[_Point]) -> list[_Point]:
+    """Those that no other beats on both counts."""
+    front: list[_Point] = []
+    for point in sorted(points, key=lambda point: (point.cost, -point.margin)):
+        if not front or point.margin > front[-1].margin:
+            front.append(point)
+    return front
+
+
+def _spread(points: list[_Point], count: int) -> list[_Point]:
+    """At most `count` of them, with both ends, and with margins about evenly apart."""
+    points = list(points)
+    while len(points) > count:
+        margins = np.array([point.margin for point in points])
+        del points[1 + int(np.nan_to_num(margins[2:] - margins[:-2]).argmin())]
+    return points
+
+
+def _on_the_paths(plant: Plant, weight: Array, shares: Array) -> Iterator[Design]:
+    """The paper's algorithms, stopped at shares of the way to their limits."""
+    # A margin grows about as the root of Algorithm 1's noise, and as Algorithm 2's own box.
+    for method, power in zip(paper.ALGORITHMS, (2, 1), strict=True):
+        with suppress(LinAlgError):
+            path = paper.path_of(plant, method)
+            end = (1 - BACKOFF) * paper.finite_limit(path)
+            for share in shares:
+                yield paper.design_at(plant, weight, method, path, end * share**power)
+
+
+def _towards(
+    last: Proved, first: Design, climbed: list[Array], weight: Array, count: int
+) -> list[Design]:
+    """At most `count` promising designs, from `first` up to but without `last`."""
+    plant, shares = last.loop.plant, np.linspace(0, 1, count + 1)[1:]
+    blends = [first.loop.K + share * (last.loop.K - first.loop.K) for share in shares[:-1]]
+    designs = [first, *_on_the_paths(plant, weight, shares)]
+    designs += [Design(Loop(plant, K), NOTHING) for K in (*climbed, *blends)]
+    end = _Point(float(np.trace(cost_matrix(last.loop, weight))), last.found.upper, -1)
+    points: list[_Point] = []
+    for index, (loop, _) in enumerate(designs):
+        with suppress(LinAlgError):  # A blend of two stabilizing gains need not stabilize.
+            point = _Point(float(np.trace(cost_matrix(loop, weight))), searched(loop).upper, index)
+            if not index or (point.margin < last.scale and points[0].cost < point.cost < end.cost):
+                points.append(point)
+    return [designs[point.design] for point in _spread([*_front(points), end], count + 1)[:-1]]
+
+
+def _for_shares(plant: Plant, weight: Array, count: int, report: Report) -> Iterator[Design]:
+    """Designs for shares of the box. The largest comes first, so one out of reach fails at once."""
+    for k, share in enumerate(np.linspace(1, 0, count + 1)[:-1]):
+        part = plant._replace(weights=plant.weights * share)
+        loop, proof = for_box(part, weight, BACKOFF, stage(report, k / count, (k + 1) / count))
+        yield Design(Loop(plant, loop.K), proof._replace(scale=proof.scale * share))
+
+
+@quiet
+def curve(plant: Plant, weight: Array, count: int, has_box: bool, report: Report) -> list[Proved]:
+    """At most `count` gains, up to one for the box of scale 1, or else to the default design."""
+    first, designing, proved = paper.regulator(plant, weight), stage(report, 0, 0.5), []
+    if has_box:
+        designs = [first, *_for_shares(plant, weight, count - 1, designing)]
+    else:
+        last, climbed = most_robust(plant, weight, BACKOFF, False, designing)
+        designs = _towards(last, first, [each.K for each in climbed], weight, count - 1)
+        proved.append(last)
+    for k, (loop, proof) in enumerate(designs):
+        report(f"proving gain {k + 1} of {len(designs)}", (1 + k / len(designs)) / 2)
+        proved.append(Proved(loop, bracket(loop, RTOL, known=proof, work=BRIEF)))
+    costs = [float(np.trace(cost_matrix(each.loop, weight))) for each in proved]
+    points = [_Point(costs[k], each.scale, k) for k, each in enumerate(proved)]
+    return [proved[point.design] for point in _front(points)]

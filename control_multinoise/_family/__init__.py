@@ -1,0 +1,1 @@
+"""Families: a loop's matrices as a function of its terms, in the forms that proofs need."""

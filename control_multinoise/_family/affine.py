@@ -1,0 +1,71 @@
+"""The simplest family: a loop that is affine in its terms."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._kernels.dense import Array, norm, norms
+from .._kernels.dynamics import rounding
+from .family import TaylorModel
+from .fraction import Fraction
+
+# What is left of a direction below this share of it counts as an error, not as more rank. Stiff
+# loops magnify the rounding of a stored direction of rank one to about this.
+_NEGLIGIBLE = 1e-9
+# A fraction with more channels than this is too large for any use to be made of it.
+_MOST_CHANNELS = 400
+
+
+def _factors(H: Array, most: int) -> tuple[Array, Array] | None:
+    """U and V with H near U @ V, by pivoted Gram-Schmidt; None if the rank is above `most`."""
+    rest, columns, rows = H.copy(), list[Array](), list[Array]()
+    while norm(rest) > _NEGLIGIBLE * norm(H) and len(columns) < len(H):
+        if len(columns) == most:
+            return None
+        column = rest[:, np.einsum("ij,ij->j", rest, rest).argmax()]
+        column = column / norm(column)
+        row = column @ rest
+        rest -= np.outer(column, row)
+        columns.append(column * norm(row) ** 0.5)
+        rows.append(row / norm(row) ** 0.5)
+    return np.array(columns).T, np.array(rows)
+
+
+class AffineFamily:
+    """E + sum mu_k H_k. `errors` bounds the norm of the error in E, then in each H_k."""
+
+    degree = 1
+
+    def __init__(self, E: Array, H: Array, errors: Array, discrete: bool) -> None:
+        self.E, self.H, self.discrete = E, H, discrete
+        self.states, self.terms = len(E), len(H)
+        self.natural = norm(E) / norm(H)
+        # With the rounding of the sum over the terms, which every use begins with.
+        self._errors = errors + rounding(self.terms) * np.append(norm(E), norms(H))
+
+    def at(self, points: Array) -> Array:
+        return self.E + (points @ self.H.reshape(self.terms, -1)).reshape(-1, *self.E.shape)
+
+    def error(self, points: Array) -> Array:
+        return self._errors[0] + np.abs(points) @ self._errors[1:]
+
+    def slopes(self, points: Array, weights: Array) -> Array:
+        return weights.reshape(*weights.shape[:2], -1) @ self.H.reshape(self.terms, -1).T
+
+    def taylor(self, centres: Array, radii: Array) -> TaylorModel:
+        linear = radii.T[:, :, None, None] * self.H[:, None]
+        return TaylorModel([self.at(centres)[None], linear], self.error(np.abs(centres) + radii))
+
+    @cached_property
+    def fraction(self) -> Fraction | None:
+        pairs, errors, room = [], self._errors.copy(), _MOST_CHANNELS
+        for k, H in enumerate(self.H):
+            if not H.any() or (pair := _factors(H, room)) is None:
+                return None
+            U, V = pair
+            errors[1 + k] += norm(H - U @ V) + rounding(len(V)) * norm(U) * norm(V)
+            pairs.append(pair)
+            room -= len(V)
+        Us, Vs = zip(*pairs, strict=True)
+        ranks = np.array([len(V) for V in Vs])
+        return Fraction(self.E, np.hstack(Us), np.vstack(Vs), ranks, errors, self.discrete)

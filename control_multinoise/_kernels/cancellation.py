@@ -1,0 +1,95 @@
+"""Dynamics whose slow poles hide in cancelling entries, moved to coordinates that show them."""
+
+import numpy as np
+
+from .balance import components, coupling, units
+from .basis import Basis
+from .coordinates import Coordinates, nearly_normal
+from .dense import Array, Index, inverse, spectral_size
+from .directions import Noise
+from .dynamics import Dynamics, Stored
+from .precise import Precise, closed, in_chunks
+
+# A block is suspect if rounding its entries can move its inverse by this many roundings a state.
+# A random matrix stays far below.
+_SUSPECT = 100.0
+# Second moments lose at least the square of a basis's condition number. Below this that is little,
+# and the user's coordinates, with their exact zeros, are kept.
+_WORTH_MOVING = 100.0
+# Directions are made dense to be moved. Past this many numbers (1 GB) they are left as they are.
+_MOST_NUMBERS = 2**27
+
+
+def _is_suspect(E: Array) -> bool:
+    """Whether Skeel's condition number of a balanced increment is large."""
+    try:
+        return not (np.abs(inverse(E)) @ np.abs(E).sum(1)).max() < _SUSPECT * len(E)
+    except np.linalg.LinAlgError:
+        return True
+
+
+def _square(G: Array, stored: Stored) -> Precise:
+    """Stored [A B], or a stack, as the dynamics use it; with rows of zeros under any inputs."""
+    n, size = G.shape[-2:]
+    if stored.K is not None:
+        matrices = closed(G[..., :n], G[..., n:], stored.K)
+    else:
+        matrices = Precise.of(np.concatenate((G, np.zeros((*G.shape[:-2], size - n, size))), -2))
+    return matrices.transposed() if stored.is_transposed else matrices
+
+
+def _joined(parts: list[tuple[Index, Coordinates]], scale: Array) -> Coordinates:
+    """The coordinates of some blocks of the scaled states, as those of all."""
+    scale, count = scale.copy(), max(len(part.steps) for _, part in parts)
+    steps = [Basis.identity(len(scale), 0) for _ in range(count)]
+    for states, part in parts:
+        scale[states] *= part.scale
+        for whole, step in zip(steps[::-1], part.steps[::-1], strict=False):
+            block = np.ix_(states, states)
+            whole.rows[block], whole.columns[block] = step
+    return Coordinates(scale, tuple(steps))
+
+
+def _coordinates(dynamics: Dynamics, E: Precise, suspects: list[Index]) -> Coordinates | None:
+    scale = units(dynamics)
+    balanced, E, parts = dynamics.scaled(scale), E.scaled(scale[:, None] / scale), []
+    for states in suspects:
+        block = Precise(*(part[np.ix_(states, states)] for part in E))
+        found = nearly_normal(block, balanced.part(states, False).noise, dynamics.discrete)
+        rows, columns = found.basis()
+        # Bauer's condition number, which leaves out what a change of units can do.
+        if spectral_size(np.abs(columns) @ np.abs(rows)) > _WORTH_MOVING:
+            parts.append((states, found))
+    return _joined(parts, scale) if parts else None
+
+
+def uncancelled(dynamics: Dynamics) -> tuple[Dynamics, Basis | None]:
+    """The same dynamics in coordinates that double precision can work in, and that basis, if any.
+
+    They are made anew from the stored numbers, as one rounding of those can move a limit by 1%.
+    """
+    stored, n = dynamics.stored, dynamics.n
+    if stored is None or n == 1 or len(stored.variances) * stored.G.size > _MOST_NUMBERS:
+        return dynamics, None
+    scale = units(dynamics.nominal)[:n]
+    E = dynamics.E[:, :n] * (scale[:, None] / scale)
+    blocks = [states for states in components(coupling(dynamics)[:, :n]) if len(states) > 1]
+    if not (suspects := [states for states in blocks if _is_suspect(E[np.ix_(states, states)])]):
+        return dynamics, None
+    shift = np.diag(np.repeat([float(dynamics.discrete), 0.0], [n, dynamics.m]))
+    increment = _square(stored.G, stored).plus(-shift)
+    if (coordinates := _coordinates(dynamics, increment, suspects)) is None:
+        return dynamics, None
+    noise = None
+    if stored.directions is not None and len(stored.variances):
+        stack, chunks = (
+            stored.directions.toarray(),
+            in_chunks(np.arange(len(stored.variances)), E.size),
+        )
+        moved = np.concatenate(
+            [coordinates.of(_square(stack[k], stored))[0][:, :n] for k in chunks]
+        )
+        noise = Noise(moved * np.sqrt(stored.variances)[:, None, None])
+    G = (coordinates.of(increment)[0] + shift)[:n]
+    rows, columns = coordinates.basis()
+    return Dynamics(G, noise, dynamics.discrete), Basis(rows[:n, :n], columns)

@@ -1,1 +1,0 @@
-"""Proofs that a loop is stable on a box of parameters, one module for each kind of certificate."""

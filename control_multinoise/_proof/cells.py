@@ -1,0 +1,147 @@
+"""The certificate of a Lyapunov matrix that is a polynomial in the terms, on one small cell.
+
+Write the cell as d in [-1, 1]^p. Let P(d) be the Taylor polynomial of the matrix whose quadratic
+form decays at the rate q(d) I. Its true decay is then that, less terms of higher order in d. If
+those sum to less, the decay is definite on the whole cell, so no pole there is on the boundary.
+
+With q = 1, P would grow without bound towards the boundary. So q is linear, and falls as the
+critical mode's own rate does. That takes a half to a quarter of the cells.
+"""
+
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+
+from .._family.family import Family
+from .._family.monomials import exponents, product_part
+from .._kernels.dense import Array, Index, norms
+from .._kernels.dynamics import midpoint, rounding
+from .._kernels.lyapunov import batch_solver
+from .budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
+from .certificate import STUCK, Cells, Verdicts
+
+# Higher orders make far fewer cells for light damping, but past these the cells cost more than
+# they save.
+_HIGHEST_ORDER = 4
+_MOST_MONOMIALS = 500
+# The rate q falls by at most this much across a cell, to leave room for the higher orders.
+_MOST_TILT = 0.8
+# Room for the rounding in the bound itself, which is a sum of positive numbers.
+_ROOM = 1 + 1e-9
+
+
+class Examination(NamedTuple):
+    """For each cell: it is proved if `excess` < 1, and otherwise best split along `axis`."""
+
+    excess: Array
+    axis: Index
+    suspect: np.ndarray  # The centre does not look stable.
+    blurred: np.ndarray  # Rounding alone would use up the decay, however small the cell.
+
+
+class TaylorCells:
+    """The certificate, for any family."""
+
+    name = "branch-and-bound"
+    sharpness = 1.0
+
+    def __init__(self, family: Family) -> None:
+        self.family = family
+        n, terms = family.states, family.terms
+        orders = range(2, _HIGHEST_ORDER + 1)
+        self.order = max(
+            (k for k in orders if comb(terms + k + 2, terms) <= _MOST_MONOMIALS), default=1
+        )
+        top = self.order + family.degree * (1 + family.discrete)
+        monomials = comb(terms + top, terms)
+        products = (terms + 1) * (1 + family.discrete) * comb(terms + top - 1, terms)
+        products += 2 * monomials + 20 * comb(terms + self.order, terms) + 100
+        fits = monomials * n**2 <= MOST_NUMBERS
+        self._each = products * (2 * n**3 + 40 * n**2 + 1000) if fits else np.inf
+        self._overhead = 20 * CALL * top + 4 * CALL * top * terms
+        self.batch = max(1, BATCH_NUMBERS // (monomials * n**2))
+
+    def cost(self, cells: Cells) -> float:
+        return cells.expected_tests * self._each + self._overhead
+
+    def test(self, cells: Cells) -> Verdicts:
+        centres, radii = cells.centres_and_radii()
+        found = examine(self.family, centres, radii, self.order)
+        failed = np.flatnonzero(~(found.excess < 1) | found.suspect)
+        axis = np.where(found.blurred, STUCK, found.axis)[failed]
+        work = cells.size * self._each + self._overhead
+        return Verdicts.of(cells, failed, axis, work, centres[found.suspect])
+
+
+def _largest(stack: Array) -> Array:
+    return np.linalg.eigvalsh(np.nan_to_num(stack, nan=1e100, posinf=1e100, neginf=-1e100))[:, -1]
+
+
+def _remainder(G: Array, powers: Array) -> tuple[Array, Array]:
+    """A bound on the eigenvalues of sum d^a G_a over the cell, and each term's part in it."""
+    even = ~(powers % 2).any(1)
+    # An even monomial stays in [0, 1]: half of its term is constant, and half can have any sign.
+    G[even] /= 2
+    sizes = norms(G)
+    G_over_root = G / np.sqrt(sizes + 1e-300)[..., None, None]
+    # Cauchy and Schwarz: |sum d_a G_a|^2 <= sum(s_a) |sum G_a^2 / s_a| for any s_a > 0.
+    squares = np.maximum(_largest((G_over_root @ G_over_root).sum(0)), 0)
+    constant = _largest(G[even].sum(0)) if even.any() else 0.0
+    return np.maximum(np.sqrt(sizes.sum(0) * squares) + constant, 0), sizes.T @ powers
+
+
+def _tilt(constant: Array, slopes: Array) -> Array:
+    """The slopes of the rate q that leave P the least slopes of its own."""
+    tilt = -(slopes * constant).sum((2, 3)) / (constant * constant).sum((2, 3))
+    return np.nan_to_num(tilt * np.minimum(1, _MOST_TILT / np.abs(tilt).sum(0)))
+
+
+def examine(family: Family, centres: Array, radii: Array, order: int) -> Examination:
+    """Test the cells centres +- radii, one in each row."""
+    n, terms, discrete = family.states, family.terms, family.discrete
+    model = family.taylor(centres, radii)
+    Et = [np.ascontiguousarray(part.swapaxes(2, 3)) for part in model.parts]
+    Mt = midpoint(Et[0][0], discrete)
+    solve = batch_solver(model.parts[0][0], discrete)
+
+    def change(U: Array, known: Array | float) -> Array:
+        half = Et[0] @ U + known
+        return half + half.swapaxes(2, 3)
+
+    def times_M(P: Array) -> Array:
+        return (Mt @ P).swapaxes(2, 3) if discrete else P
+
+    # Degree by degree: U holds the coefficients of P(d) M(d), and G those of the change in x'Px.
+    target = np.broadcast_to(-np.eye(n), Et[0].shape)
+    P = [solve(target)]
+    U = [times_M(P[0])]
+    residual = norms(change(U[0], 0.0) - target).sum(0)
+    excess, parts = np.zeros(len(centres)), np.zeros(centres.shape)
+    top_of_U = order + family.degree * discrete
+    for degree in range(1, top_of_U + family.degree + 1):
+        known = product_part(Et, U, terms, degree)
+        if discrete and degree <= top_of_U:
+            U.append(product_part(Et, P, terms, degree).swapaxes(2, 3) / 2)
+            G = change(U[degree], known)
+        else:
+            G = known + known.swapaxes(2, 3)
+        if degree <= order:
+            P.append(solve(-G))
+            tilt = _tilt(*P) if degree == 1 else np.zeros((1, len(centres)))
+            P[degree] += tilt[..., None, None] * P[0]
+            U[degree:] = [U[degree] + times_M(P[degree]) if discrete else P[degree]]
+            residual += norms(change(U[degree], known) - tilt[..., None, None] * target).sum(0)
+            excess = excess + np.abs(tilt).sum(0)
+        else:
+            bound, part = _remainder(G, exponents(terms, degree))
+            excess, parts = excess + bound, parts + part
+
+    size_of_E = sum(norms(part).sum(0) for part in Et)
+    error = model.remainder + rounding(n) * size_of_E
+    sensitivity = 2 * error * (1 + (size_of_E + error) * discrete)
+    size_of_P = sum(norms(part).sum(0) for part in P)
+    excess = np.nan_to_num((excess + residual + sensitivity * size_of_P) * _ROOM, nan=np.inf)
+    suspect = ~(_largest(-P[0][0]) < 0)
+    blurred = ~(2 * family.error(centres) * norms(P[0][0]) < 1)
+    return Examination(excess, np.nan_to_num(parts).argmax(1), suspect, blurred)

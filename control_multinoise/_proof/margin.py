@@ -1,0 +1,162 @@
+"""The questions about a loop's margin, each put to the search and the driver."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._family.blocks import Block
+from .._family.loop import NOTHING, Loop, Proof, best_of
+from .._kernels.dense import Array, quiet
+from .._kernels.stability import require_stable
+from .._progress import Report, silent
+from . import auxiliary, sdp, shared
+from .affine import AffineLyapunov
+from .budget import FULL, PROBE, Budget
+from .cells import TaylorCells
+from .certificate import Certificate
+from .driver import Driver
+from .incumbent import Incumbent
+from .scalings import FrequencyScalings
+from .search import is_nominally_unstable
+from .theorems import Theorems, as_printed
+
+METHODS = ("auto", "shared", *shared.COROLLARIES, "auxiliary", "sdp")
+
+# A probe stays this far inside the incumbent, where cells are still large.
+_PROBE_GAP = 0.02
+# Of a box that holds an unstable plant, only this share is proved.
+_TOKEN_SHARE = 0.125
+
+
+class Bracket(NamedTuple):
+    """A proof, and an unstable point (in units of the weights) if one was found."""
+
+    proof: Proof
+    worst: Array | None = None
+
+    @property
+    def upper(self) -> float:
+        return np.inf if self.worst is None else float(np.abs(self.worst).max())
+
+
+_BY_STRUCTURE = Bracket(Proof(np.inf, "structure"))
+
+
+def certificates(block: Block) -> list[Certificate]:
+    """Every certificate that applies to a block by itself."""
+    family = block.family
+    found: list[Certificate] = [TaylorCells(family), AffineLyapunov(family)]
+    return found if family.fraction is None else [*found, FrequencyScalings(family.fraction)]
+
+
+def _driver(incumbent: Incumbent, work: float, report: Report) -> Driver:
+    if any(is_nominally_unstable(block.family) for block in incumbent.blocks):
+        raise _unprovable()  # A - B K was stable only as rounded, and every proof starts from it.
+    theorems = Theorems(incumbent.loop)
+    parts = [(block, [*certificates(block), theorems]) for block in incumbent.blocks]
+    return Driver(parts, incumbent, Budget(work, report))
+
+
+def _unprovable() -> LinAlgError:
+    return LinAlgError(
+        "no box can be proved in double precision: the loop is too close to instability, or too "
+        "ill-conditioned"
+    )
+
+
+@quiet
+def searched(loop: Loop, safe: float = 0.0, known: float = np.inf) -> Bracket:
+    """Only the upper end, looked for between the scales `safe` and `known`."""
+    incumbent = Incumbent(loop)
+    incumbent.search(safe, known)
+    return Bracket(NOTHING, incumbent.point)
+
+
+@quiet
+def probed(loop: Loop, worst: Array) -> Bracket:
+    """A short attempt at the box inside an unstable point. It finds islands that searches miss."""
+    incumbent = Incumbent(loop, worst)
+    driver = _driver(incumbent, PROBE, silent)
+    driver.attempt(incumbent.size / (1 + _PROBE_GAP), _PROBE_GAP, PROBE)
+    return Bracket(driver.proof, incumbent.point)
+
+
+@quiet
+def decided(loop: Loop, goal: float, work: float, report: Report = silent) -> Bracket:
+    """One attempt at the box of scale `goal`, with no search. It may find an unstable point."""
+    incumbent = Incumbent(loop)
+    if not incumbent.blocks:
+        return _BY_STRUCTURE
+    driver = _driver(incumbent, work, report)
+    driver.attempt(goal, 0.0, work, goal)
+    return Bracket(driver.proof, incumbent.point)
+
+
+@quiet
+def bracket(
+    loop: Loop, rtol: float, report: Report = silent, known: Proof = NOTHING, work: float = FULL
+) -> Bracket:
+    """Bracket the margin of a nominally stable loop. `known` is a proof already in hand."""
+    incumbent = Incumbent(loop)
+    if not incumbent.blocks:
+        return _BY_STRUCTURE
+    report("searching for an unstable plant", 0.0)
+    incumbent.search()
+    driver = _driver(incumbent, work, report)
+    for _ in driver.steps():
+        if incumbent.size <= driver.proof.scale * (1 + rtol):
+            break
+    return Bracket(best_of(driver.proof, known), incumbent.point)
+
+
+def _tolerance(loop: Loop, report: Report) -> Bracket:
+    """As much of the bracket as it takes to tell whether the box of scale 1 is stable."""
+    incumbent = Incumbent(loop)
+    if not incumbent.blocks:
+        return _BY_STRUCTURE
+    report("searching for an unstable plant", 0.0)
+    incumbent.search(known=1 + _PROBE_GAP)
+    driver = _driver(incumbent, FULL, report)
+    for _ in driver.steps(1.0):
+        pass
+    # A result always holds a proved box. One this small takes a single test, as a rule.
+    for _ in driver.steps(min(incumbent.size, 1.0) * _TOKEN_SHARE):
+        if driver.proof.scale:
+            break
+    return Bracket(driver.proof, incumbent.point)
+
+
+def _by_the_paper(loop: Loop, method: str, Q: Array, rtol: float, report: Report) -> Proof:
+    if method == "auxiliary":
+        return auxiliary.theorem(loop)
+    if method != "sdp":
+        shared.require_affordable(loop.plant)
+    complaint = (
+        f'method="{method}" needs mean-square stability at the terms\' variances (use smaller '
+        'ones, or method="auto"), and the loop does not have it'
+    )
+    require_stable(loop.noisy(loop.plant.variances), complaint)
+    if method == "sdp":
+        return sdp.vertex_program(loop, rtol, report)
+    return shared.theorem(loop, Q) if method == "shared" else shared.corollary(loop, Q, method)
+
+
+@quiet
+def margin(
+    loop: Loop, method: str, Q: Array, rtol: float, is_tolerance: bool, report: Report
+) -> Bracket:
+    """The margin of a nominally stable loop, by one of the `METHODS`.
+
+    If the box of scale 1 `is_tolerance`, "auto" stops as soon as it knows whether that is met.
+    """
+    if method != "auto":
+        found = Bracket(_by_the_paper(loop, method, Q, rtol, report))
+    else:
+        found = _tolerance(loop, report) if is_tolerance else bracket(loop, rtol, report, work=FULL)
+        is_decided = is_tolerance and not found.proof.scale < 1 < found.upper
+        if found.proof.scale < np.inf and not (is_decided and found.proof.scale):
+            found = found._replace(proof=as_printed(loop, Q, found.proof))
+    if not found.proof.scale and method in ("auto", "auxiliary"):
+        raise _unprovable()
+    return found

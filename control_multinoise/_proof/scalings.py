@@ -1,0 +1,240 @@
+"""The certificate of frequency scalings: the classical bound on the real structured singular value.
+
+Close the fraction's loop z = M w by w = Delta z, for a Delta in the cell [low, high]. Then
+``a w = (high - Delta) z`` and ``b w = (low - Delta) z``, for a = high M - I and b = low M - I. So
+``Re (a w)* X (b w)`` is not positive for any X = D + jG that commutes with Delta and has D > 0. If
+the Hermitian part of a* X b is positive definite, w must be zero: no pole is at that frequency.
+
+A grid of frequencies proves nothing. X is found at one point of a band and given a slope. The
+inequality is then a polynomial across the band, and holds on all of it if it holds for every
+Bernstein coefficient, with room for the error of M and for rounding.
+"""
+
+from __future__ import annotations
+
+from functools import cache, cached_property
+from math import comb
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.polynomial import polyval
+
+from .._family.fraction import DEGREE, WHOLE_BOUNDARY, Band, Enclosure, Fraction
+from .._kernels.dense import Array, Index, adjoint, choleskys, hermitian, identity, whiteners
+from .._kernels.dynamics import rounding
+from . import multiplier
+from .budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
+from .certificate import STUCK, WHOLE, Cells, Verdicts
+
+# For the forecast of work: the Newton steps of a multiplier, the bands of a smooth response, and
+# those for each halving that a resonance calls for.
+_USUAL_STEPS, _USUAL_BANDS, _RESONANT_BANDS = 4, 16, 8
+# A band is halved unseen while its enclosure is off by more than this share of M.
+_COARSE = 0.02
+# A band is not halved below this share of its frequency, where rounding would merge its points,
+# nor below this radius, which is far under any pole that double precision can tell from zero.
+_NARROWEST, _LEAST_RADIUS = 1e-14, 1e-30
+
+
+class _Note(NamedTuple):
+    """The frequencies at which a cell is still open, and a multiplier to start from."""
+
+    band: Band
+    warm_start: Array
+
+
+@cache
+def _bernstein(degree: int) -> Array:
+    """The Bernstein coefficients on [-1, 1] of the powers of t, one in each column."""
+    of_power = [
+        [
+            sum((-1) ** (k - i) * comb(m, i) * comb(degree - m, k - i) for i in range(k + 1))
+            / comb(degree, k)
+            for k in range(degree + 1)
+        ]
+        for m in range(degree + 1)
+    ]
+    return np.array(of_power)
+
+
+def _is_definite(stack: np.ndarray, doubt: Array) -> np.ndarray:
+    """Whether all of each row of a stack is definite, when its entries may be off by `doubt`."""
+    channels = stack.shape[-1]
+    root = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
+    # Gershgorin's bound, in the units that give a unit diagonal; and the factorization's rounding.
+    room = root * ((1 / root) @ hermitian(doubt) + channels * rounding(channels) * root)
+    return np.isfinite(choleskys(stack - room[..., None] * identity(channels))).all((1, 2, 3))
+
+
+class Problems(NamedTuple):
+    """Cells on bands. M is a polynomial in t, an array (problem, power, row, column), that is off
+    by up to `error`. `low` and `high` are columns, with a row for each channel."""
+
+    M: np.ndarray
+    error: Array
+    low: Array
+    high: Array
+
+    def sides(self, M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """a and b, for one value of M in each problem."""
+        I = identity(M.shape[-1])
+        return self.high * M - I, self.low * M - I
+
+    def hold(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        """Whether the inequality holds for every t in [-1, 1]. This alone is the proof.
+
+        X is linear in t. The inequality is multiplied by Z* and Z, which may be any matrices.
+        """
+        count, powers, channels, _ = self.M.shape
+        I, size_of_M = identity(channels), np.abs(self.M).sum(1)
+
+        def side(end: Array) -> tuple[np.ndarray, Array, Array]:
+            polynomial = end[:, None] * self.M
+            polynomial[:, 0] -= I
+            polynomial = polynomial @ Z[:, None]
+            error = np.abs(end) * self.error + rounding(channels) * (np.abs(end) * size_of_M + I)
+            return polynomial, np.abs(polynomial).sum(1), error @ np.abs(Z)
+
+        (a, size_of_a, error_of_a), (b, size_of_b, error_of_b) = side(self.high), side(self.low)
+        Xb = np.zeros((count, powers + 1, channels, channels), complex)
+        Xb[:, :-1] = X[:, :1] @ b
+        Xb[:, 1:] += X[:, 1:] @ b
+        # Transposed, so that each power of a takes one long product.
+        Xb = Xb.swapaxes(2, 3).reshape(count, -1, channels)
+        product = np.zeros((count, 2 * powers, channels, channels), complex)
+        for k in range(powers):
+            product[:, k : k + powers + 1] += (Xb @ a[:, k].conj()).reshape(count, -1, *I.shape)
+        flat = product.reshape(count, 2 * powers, -1).view(float)
+        coefficients = (_bernstein(2 * powers - 1) @ flat).view(complex).reshape(product.shape)
+        coefficients = hermitian(coefficients.swapaxes(2, 3))
+        # No Bernstein coefficient of a power of t is above 1, so sums of sizes bound them all.
+        size_of_X, lost = np.abs(X).sum(1), rounding(channels + powers**2) * size_of_a
+        doubt = (error_of_a + lost).swapaxes(1, 2) @ size_of_X @ (size_of_b + error_of_b)
+        doubt += size_of_a.swapaxes(1, 2) @ size_of_X @ error_of_b
+        D = hermitian(X)
+        ends = np.stack((D[:, 0] - D[:, 1], D[:, 0] + D[:, 1]), 1)
+        return _is_definite(coefficients, doubt) & _is_definite(
+            ends, rounding(1) * np.abs(D).sum(1)
+        )
+
+
+class _Findings(NamedTuple):
+    """For each of some cells, the verdict; and the warm starts for the halves of its band."""
+
+    proved: np.ndarray
+    axis: Index
+    warm_starts: Array
+    suspects: Array
+    steps: int
+
+
+class FrequencyScalings:
+    """The certificate, for a family that is a linear fraction."""
+
+    name = "branch-and-bound"
+    # The bound is often exact, and then this gap costs only a few more bands.
+    sharpness = 1e-5
+
+    def __init__(self, fraction: Fraction) -> None:
+        self.fraction = fraction
+        n, channels = fraction.U.shape
+        unknowns = 2 * int((fraction.ranks**2).sum())
+        numbers = 2 * unknowns**2 + 4 * DEGREE * channels**2
+        self.batch = max(1, BATCH_NUMBERS // numbers)
+        # The work of a Newton step, of an enclosure, and of the calls in a test; all as measured.
+        self._step = unknowns**3 / 3 + 500 * unknowns**2 + 300 * channels**3 + 4 * CALL
+        self._step = self._step if numbers <= MOST_NUMBERS else np.inf
+        self._enclosing = 40 * n**3 + 200 * n**2 * (channels + 20) + 60 * CALL
+        self._overhead = 1000 * CALL
+        self._enclosures: dict[Band, Enclosure | None] = {}
+
+    @cached_property
+    def _pattern(self) -> multiplier.Pattern:
+        return multiplier.Pattern(self.fraction.ranks)
+
+    def cost(self, cells: Cells) -> float:
+        each = (_USUAL_STEPS + 2) * self._step
+        bands = _USUAL_BANDS + _RESONANT_BANDS * self.fraction.resonance
+        unseen = bands - len(self._enclosures)
+        return max(cells.expected_tests * each, unseen * (each + self._enclosing)) + self._overhead
+
+    def test(self, cells: Cells) -> Verdicts:
+        cold = self._pattern.vector(identity(len(self._pattern.term))[None] + 0j)[0]
+        cells = cells._replace(notes=[note or _Note(WHOLE_BOUNDARY, cold) for note in cells.notes])
+        known = len(self._enclosures)
+        ready = np.flatnonzero([self._enclosure(note.band) is not None for note in cells.notes])
+        work = (len(self._enclosures) - known) * self._enclosing + 30 * CALL
+        proved, axis, suspects = (
+            np.zeros(cells.size, bool),
+            np.full(cells.size, WHOLE),
+            cells.low[:0],
+        )
+        starts = np.array([[note.warm_start] * 2 for note in cells.notes])
+        if ready.size:
+            found = self._examine(cells.take(ready))
+            proved[ready], axis[ready], starts[ready], suspects, steps = found
+            work += (steps + 2 * len(ready)) * self._step + self._overhead
+        rows, notes = [], list[_Note]()
+        for row in np.flatnonzero(~proved):
+            band = cells.notes[row].band
+            if axis[row] == WHOLE and band.radius < max(_NARROWEST * band.centre, _LEAST_RADIUS):
+                axis[row] = STUCK
+            bands = band.halves() if axis[row] == WHOLE else (band,)
+            notes += map(_Note, bands, starts[row])
+            rows += [row] * len(bands)
+        left = Cells(cells.low[rows], cells.high[rows], notes)
+        return Verdicts(int(proved.sum()), left, axis[rows], suspects, work)
+
+    def _enclosure(self, band: Band) -> Enclosure | None:
+        if band not in self._enclosures:
+            found = self.fraction.enclosure(band)
+            if found is not None:
+                size = np.linalg.norm(np.abs(found.coefficients).sum(0))
+                found = found if np.linalg.norm(found.error(0.0)) <= _COARSE * size else None
+            self._enclosures[band] = found
+        return self._enclosures[band]
+
+    def _anchor(self, band: Band) -> float:
+        """The t at which X is found. Where M turns real the bound can jump, so it is that end."""
+        if band.centre == band.radius:
+            return -1.0
+        return float(self.fraction.discrete and band.centre + band.radius == 1)
+
+    def _problems(self, cells: Cells) -> Problems:
+        term, errors = self._pattern.term, self.fraction.errors
+        changes = errors[0] + np.maximum(-cells.low, cells.high) @ errors[1:]
+        enclosures = [each for note in cells.notes if (each := self._enclosures[note.band])]
+        M = np.array([each.coefficients for each in enclosures])
+        error = np.array([each.error(z) for each, z in zip(enclosures, changes, strict=True)])
+        return Problems(M, error, cells.low[:, term, None], cells.high[:, term, None])
+
+    def _examine(self, cells: Cells) -> _Findings:
+        pattern, problems = self._pattern, self._problems(cells)
+        anchors = np.array([self._anchor(note.band) for note in cells.notes])
+        start = pattern.matrix(np.array([note.warm_start for note in cells.notes]))
+        M = problems.M[:, 0].copy()
+        for row in np.flatnonzero(anchors):
+            # Where M is real, an imaginary part of X does nothing but harm to the rest of the band.
+            M[row], start[row] = self.fraction.real_ends[int(anchors[row] > 0)], start[row].real
+        a, b = problems.sides(M)
+        best = multiplier.search(pattern, start, a, b)
+        X, found = np.stack((best.X, 0 * best.X), 1), best.found
+        proved = found.copy()
+        if found.any():
+            some, t, anchored = (
+                Problems(*(part[found] for part in problems)),
+                anchors[found],
+                best.X[found],
+            )
+            Z = np.nan_to_num(
+                adjoint(whiteners(hermitian(adjoint(a[found]) @ anchored @ b[found])))
+            )
+            ends = [(end - t, some.sides(polyval(end, some.M.swapaxes(0, 1)))) for end in (-1, 1)]
+            rate = multiplier.slope(pattern, anchored, [(d, a @ Z, b @ Z) for d, (a, b) in ends])
+            X[found] = np.stack((anchored - t[:, None, None] * rate, rate), 1)
+            proved[found] = some.hold(X[found], Z)
+        halves = np.stack([pattern.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
+        # The worst point is usually a corner, so a place in the outer quarters counts as the end.
+        suspects = cells.low + np.clip(2 * best.place - 0.5, 0, 1) * (cells.high - cells.low)
+        axis = np.where(found, WHOLE, best.blame.argmax(1))
+        return _Findings(proved, axis, halves, suspects[~found], best.steps)

@@ -1,0 +1,50 @@
+"""The paper's theorems as a certificate: each proves one box around zero, whatever is asked."""
+
+from contextlib import suppress
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._family.loop import Loop, Proof, best_of
+from .._kernels.dense import Array
+from . import auxiliary, shared
+from .budget import CALL
+from .certificate import STUCK, Cells, Verdicts
+
+# Theorem 4.1 with free weights applies the noisy operator about this often, in this many calls.
+_APPLICATIONS, _CALLS = 3000, 15000
+
+
+class Theorems:
+    """The certificate, for a whole affine loop. It is the one that scales to many dense terms."""
+
+    name = "auxiliary-weighted"
+    batch = 1
+    sharpness = 1.0
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop = loop
+        self._proof: Proof | None = None
+
+    def cost(self, cells: Cells) -> float:
+        n, terms = self.loop.n, len(self.loop.weights)
+        if self._proof is not None:
+            return CALL
+        return _APPLICATIONS * (n**3 * (min(terms, 10) + 10) + terms * n**2) + _CALLS * CALL
+
+    def test(self, cells: Cells) -> Verdicts:
+        work = self.cost(cells)
+        self._proof = self._proof or auxiliary.weighted(self.loop)
+        failed = np.flatnonzero(np.maximum(-cells.low, cells.high).max(1) > self._proof.scale)
+        return Verdicts.of(cells, failed, STUCK, work)._replace(proof=self._proof)
+
+
+def as_printed(loop: Loop, Q: Array, best: Proof) -> Proof:
+    """The best of a proof, Theorems 4.1 and 3.2, and the corollary that can win for one term."""
+    best = best_of(best, auxiliary.theorem(loop, best.scale))
+    if shared.is_affordable(loop.plant):
+        with suppress(LinAlgError):  # The loop need not be stable at the terms' own variances.
+            best = best_of(best, shared.theorem(loop, Q, best.scale))
+            if len(loop.weights) == 1 and loop.discrete:
+                best = best_of(best, shared.corollary(loop, Q, "shared-zeta"))
+    return best

@@ -1,0 +1,135 @@
+"""Published loops, typed as a user would, and the two random families of the benchmark."""
+
+import control as ct
+import numpy as np
+
+import control_multinoise as mn
+
+s = ct.tf("s")
+
+
+def entry(n, row, column, size=1.0):
+    direction = np.zeros((n, n))
+    direction[row, column] = size
+    return direction
+
+
+def lead(gain, lag):
+    return gain * (s + 1) ** 3 / (lag * s + 1) ** 3
+
+
+def four_integrators(lag=1e-3, variance=1.0):
+    """An uncertain gain under a controller whose poles are 1 / lag times as fast as the loop."""
+    G = ct.ss(1 / s**4)
+    noisy = mn.mnss(G, noise=mn.NoiseTerm(B=G.B, variance=variance))
+    return ct.feedback(noisy * lead(10, lag), 1)
+
+
+def carts():
+    """Two unit masses and a spring, with the inverse masses uncertain."""
+    A = np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-1, 1, 0, 0], [1, -1, 0, 0]])
+    first, second = np.diag([0, 0, 1, 0]), np.diag([0, 0, 0, 1])
+    noise = [
+        mn.NoiseTerm(first @ A, [0, 0, 1, 0], name="1/m1"),
+        mn.NoiseTerm(second @ A, name="1/m2"),
+    ]
+    return mn.mnss(A, [0, 0, 1, 0], [0, 1, 0, 0], 0, dt=0, noise=noise)
+
+
+def two_carts(gain=100, lag=1e-3):
+    """The plant and controller of a MathWorks example."""
+    return ct.feedback(carts() * lead(gain, lag), 1)
+
+
+def observed_carts(speed):
+    """The carts under a regulator, and an observer that is `speed` times as fast."""
+    plant = carts()
+    K = ct.lqr(plant.nominal, np.eye(4), 1)[0]
+    L = ct.acker(plant.A.T, plant.C.T, -speed * np.array([1, 1.1, 1.2, 1.3])).reshape(4, 1)
+    return ct.feedback(plant, ct.ss(plant.A - plant.B @ K - L @ plant.C, L, K, 0))
+
+
+def aircraft():
+    """Ferreres (1999), as MathWorks gives it: 14 derivatives, each within 10%."""
+    nominal = dict(Yb=-0.082, Yp=0.010827, Yr=0.060268, Ya=0.002, Yd=0.0118)
+    nominal |= dict(Lb=-0.84, Lp=-0.76, Lr=0.74, La=0.095, Ld=0.06)
+    nominal |= dict(Nb=0.092, Np=-0.23, Nr=-0.114, Nd=-0.151)
+    g, alpha = 0.146418, np.radians(8)
+    aileron = (-1.77 * s + 399) / (s**2 + 48.2 * s + 399)
+    rudder = (2.6 * s**2 - 1185 * s + 27350) / (s**3 + 77.7 * s**2 + 3331 * s + 27350)
+    actuators = ct.append(ct.ss(aileron), ct.ss(rudder))
+    K = np.array([[-629.8858, 11.5254, 3.3110, 9.4278], [285.9496, 0.3693, -2.6301, -0.5489]])
+
+    def closed(Yb, Yp, Yr, Ya, Yd, Lb, Lp, Lr, La, Ld, Nb, Np, Nr, Nd):
+        A = [
+            [Yb, Yp + np.sin(alpha), Yr - np.cos(alpha), g],
+            [Lb, Lp, Lr, 0],
+            [Nb, Np, Nr, 0],
+            [0, 1, 0.14, 0],
+        ]
+        B = [[Ya, Yd], [La, Ld], [0, Nd], [0, 0]]
+        sensed = -np.pi / 180 / g * np.array([Yb, Yp, Yr, 0, Ya, Yd])
+        output = np.vstack((sensed, np.eye(4, 6)[1:]))
+        return ct.feedback(ct.ss(A, B, output[:, :4], output[:, 4:]) * actuators, K).A
+
+    A = closed(**nominal)
+    noise = [
+        mn.NoiseTerm(closed(**{**nominal, name: 1.1 * value}) - A, name=name)
+        for name, value in nominal.items()
+    ]
+    return mn.mnss(A, np.zeros(len(A)), dt=0, noise=noise)
+
+
+def de_gaston():
+    """De Gaston and Safonov (1988): a gain within 10%, and two poles within 5%."""
+    A = [[0, 1, 0], [0, -4, 1], [0, 0, -6]]
+    noise = [
+        mn.NoiseTerm(B=[0, 0, 80]),
+        *map(mn.NoiseTerm, (entry(3, 1, 1, 0.2), entry(3, 2, 2, 0.3))),
+    ]
+    plant = mn.mnss(A, [0, 0, 800], [1, 0, 0], 0, dt=0, noise=noise)
+    return ct.feedback(plant * ((s + 2) / (s + 10)), 1)
+
+
+def cart_pole(period=0.01):
+    """A sampled cart-pole, whose friction, gravity torque and input gain are uncertain."""
+    m, length, friction, g = 0.3, 0.5, 0.1, 9.81
+    inertia = m * length**2 / 3
+    d = inertia * (1 + m) + m * length**2
+    a, e = (inertia + m * length**2) / d, m * length / d
+    A = np.array(
+        [
+            [0, 1, 0, 0],
+            [0, -a * friction, e * m * length * g, 0],
+            [0, 0, 0, 1],
+            [0, -e * friction, e * (1 + m) * g, 0],
+        ]
+    )
+    B = np.array([0, a, 0, e])
+    noise = [mn.NoiseTerm(A * [0, 1, 0, 0] * [[0], [1], [0], [1]]), mn.NoiseTerm(A * [0, 0, 1, 0])]
+    return mn.mnss(A, B, dt=0, noise=[*noise, mn.NoiseTerm(B=B)]).sample(period)
+
+
+def entries(seed, n, terms):
+    """A random continuous loop with abscissa -0.2, of which single entries are uncertain."""
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((n, n)) / np.sqrt(n)
+    A -= (np.linalg.eigvals(A).real.max() + 0.2) * np.eye(n)
+    places = rng.choice(n * n, terms, replace=False)
+    noise = [mn.NoiseTerm(entry(n, *divmod(place, n))) for place in places]
+    return mn.mnss(A, np.zeros(n), dt=0, noise=noise)
+
+
+def chain(seed, n, terms):
+    """Masses in a row from a wall, regulated at both ends. A term is a spring's relative error."""
+    rng, count = np.random.default_rng(seed), n // 2
+    masses, springs = rng.uniform(0.5, 2, (2, count, 1))
+    stretch, zero = np.eye(count) - np.eye(count, k=-1), np.zeros((count, count))
+    stiffness = stretch.T @ (springs * stretch)
+    damping = 0.05 * stiffness + 0.02 * np.eye(count)
+    A = np.block([[zero, np.eye(count)], [-stiffness / masses, -damping / masses]])
+    B = np.vstack((zero, np.eye(count) / masses))[:, [0, -1]]
+    pulls = [springs[k] * np.outer(stretch[k], stretch[k]) / masses for k in range(count)]
+    chosen = np.sort(rng.choice(count, terms, replace=False))
+    noise = [mn.NoiseTerm(np.block([[zero, zero], [-pulls[k], zero]])) for k in chosen]
+    return mn.mnss(A, B, dt=0, noise=noise).closed_loop(ct.lqr(A, B, np.eye(n), np.eye(2))[0])
