@@ -14,6 +14,11 @@ def entry(n, row, column, size=1.0):
     return direction
 
 
+def open_loop(A, *directions, variance=1.0, dt=True):
+    noise = [mn.NoiseTerm(direction, variance=variance) for direction in directions]
+    return mn.mnss(A, np.zeros(len(np.atleast_2d(A))), dt=dt, noise=noise)
+
+
 def lead(gain, lag):
     return gain * (s + 1) ** 3 / (lag * s + 1) ** 3
 

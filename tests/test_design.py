@@ -1,6 +1,8 @@
 """robust_design: the paper's table, and the designs that go past it."""
 
+import control as ct
 import numpy as np
+import plants
 import pytest
 import reference as ref
 import scipy.linalg
@@ -148,6 +150,9 @@ def test_random_designs_are_sound(seed, one_sided):
         assert_sound(sys, each)
         true = mn.robust_margin(sys, each.K, one_sided=one_sided)
         assert found["auto"].margin.scale >= true.scale * 0.999
+    plain = ct.dlqr(sys.A, sys.B, np.eye(sys.nstates), np.eye(sys.ninputs))[0]
+    true = mn.robust_margin(sys, plain, one_sided=one_sided)
+    assert found["auto"].margin.scale >= true.scale * 0.999
 
 
 @pytest.mark.parametrize("dt", [True, 0])
@@ -175,6 +180,51 @@ def test_direct_beats_quadratic_stabilization():
         assert found.margin.scale >= mn.robust_design(sys, 1, 1).margin.scale
         ratios.append(found.margin.scale / ref.quadratic_stabilization(sys)[0])
     assert np.median(ratios) >= 1.2
+
+
+LOSES_TO_LQR = mn.mnss(
+    [[0.3, 0.8], [-0.7, 0]],
+    [0.3, -0.3],
+    noise=[mn.NoiseTerm([[0, 1], [1, -1]]), mn.NoiseTerm(B=[-1, -1])],
+)
+
+
+@pytest.mark.parametrize("sys", [LOSES_TO_LQR, plants.cart_pole()], ids=["small", "cart-pole"])
+def test_the_default_beats_the_regulator_and_ends_the_tradeoff(sys):
+    plain = ct.dlqr(sys.A, sys.B, np.eye(sys.nstates), 1)[0]
+    found = mn.robust_design(sys, 1, 1, weights=1)
+    assert_sound(sys, found)
+    assert ref.attack(sys, plain, found.margin.bounds) > 0
+    direct = mn.robust_design(sys, 1, 1, weights=1, method="direct").margin.scale
+    assert 0.9 * direct <= found.margin.scale <= direct
+
+    curve = mn.robust_tradeoff(sys, 1, 1, weights=1, points=6)
+    assert len(curve.designs) == 6
+    assert_allclose(curve.gains[[0, -1]], [plain, found.K], rtol=1e-6)
+    assert (np.diff(curve.costs) > 0).all() and (np.diff(curve.scales) > 0).all()
+
+
+def test_the_published_margins_of_the_small_plant():
+    plain = ct.dlqr(LOSES_TO_LQR.A, LOSES_TO_LQR.B, np.eye(2), 1)[0]
+    assert mn.robust_margin(LOSES_TO_LQR, plain).upper_scale == pytest.approx(0.722, abs=1e-3)
+    direct = mn.robust_design(LOSES_TO_LQR, 1, 1, method="direct").margin
+    assert direct.upper_scale > 0.825
+
+
+def test_a_refusal_names_one_limit_that_no_served_box_passes():
+    plant = ref.random_system(0, 4, radius=1.1)
+    noise = [mn.NoiseTerm(plants.entry(4, *divmod(k, 4))) for k in range(12)]
+    sys = mn.mnss(plant, noise=[*noise, *(mn.NoiseTerm(B=unit) for unit in np.eye(4)[:3])])
+    shape, limits = np.linspace(1, 2, 15), []
+    for size in (0.7, 3):
+        with pytest.raises(mn.UnstabilizableError) as caught:
+            mn.robust_design(sys, 1, 1, bounds=size * shape)
+        limits.append(size * caught.value.limit)
+    assert limits[0] == pytest.approx(limits[1], rel=1e-9)
+    for share in (0.6, 0.9999):
+        found = mn.robust_design(sys, 1, 1, bounds=share * limits[0] * shape)
+        assert found.margin.met and share * found.margin.scale <= 1.01  # The margin's own gap.
+        assert_sound(sys, found)
 
 
 def test_many_unknowns_in_the_gain():

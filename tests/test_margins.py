@@ -11,6 +11,7 @@ import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from plants import open_loop
 
 import control_multinoise as mn
 from control_multinoise._proof import margin as strategy
@@ -19,11 +20,6 @@ from control_multinoise._proof import search
 PAPER = ["shared", "shared-zeta", "shared-linear", "shared-eig", "auxiliary"]
 SEEDS, TIMEBASES = st.integers(0, 10**6), st.sampled_from([True, 0])
 SIDES = pytest.mark.parametrize("one_sided", [False, True])
-
-
-def open_loop(A, *directions, variance=1.0, dt=True):
-    noise = [mn.NoiseTerm(direction, variance=variance) for direction in directions]
-    return mn.mnss(A, np.zeros(len(np.atleast_2d(A))), dt=dt, noise=noise)
 
 
 LITERATURE = open_loop(

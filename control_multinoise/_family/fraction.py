@@ -47,6 +47,11 @@ class Enclosure(NamedTuple):
     misses: Array
     columns: Array
     resolvent: float
+    slip: float  # A change of E of this norm would do as much as rounding has.
+
+    def floor(self, change: float) -> Array:
+        """About the part of the error that a narrower band would keep."""
+        return np.outer(self.rows, (change + self.slip) * self.columns)
 
     def error(self, change: float) -> Array:
         """The bound on each entry's error, for a change of E of at most that norm."""
@@ -126,4 +131,6 @@ class Fraction:
         lengths = np.linalg.norm(self.V, axis=1)
         rows = np.linalg.norm(self.V @ R, axis=1) + rounding(n) * lengths * size
         gain = den_size / (1 - ratio)
-        return Enclosure(coefficients, gain * rows, misses, den_size * columns, gain * size)
+        return Enclosure(
+            coefficients, gain * rows, misses, den_size * columns, gain * size, slip / den_size
+        )

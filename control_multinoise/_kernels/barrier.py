@@ -68,6 +68,11 @@ def _spectra(stacks: Sequence[np.ndarray]) -> Array:
     return np.hstack([np.linalg.eigvalsh(stack).reshape(len(stack), -1) for stack in finite])
 
 
+def depth(constraints: Sequence[Constraint], x: Array) -> Array:
+    """The least eigenvalue of F(x), for each problem."""
+    return _spectra([constraint.value(x) for constraint in constraints]).min(1)
+
+
 def _newton(
     constraints: Sequence[Constraint], whites: Sequence[np.ndarray], level: Array
 ) -> tuple[Array, Array, Array]:
@@ -83,8 +88,8 @@ def _newton(
         hessian[:, -1, :-1] -= constraint.traces(square)
         hessian[:, -1, -1] += _trace(square)
     hessian[:, :-1, -1] = hessian[:, -1, :-1]
-    depth = np.broadcast_to(identity(size)[-1], level.shape)
-    steps = solve_semidefinite(hessian, np.stack((gradient, depth, level), 2))
+    deeper = np.broadcast_to(identity(size)[-1], level.shape)
+    steps = solve_semidefinite(hessian, np.stack((gradient, deeper, level), 2))
     drift = level[:, None] @ steps
     steps = steps - steps[..., 2:] * drift / drift[..., 2:]
     return steps[..., 0], steps[..., 1], gradient

@@ -41,9 +41,17 @@ class Pattern:
         self.rows, self.columns = np.nonzero(self.mask)
         self.unknowns = 2 * len(self.rows)
         owner = np.repeat(self.term[self.rows], 2)
-        self.definite = [
-            _Definite(np.flatnonzero(ranks[owner] == rank), rank, self.unknowns)
-            for rank in np.unique(ranks)
+        self._places = {
+            rank: np.flatnonzero(ranks[owner] == rank).reshape(-1, 2 * rank**2)
+            for rank in np.unique(ranks).tolist()
+        }
+
+    def sectors(self, narrowing: Array) -> list[barrier.Constraint]:
+        """The constraints D > +-narrowing * G, with one `narrowing` for each problem."""
+        turns = (1 + 1j * np.outer(narrowing, (-1, 1)))[:, :, None, None, None]
+        return [
+            _Sector(places, hermitian(turns * _units(rank)), self.unknowns)
+            for rank, places in self._places.items()
         ]
 
     def matrix(self, x: Array) -> np.ndarray:
@@ -59,30 +67,45 @@ class Pattern:
         return Y if len(self.rows) == len(self.term) else Y[:, first[:, None], second]
 
 
-class _Definite:
-    """The constraint D > 0 on the terms of one rank, whose unknowns are at `places`."""
+def _units(rank: int) -> np.ndarray:
+    """The block of one term, for each of its unknowns."""
+    return np.eye(2 * rank**2).view(complex).reshape(-1, rank, rank)
 
-    def __init__(self, places: Index, rank: int, unknowns: int) -> None:
-        self.places, self.unknowns = places.reshape(-1, 2 * rank**2), unknowns
-        self.basis = hermitian(np.eye(2 * rank**2).view(complex).reshape(-1, rank, rank))
+
+class _Sector(NamedTuple):
+    """Two blocks for each term of one rank. A term's unknowns are a row of `places`, and `basis`
+    is an array (problem, which of the two, unknown, row, column)."""
+
+    places: Index
+    basis: np.ndarray
+    unknowns: int
+
+    def _flat(self) -> Array:
+        return self.basis.reshape(*self.basis.shape[:3], -1).view(float)
 
     def value(self, x: Array) -> np.ndarray:
-        return np.tensordot(x[:, self.places], self.basis, 1)
+        blocks = (x[:, None, self.places] @ self._flat()).view(complex)
+        return blocks.reshape(len(x), -1, *self.basis.shape[3:])
 
     def traces(self, Y: np.ndarray) -> Array:
+        flat = Y.astype(complex).reshape(len(Y), 2, len(self.places), -1).view(float)
         result = np.zeros((len(Y), self.unknowns))
-        result[:, self.places] = np.tensordot(Y, self.basis, ((2, 3), (2, 1))).real
+        result[:, self.places] = (flat @ self._flat().swapaxes(2, 3)).sum(1)
         return result
 
     def curvature(self, white: np.ndarray) -> Array:
-        whitened = white[:, :, None] @ self.basis @ adjoint(white)[:, :, None]
-        flat = whitened.reshape(len(white), *self.places.shape, -1).view(float)
+        white = white.reshape(len(white), 2, -1, 1, *white.shape[2:])
+        # Products of 1-by-1 matrices are much faster entry by entry.
+        times = np.multiply if white.shape[-1] == 1 else np.matmul
+        whitened = times(times(white, self.basis[:, :, None]), adjoint(white))
+        flat = whitened.reshape(*whitened.shape[:4], -1).view(float)
         result = np.zeros((len(white), self.unknowns, self.unknowns))
-        result[:, self.places[:, :, None], self.places[:, None]] = flat @ flat.swapaxes(2, 3)
+        gram = np.einsum("pstui,pstvi->ptuv", flat, flat)
+        result[:, self.places[:, :, None], self.places[:, None]] = gram
         return result
 
-    def of(self, problems: np.ndarray) -> _Definite:
-        return self
+    def of(self, problems: np.ndarray) -> _Sector:
+        return self._replace(basis=self.basis[problems])
 
 
 class _Dissipation:
@@ -132,11 +155,8 @@ class _Scaled(NamedTuple):
         Z = np.nan_to_num(adjoint(whiteners((adjoint(a) @ a + adjoint(b) @ b) / 2)))
         return _Scaled(root, white @ X @ adjoint(white), a @ Z, b @ Z)
 
-    def lack(self) -> Array:
-        """How far each problem is from definite; negative once it is."""
-        return -np.linalg.eigvalsh(np.nan_to_num(hermitian(adjoint(self.a) @ self.X @ self.b)))[
-            :, 0
-        ]
+    def constraints(self, pattern: Pattern, narrowing: Array) -> list[barrier.Constraint]:
+        return [_Dissipation(pattern, self.a, self.b), *pattern.sectors(narrowing)]
 
 
 class Multipliers(NamedTuple):
@@ -167,14 +187,19 @@ def _read_dual(
     return np.nan_to_num(np.sqrt(aa * bb) - ab), np.nan_to_num(place)
 
 
-def search(pattern: Pattern, start: np.ndarray, a: np.ndarray, b: np.ndarray) -> Multipliers:
-    """Look for a multiplier for each of a stack of problems."""
+def search(
+    pattern: Pattern, start: np.ndarray, a: np.ndarray, b: np.ndarray, narrowing: Array
+) -> Multipliers:
+    """Look for a multiplier with D > +-narrowing * G, for each of a stack of problems.
+
+    Next to a frequency where M turns real, ever larger G would serve that one point, and would
+    magnify the error of M until no band could be proved. The narrowing forbids that.
+    """
     X, found, steps = start.copy(), np.zeros(len(a), bool), 0
     blame, place = np.zeros((2, len(a), pattern.members.shape[1]))
     active, scaled, lack = np.arange(len(a)), _Scaled.of(start, a, b), np.full(len(a), np.inf)
+    constraints = scaled.constraints(pattern, narrowing)
     for _ in range(_MOST_ROUNDS):
-        constraints: list[barrier.Constraint] = [_Dissipation(pattern, scaled.a, scaled.b)]
-        constraints += pattern.definite
         outcome = barrier.solve(constraints, pattern.vector(scaled.X), _STEPS_A_ROUND, _DEPTH_SHARE)
         steps += outcome.steps + len(active)
         # At a negative depth, D may be that far below definite.
@@ -186,7 +211,8 @@ def search(pattern: Pattern, start: np.ndarray, a: np.ndarray, b: np.ndarray) ->
         best = adjoint(scaled.root) @ best @ scaled.root * pattern.mask
         X[active] = best / np.abs(best).max((1, 2), keepdims=True)
         scaled = _Scaled.of(X[active], a[active], b[active])
-        lack, before = scaled.lack(), lack
+        constraints = scaled.constraints(pattern, narrowing[active])
+        lack, before = -barrier.depth(constraints, pattern.vector(scaled.X)), lack
         found[active] = lack < 0
         going = (lack >= 0) & (before - lack > _LEAST_GAIN * lack)
         if not going.any():
@@ -196,6 +222,7 @@ def search(pattern: Pattern, start: np.ndarray, a: np.ndarray, b: np.ndarray) ->
             _Scaled(*(part[going] for part in scaled)),
             lack[going],
         )
+        constraints = [each.of(going) for each in constraints]
     return Multipliers(X, found, blame, place, steps)
 
 
@@ -210,8 +237,8 @@ def slope(
     white = np.nan_to_num(whiteners(hermitian(X)))
     root, I = white @ hermitian(X), identity(X.shape[-1])
     x, same = pattern.vector(white @ X @ adjoint(white)), I[None, None] + 0j
-    unit = pattern.vector(same[0])
-    hessian = sum(each.curvature(each.value(unit)) for each in pattern.definite)
+    sectors, unit = pattern.sectors(np.zeros(1)), pattern.vector(same[0])
+    hessian = sum(each.curvature(each.value(unit)) for each in sectors) / 2
     pull = np.zeros_like(x)
     for distance, a, b in ends:
         constraint = _Dissipation(pattern, root @ a, root @ b)

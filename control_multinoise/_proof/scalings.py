@@ -31,6 +31,9 @@ from .certificate import STUCK, WHOLE, Cells, Verdicts
 _USUAL_STEPS, _USUAL_BANDS, _RESONANT_BANDS = 4, 16, 8
 # A band is halved unseen while its enclosure is off by more than this share of M.
 _COARSE = 0.02
+# G magnifies the error of M. Where a multiplier does not clear this many times the error that no
+# narrower band would shed, the next G must be this many times smaller.
+_CLEARANCE, _NARROWING = 100.0, 10.0
 # A band is not halved below this share of its frequency, where rounding would merge its points,
 # nor below this radius, which is far under any pole that double precision can tell from zero.
 _NARROWEST, _LEAST_RADIUS = 1e-14, 1e-30
@@ -41,6 +44,7 @@ class _Note(NamedTuple):
 
     band: Band
     warm_start: Array
+    narrowing: float  # As in `multiplier.search`.
 
 
 @cache
@@ -119,13 +123,20 @@ class Problems(NamedTuple):
 
 
 class _Findings(NamedTuple):
-    """For each of some cells, the verdict; and the warm starts for the halves of its band."""
+    """For each of some cells: the verdict, and what the notes of its halves are to hold."""
 
     proved: np.ndarray
     axis: Index
-    warm_starts: Array
+    warm_starts: Array  # For the lower and the upper half of its band.
+    narrowing: Array
     suspects: Array
     steps: int
+
+
+def _lean(X: np.ndarray) -> Array:
+    """About how many times larger G is than D; at least 1."""
+    root = np.sqrt(np.abs(np.einsum("pii->pi", X).real))
+    return (np.abs(X) / root[:, None] / root[..., None]).max((1, 2))
 
 
 class FrequencyScalings:
@@ -160,29 +171,27 @@ class FrequencyScalings:
 
     def test(self, cells: Cells) -> Verdicts:
         cold = self._pattern.vector(identity(len(self._pattern.term))[None] + 0j)[0]
-        cells = cells._replace(notes=[note or _Note(WHOLE_BOUNDARY, cold) for note in cells.notes])
+        notes = [note or _Note(WHOLE_BOUNDARY, cold, 0.0) for note in cells.notes]
         known = len(self._enclosures)
-        ready = np.flatnonzero([self._enclosure(note.band) is not None for note in cells.notes])
+        ready = np.flatnonzero([self._enclosure(note.band) is not None for note in notes])
         work = (len(self._enclosures) - known) * self._enclosing + 30 * CALL
-        proved, axis, suspects = (
-            np.zeros(cells.size, bool),
-            np.full(cells.size, WHOLE),
-            cells.low[:0],
-        )
-        starts = np.array([[note.warm_start] * 2 for note in cells.notes])
+        proved, axis = np.zeros(cells.size, bool), np.full(cells.size, WHOLE)
+        starts = np.array([[note.warm_start] * 2 for note in notes])
+        narrowing, suspects = np.array([note.narrowing for note in notes]), cells.low[:0]
         if ready.size:
-            found = self._examine(cells.take(ready))
-            proved[ready], axis[ready], starts[ready], suspects, steps = found
+            found = self._examine(cells._replace(notes=notes).take(ready))
+            proved[ready], axis[ready], starts[ready], narrowing[ready], suspects, steps = found
             work += (steps + 2 * len(ready)) * self._step + self._overhead
-        rows, notes = [], list[_Note]()
+        rows, pieces = [], []
         for row in np.flatnonzero(~proved):
-            band = cells.notes[row].band
+            band = notes[row].band
             if axis[row] == WHOLE and band.radius < max(_NARROWEST * band.centre, _LEAST_RADIUS):
                 axis[row] = STUCK
-            bands = band.halves() if axis[row] == WHOLE else (band,)
-            notes += map(_Note, bands, starts[row])
-            rows += [row] * len(bands)
-        left = Cells(cells.low[rows], cells.high[rows], notes)
+            halves = band.halves() if axis[row] == WHOLE else (band,)
+            for half, start in zip(halves, starts[row], strict=False):
+                rows.append(row)
+                pieces.append(_Note(half, start, narrowing[row]))
+        left = Cells(cells.low[rows], cells.high[rows], pieces)
         return Verdicts(int(proved.sum()), left, axis[rows], suspects, work)
 
     def _enclosure(self, band: Band) -> Enclosure | None:
@@ -200,41 +209,54 @@ class FrequencyScalings:
             return -1.0
         return float(self.fraction.discrete and band.centre + band.radius == 1)
 
-    def _problems(self, cells: Cells) -> Problems:
+    def _problems(self, cells: Cells) -> tuple[Problems, Array]:
+        """The problems, and the part of their errors that narrower bands would keep."""
         term, errors = self._pattern.term, self.fraction.errors
         changes = errors[0] + np.maximum(-cells.low, cells.high) @ errors[1:]
         enclosures = [each for note in cells.notes if (each := self._enclosures[note.band])]
+        pairs = zip(enclosures, changes, strict=True)
+        error, floor = np.array([(each.error(z), each.floor(z)) for each, z in pairs]).swapaxes(
+            0, 1
+        )
         M = np.array([each.coefficients for each in enclosures])
-        error = np.array([each.error(z) for each, z in zip(enclosures, changes, strict=True)])
-        return Problems(M, error, cells.low[:, term, None], cells.high[:, term, None])
+        return Problems(M, error, cells.low[:, term, None], cells.high[:, term, None]), floor
+
+    def _extended(
+        self, problems: Problems, floor: Array, anchors: Array, M: np.ndarray, X: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """An X that serves M at each anchor, as a line across the band; whether that is a proof;
+        and whether the error that no narrower band would shed is what spoils it."""
+        a, b = problems.sides(M)
+        Z = np.nan_to_num(adjoint(whiteners(hermitian(adjoint(a) @ X @ b))))
+        powers = problems.M.swapaxes(0, 1)
+        ends = [(t - anchors, problems.sides(polyval(t, powers))) for t in (-1, 1)]
+        rate = multiplier.slope(self._pattern, X, [(far, a @ Z, b @ Z) for far, (a, b) in ends])
+        line = np.stack((X - anchors[:, None, None] * rate, rate), 1)
+        proved = problems.hold(line, Z)
+        if proved.all():
+            return line, proved, ~proved
+        points = problems._replace(M=M[:, None], error=_CLEARANCE * floor)
+        return line, proved, ~proved & ~points.hold(np.stack((X, 0 * X), 1), Z)
 
     def _examine(self, cells: Cells) -> _Findings:
-        pattern, problems = self._pattern, self._problems(cells)
-        anchors = np.array([self._anchor(note.band) for note in cells.notes])
-        start = pattern.matrix(np.array([note.warm_start for note in cells.notes]))
-        M = problems.M[:, 0].copy()
+        pattern, (problems, floor) = self._pattern, self._problems(cells)
+        bands, starts, narrowings = zip(*cells.notes, strict=True)
+        anchors, narrowing = np.array(list(map(self._anchor, bands))), np.array(narrowings)
+        M, start = problems.M[:, 0].copy(), pattern.matrix(np.array(starts))
         for row in np.flatnonzero(anchors):
             # Where M is real, an imaginary part of X does nothing but harm to the rest of the band.
             M[row], start[row] = self.fraction.real_ends[int(anchors[row] > 0)], start[row].real
-        a, b = problems.sides(M)
-        best = multiplier.search(pattern, start, a, b)
+        best = multiplier.search(pattern, start, *problems.sides(M), narrowing)
         X, found = np.stack((best.X, 0 * best.X), 1), best.found
-        proved = found.copy()
+        proved, blurred = np.zeros((2, cells.size), bool)
         if found.any():
-            some, t, anchored = (
-                Problems(*(part[found] for part in problems)),
-                anchors[found],
-                best.X[found],
-            )
-            Z = np.nan_to_num(
-                adjoint(whiteners(hermitian(adjoint(a[found]) @ anchored @ b[found])))
-            )
-            ends = [(end - t, some.sides(polyval(end, some.M.swapaxes(0, 1)))) for end in (-1, 1)]
-            rate = multiplier.slope(pattern, anchored, [(d, a @ Z, b @ Z) for d, (a, b) in ends])
-            X[found] = np.stack((anchored - t[:, None, None] * rate, rate), 1)
-            proved[found] = some.hold(X[found], Z)
+            some = Problems(*(part[found] for part in problems))
+            rest = (part[found] for part in (floor, anchors, M, best.X))
+            X[found], proved[found], blurred[found] = self._extended(some, *rest)
+        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, best.blame.argmax(1))
+        narrower = np.minimum(_NARROWING * np.fmax(narrowing, 1 / _lean(best.X)), 1)
         halves = np.stack([pattern.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
         # The worst point is usually a corner, so a place in the outer quarters counts as the end.
         suspects = cells.low + np.clip(2 * best.place - 0.5, 0, 1) * (cells.high - cells.low)
-        axis = np.where(found, WHOLE, best.blame.argmax(1))
-        return _Findings(proved, axis, halves, suspects[~found], best.steps)
+        narrowing = np.where(blurred, narrower, narrowing)
+        return _Findings(proved, axis, halves, narrowing, suspects[~found], best.steps)

@@ -196,10 +196,11 @@ def worst_point(block: Block, safe: float, known: float = np.inf) -> Array | Non
         unstable = instability(family, rays * size) > 0
         if unstable.any():
             return descend(block, rays[unstable] * size, rays)
-    if known == np.inf and family.terms > 1:
+    if family.terms > 1:
         # Every ray stays stable, but there may be instability between them.
-        starts = rays * np.random.default_rng(0).uniform(0.1, 1, rays.shape)
-        for size in natural * np.array(_INNER_SIZES):
+        inside = rays * np.random.default_rng(0).uniform(0.1, 1, rays.shape)
+        climbs = [(inside, natural * size) for size in _INNER_SIZES]
+        for starts, size in climbs if known == np.inf else [(rays, end)]:
             if len(peaks := _unstable_peaks(block, starts, size)):
                 return descend(block, peaks, rays)
     return None
