@@ -33,7 +33,7 @@ _USUAL_STEPS, _USUAL_BANDS, _RESONANT_BANDS = 4, 16, 8
 _COARSE = 0.02
 # G magnifies the error of M. Where a multiplier does not clear this many times the error that no
 # narrower band would shed, the next G must be this many times smaller.
-_CLEARANCE, _NARROWING = 100.0, 10.0
+_CLEARANCE, _NARROWING = 5.0, 10.0
 # A band is not halved below this share of its frequency, where rounding would merge its points,
 # nor below this radius, which is far under any pole that double precision can tell from zero.
 _NARROWEST, _LEAST_RADIUS = 1e-14, 1e-30
@@ -61,6 +61,17 @@ def _bernstein(degree: int) -> Array:
     return np.array(of_power)
 
 
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The product of two polynomials, as arrays (problem, power, row, column)."""
+    count, powers, size, _ = left.shape
+    result = np.zeros((count, powers + right.shape[1] - 1, size, size), complex)
+    # Stacked, the powers of the left one take a single long product.
+    stacked = left.reshape(count, -1, size)
+    for k in range(right.shape[1]):
+        result[:, k : k + powers] += (stacked @ right[:, k]).reshape(left.shape)
+    return result
+
+
 def _is_definite(stack: np.ndarray, doubt: Array) -> np.ndarray:
     """Whether all of each row of a stack is definite, when its entries may be off by `doubt`."""
     channels = stack.shape[-1]
@@ -84,42 +95,42 @@ class Problems(NamedTuple):
         I = identity(M.shape[-1])
         return self.high * M - I, self.low * M - I
 
+    def _side(self, end: Array, Z: np.ndarray) -> tuple[np.ndarray, Array, Array]:
+        """(end M - I) Z as a polynomial; a bound on its entries; and one on their rounding."""
+        I = identity(self.M.shape[-1])
+        side = end[:, None] * self.M
+        lost = 2 * rounding(len(I)) * (np.abs(side).sum(1) + I) @ np.abs(Z)
+        side[:, 0] -= I
+        side = side @ Z[:, None]
+        return side, np.abs(side).sum(1) + lost, lost
+
     def hold(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """Whether the inequality holds for every t in [-1, 1]. This alone is the proof.
 
         X is linear in t. The inequality is multiplied by Z* and Z, which may be any matrices.
         """
-        count, powers, channels, _ = self.M.shape
-        I, size_of_M = identity(channels), np.abs(self.M).sum(1)
+        a, size_of_a, lost_in_a = self._side(self.high, Z)
+        b, size_of_b, lost_in_b = self._side(self.low, Z)
+        Xb, D, size_of_X = _product(X, b), hermitian(X), np.abs(X).sum(1)
+        product = _product(adjoint(a), Xb)
+        count, powers, channels, _ = product.shape
+        flat = product.reshape(count, powers, -1).view(float)
+        coefficients = (_bernstein(powers - 1) @ flat).view(complex).reshape(product.shape)
 
-        def side(end: Array) -> tuple[np.ndarray, Array, Array]:
-            polynomial = end[:, None] * self.M
-            polynomial[:, 0] -= I
-            polynomial = polynomial @ Z[:, None]
-            error = np.abs(end) * self.error + rounding(channels) * (np.abs(end) * size_of_M + I)
-            return polynomial, np.abs(polynomial).sum(1), error @ np.abs(Z)
-
-        (a, size_of_a, error_of_a), (b, size_of_b, error_of_b) = side(self.high), side(self.low)
-        Xb = np.zeros((count, powers + 1, channels, channels), complex)
-        Xb[:, :-1] = X[:, :1] @ b
-        Xb[:, 1:] += X[:, 1:] @ b
-        # Transposed, so that each power of a takes one long product.
-        Xb = Xb.swapaxes(2, 3).reshape(count, -1, channels)
-        product = np.zeros((count, 2 * powers, channels, channels), complex)
-        for k in range(powers):
-            product[:, k : k + powers + 1] += (Xb @ a[:, k].conj()).reshape(count, -1, *I.shape)
-        flat = product.reshape(count, 2 * powers, -1).view(float)
-        coefficients = (_bernstein(2 * powers - 1) @ flat).view(complex).reshape(product.shape)
-        coefficients = hermitian(coefficients.swapaxes(2, 3))
         # No Bernstein coefficient of a power of t is above 1, so sums of sizes bound them all.
-        size_of_X, lost = np.abs(X).sum(1), rounding(channels + powers**2) * size_of_a
-        doubt = (error_of_a + lost).swapaxes(1, 2) @ size_of_X @ (size_of_b + error_of_b)
-        doubt += size_of_a.swapaxes(1, 2) @ size_of_X @ error_of_b
-        D = hermitian(X)
+        slip = 2 * rounding(channels + 2 * powers)
+        lost_in_Xb = size_of_X @ (lost_in_b + slip * size_of_b)
+        lost_in_Xa = size_of_X.swapaxes(1, 2) @ (lost_in_a + slip * size_of_a)
+        doubt = size_of_a.swapaxes(1, 2) @ lost_in_Xb + lost_in_Xa.swapaxes(1, 2) @ size_of_b
+        # An error e of M adds e* (high X b + low X* a) + e* high low D e. Most of G cancels there.
+        gain = self.high[:, None] * Xb + self.low[:, None] * _product(adjoint(X), a)
+        gain = np.abs(gain).sum(1) + np.abs(self.high) * lost_in_Xb + np.abs(self.low) * lost_in_Xa
+        error, size_of_D = self.error @ np.abs(Z), np.abs(D).sum(1)
+        doubt += error.swapaxes(1, 2) @ (gain + np.abs(self.high * self.low) * size_of_D @ error)
+
         ends = np.stack((D[:, 0] - D[:, 1], D[:, 0] + D[:, 1]), 1)
-        return _is_definite(coefficients, doubt) & _is_definite(
-            ends, rounding(1) * np.abs(D).sum(1)
-        )
+        is_scaling = _is_definite(ends, rounding(1) * size_of_D)
+        return is_scaling & _is_definite(hermitian(coefficients), doubt)
 
 
 class _Findings(NamedTuple):

@@ -5,16 +5,11 @@ from functools import partial
 import control as ct
 import numpy as np
 import reference as ref
-from timing import ms, row, side_by_side, table, timed
+from timing import ms, row, side_by_side, spread, table, timed
 
 import control_multinoise as mn
 
 METHODS = ["auto", "sdp", "auxiliary", "shared", "shared-zeta", "shared-linear", "shared-eig"]
-
-
-def spread(values):
-    low, middle, high = np.quantile(values, [0, 0.5, 1])
-    return f"{middle:.3f} ({low:.3f} to {high:.3f})"
 
 
 def margins():
@@ -42,18 +37,6 @@ def margins():
             found, seconds = zip(*map(timed, calls), strict=True)
             row(label, spread([margin.scale for margin in found] / true), ms(np.median(seconds)))
 
-    table(
-        'Larger problems with "auto"',
-        "States",
-        "Terms",
-        "Proved / unstable point",
-        "Proved by",
-        "Time",
-    )
-    for n, terms in ((30, 3), (100, 4), (10, 8), (10, 50), (100, 50)):
-        margin, seconds = timed(partial(mn.robust_margin, ref.random_system(0, n, on_A=terms)))
-        row(n, terms, f"{margin.scale / margin.upper_scale:.2f}", margin.method, ms(seconds))
-
 
 def designs():
     table(
@@ -76,11 +59,40 @@ def designs():
         )
 
     report("LMI quadratic stabilization", boxes, [gain for _, gain in peers], seconds)
+    runs = {}
     for method in ("shared", "auxiliary", "auto", "direct"):
         calls = (partial(mn.robust_design, sys, 1, 1, method=method) for sys in systems)
         found, seconds = zip(*map(timed, calls), strict=True)
-        report(
-            f'"{method}"', np.array([d.margin.scale for d in found]), [d.K for d in found], seconds
+        runs[method] = np.array([[d.margin.scale for d in found], seconds])
+        report(f'"{method}"', runs[method][0], [d.K for d in found], seconds)
+
+    def plain(sys):
+        K = ct.dlqr(sys.A, sys.B, np.eye(sys.nstates), np.eye(sys.ninputs))[0]
+        return mn.robust_margin(sys, K).scale
+
+    def refusal(sys, box):
+        try:
+            mn.robust_design(sys, 1, 1, bounds=box)
+        except mn.UnstabilizableError as error:
+            return error.limit * box
+
+    table("The default design, and refusals, on the same plants", "Ratio", "Median (range)")
+    box, time = runs["auto"] / runs["direct"]
+    row('Default box / that of "direct"', spread(box))
+    row('Default time / that of "direct"', spread(time))
+    row(
+        "Default box / that of the plain regulator",
+        spread(runs["auto"][0] / list(map(plain, systems))),
+    )
+    calls = (partial(refusal, *pair) for pair in zip(systems, 3 * runs["direct"][0], strict=True))
+    limits, refusing = np.array(list(map(timed, calls))).T
+    row('Limit of a refusal / box of "direct"', spread(limits / runs["direct"][0]))
+    for share in (0.99, 0.9):
+        pairs = zip(systems, share * limits, strict=True)
+        serving = [timed(partial(mn.robust_design, sys, 1, 1, bounds=box))[1] for sys, box in pairs]
+        row(
+            f"Time of a refusal / that of a success at {share:.0%} of its limit",
+            spread(refusing / serving),
         )
 
 

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).parents[1]))
 
+import real_loops
 import robustness
 import solvers
 
@@ -23,6 +24,9 @@ SECTIONS = {
     "growth": solvers.growth,
     "sparse": solvers.sparse_terms,
     "margins": robustness.margins,
+    "published": real_loops.published,
+    "ab13md": real_loops.against_ab13md,
+    "large": real_loops.large,
     "designs": robustness.designs,
     "simulation": robustness.simulation,
 }

@@ -2,6 +2,8 @@
 
 import time
 
+import numpy as np
+
 
 def side_by_side(*calls, seconds=0.6, least=3):
     """The best time of each call. They take turns, so that a busy moment hits them alike."""
@@ -24,6 +26,11 @@ def timed(call):
 
 def ms(seconds):
     return f"{1000 * seconds:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def spread(values):
+    low, middle, high = np.quantile(values, [0, 0.5, 1])
+    return f"{middle:.3f} ({low:.3f} to {high:.3f})"
 
 
 def table(title, *columns):
