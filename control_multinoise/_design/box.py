@@ -6,7 +6,7 @@ of that shape meets the same limit, and the cheap gain that is looked for afterw
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import count
+from itertools import tee
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -61,31 +61,30 @@ def _starts(plant: Plant, weight: Array, backoff: float) -> list[Array]:
     return starts or [solve_riccati(paths[0].at(0.0), padded(weight, _PADDING)).K]
 
 
+def _rungs(plant: Plant, weight: Array, starts: list[Array], report: Report) -> Iterator[Candidate]:
+    """The starts, some gains of the ascent from them, and its best."""
+    ascent = Ascent(plant, weight, starts, report)
+    yield from sorted(ascent.starts, key=margin_of, reverse=True)
+    last = max(ascent.starts, key=margin_of)
+    for part in (ascent.first(), ascent.rest()):
+        best = last
+        for candidate in part:
+            best = max(best, candidate, key=margin_of)
+            if candidate.margin > _RUNG * last.margin:
+                yield (last := candidate)
+        if best is not last:
+            yield (last := best)
+
+
 class _Ladder:
-    """The starts, some gains of the ascent from them, and its best. It climbs only when read."""
+    """Rungs that can be read many times, and are climbed only as far as they are read."""
 
-    def __init__(self, ascent: Ascent) -> None:
-        self._rungs = sorted(ascent.starts, key=margin_of, reverse=True)
-        self._more = self._climbed(ascent, self._rungs[0])
-
-    @staticmethod
-    def _climbed(ascent: Ascent, last: Candidate) -> Iterator[Candidate]:
-        for part in (ascent.first(), ascent.rest()):
-            best = last
-            for candidate in part:
-                best = max(best, candidate, key=margin_of)
-                if candidate.margin > _RUNG * last.margin:
-                    yield (last := candidate)
-            if best is not last:
-                yield (last := best)
+    def __init__(self, rungs: Iterator[Candidate]) -> None:
+        self._rungs = rungs
 
     def __iter__(self) -> Iterator[Candidate]:
-        for index in count():
-            if index == len(self._rungs):
-                if (rung := next(self._more, None)) is None:
-                    return
-                self._rungs.append(rung)
-            yield self._rungs[index]
+        self._rungs, reader = tee(self._rungs)
+        return reader
 
     def tolerating(self, scale: float) -> Iterator[Array]:
         """The gains that seem to have a margin clearly above this scale."""
@@ -146,7 +145,7 @@ def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> Desi
     with suppress(LinAlgError):
         served = paper.auxiliary_for_box(plant, weight)
     starts = _starts(shaped, weight, backoff) if served is None else [served.loop.K]
-    ladder = _Ladder(Ascent(shaped, weight, starts, stage(report, 0, 0.4)))
+    ladder = _Ladder(_rungs(shaped, weight, starts, stage(report, 0, 0.4)))
     if served is None:
         loop, proof = _served(shaped, ladder, size, stage(report, 0.4, 0.6))
         proof = proof._replace(scale=proof.scale / size)

@@ -28,6 +28,10 @@ class _Point(NamedTuple):
     design: int
 
 
+def _cost(loop: Loop, weight: Array) -> float:
+    return float(np.trace(cost_matrix(loop, weight)))
+
+
 def _front(points: list[_Point]) -> list[_Point]:
     """Those that no other beats on both counts."""
     front: list[_Point] = []
@@ -65,12 +69,13 @@ def _towards(
     blends = [first.loop.K + share * (last.loop.K - first.loop.K) for share in shares[:-1]]
     designs = [first, *_on_the_paths(plant, weight, shares)]
     designs += [Design(Loop(plant, K), NOTHING) for K in (*climbed, *blends)]
-    end = _Point(float(np.trace(cost_matrix(last.loop, weight))), last.found.upper, -1)
-    points: list[_Point] = []
-    for index, (loop, _) in enumerate(designs):
+    start = _Point(_cost(first.loop, weight), searched(first.loop).upper, 0)
+    end = _Point(_cost(last.loop, weight), last.found.upper, -1)
+    points = [start]
+    for index, (loop, _) in enumerate(designs[1:], 1):
         with suppress(LinAlgError):  # A blend of two stabilizing gains need not stabilize.
-            point = _Point(float(np.trace(cost_matrix(loop, weight))), searched(loop).upper, index)
-            if not index or (point.margin < last.scale and points[0].cost < point.cost < end.cost):
+            point = _Point(_cost(loop, weight), searched(loop).upper, index)
+            if point.margin < last.scale and start.cost < point.cost < end.cost:
                 points.append(point)
     return [designs[point.design] for point in _spread([*_front(points), end], count + 1)[:-1]]
 
@@ -96,6 +101,5 @@ def curve(plant: Plant, weight: Array, count: int, has_box: bool, report: Report
     for k, (loop, proof) in enumerate(designs):
         report(f"proving gain {k + 1} of {len(designs)}", (1 + k / len(designs)) / 2)
         proved.append(Proved(loop, bracket(loop, RTOL, known=proof, work=BRIEF)))
-    costs = [float(np.trace(cost_matrix(each.loop, weight))) for each in proved]
-    points = [_Point(costs[k], each.scale, k) for k, each in enumerate(proved)]
+    points = [_Point(_cost(each.loop, weight), each.scale, k) for k, each in enumerate(proved)]
     return [proved[point.design] for point in _front(points)]

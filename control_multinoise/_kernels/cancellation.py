@@ -63,33 +63,42 @@ def _coordinates(dynamics: Dynamics, E: Precise, suspects: list[Index]) -> Coord
     return _joined(parts, scale) if parts else None
 
 
+def _suspects(dynamics: Dynamics) -> list[Index]:
+    """The states of each diagonal block in which entries may cancel."""
+    n = dynamics.n
+    scale = units(dynamics.nominal)[:n]
+    E = dynamics.E[:, :n] * (scale[:, None] / scale)
+    blocks = components(coupling(dynamics)[:, :n])
+    return [
+        states for states in blocks if len(states) > 1 and _is_suspect(E[np.ix_(states, states)])
+    ]
+
+
+def _moved_noise(stored: Stored, coordinates: Coordinates) -> Noise | None:
+    if stored.directions is None or not len(stored.variances):
+        return None
+    stack, n = stored.directions.toarray(), len(stored.G)
+    chunks = in_chunks(np.arange(len(stack)), stored.G.size)
+    moved = np.concatenate([coordinates.of(_square(stack[k], stored))[0][:, :n] for k in chunks])
+    return Noise(moved * np.sqrt(stored.variances)[:, None, None])
+
+
 def uncancelled(dynamics: Dynamics) -> tuple[Dynamics, Basis | None]:
     """The same dynamics in coordinates that double precision can work in, and that basis, if any.
 
     They are made anew from the stored numbers, as one rounding of those can move a limit by 1%.
+    The result keeps no stored numbers, so a second call costs nothing.
     """
-    stored, n = dynamics.stored, dynamics.n
-    if stored is None or n == 1 or len(stored.variances) * stored.G.size > _MOST_NUMBERS:
+    stored, n, discrete = dynamics.stored, dynamics.n, dynamics.discrete
+    if stored is None:
         return dynamics, None
-    scale = units(dynamics.nominal)[:n]
-    E = dynamics.E[:, :n] * (scale[:, None] / scale)
-    blocks = [states for states in components(coupling(dynamics)[:, :n]) if len(states) > 1]
-    if not (suspects := [states for states in blocks if _is_suspect(E[np.ix_(states, states)])]):
-        return dynamics, None
-    shift = np.diag(np.repeat([float(dynamics.discrete), 0.0], [n, dynamics.m]))
-    increment = _square(stored.G, stored).plus(-shift)
-    if (coordinates := _coordinates(dynamics, increment, suspects)) is None:
-        return dynamics, None
-    noise = None
-    if stored.directions is not None and len(stored.variances):
-        stack, chunks = (
-            stored.directions.toarray(),
-            in_chunks(np.arange(len(stored.variances)), E.size),
-        )
-        moved = np.concatenate(
-            [coordinates.of(_square(stack[k], stored))[0][:, :n] for k in chunks]
-        )
-        noise = Noise(moved * np.sqrt(stored.variances)[:, None, None])
-    G = (coordinates.of(increment)[0] + shift)[:n]
-    rows, columns = coordinates.basis()
-    return Dynamics(G, noise, dynamics.discrete), Basis(rows[:n, :n], columns)
+    is_movable = n > 1 and len(stored.variances) * stored.G.size <= _MOST_NUMBERS
+    if is_movable and (suspects := _suspects(dynamics)):
+        shift = np.diag(np.repeat([float(discrete), 0.0], [n, dynamics.m]))
+        increment = _square(stored.G, stored).plus(-shift)
+        if (coordinates := _coordinates(dynamics, increment, suspects)) is not None:
+            G, (rows, columns) = (coordinates.of(increment)[0] + shift)[:n], coordinates.basis()
+            return Dynamics(G, _moved_noise(stored, coordinates), discrete), Basis(
+                rows[:n, :n], columns
+            )
+    return Dynamics(dynamics.G, dynamics.noise, discrete), None

@@ -50,19 +50,11 @@ def certificates(block: Block) -> list[Certificate]:
     return found if family.fraction is None else [*found, FrequencyScalings(family.fraction)]
 
 
-def _driver(incumbent: Incumbent, work: float, report: Report) -> Driver:
+def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Report) -> Driver:
     if any(is_nominally_unstable(block.family) for block in incumbent.blocks):
-        raise _unprovable()  # A - B K was stable only as rounded, and every proof starts from it.
-    theorems = Theorems(incumbent.loop)
+        work = 0.0  # A - B K is stable only as rounded, and every cover starts from its stability.
     parts = [(block, [*certificates(block), theorems]) for block in incumbent.blocks]
     return Driver(parts, incumbent, Budget(work, report))
-
-
-def _unprovable() -> LinAlgError:
-    return LinAlgError(
-        "no box can be proved in double precision: the loop is too close to instability, or too "
-        "ill-conditioned"
-    )
 
 
 @quiet
@@ -77,7 +69,7 @@ def searched(loop: Loop, safe: float = 0.0, known: float = np.inf) -> Bracket:
 def probed(loop: Loop, worst: Array) -> Bracket:
     """A short attempt at the box inside an unstable point. It finds islands that searches miss."""
     incumbent = Incumbent(loop, worst)
-    driver = _driver(incumbent, PROBE, silent)
+    driver = _driver(incumbent, Theorems(loop), PROBE, silent)
     driver.attempt(incumbent.size / (1 + _PROBE_GAP), _PROBE_GAP, PROBE)
     return Bracket(driver.proof, incumbent.point)
 
@@ -88,7 +80,7 @@ def decided(loop: Loop, goal: float, work: float, report: Report = silent) -> Br
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
         return _BY_STRUCTURE
-    driver = _driver(incumbent, work, report)
+    driver = _driver(incumbent, Theorems(loop), work, report)
     driver.attempt(goal, 0.0, work, goal)
     return Bracket(driver.proof, incumbent.point)
 
@@ -103,11 +95,17 @@ def bracket(
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
     incumbent.search()
-    driver = _driver(incumbent, work, report)
+    driver = _driver(incumbent, theorems := Theorems(loop), work, report)
+
+    def is_closed() -> bool:
+        return incumbent.size <= driver.proof.scale * (1 + rtol)
+
     for _ in driver.steps():
-        if incumbent.size <= driver.proof.scale * (1 + rtol):
+        if is_closed():
             break
-    return Bracket(best_of(driver.proof, known), incumbent.point)
+    # On the largest loops no certificate fits the budget, and the theorem is all there is.
+    last_resort = NOTHING if is_closed() else theorems.proof
+    return Bracket(best_of(driver.proof, known, last_resort), incumbent.point)
 
 
 def _tolerance(loop: Loop, report: Report) -> Bracket:
@@ -117,9 +115,11 @@ def _tolerance(loop: Loop, report: Report) -> Bracket:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
     incumbent.search(known=1 + _PROBE_GAP)
-    driver = _driver(incumbent, FULL, report)
+    driver = _driver(incumbent, theorems := Theorems(loop), FULL, report)
     for _ in driver.steps(1.0):
         pass
+    if driver.proof.scale < 1 < incumbent.size:
+        return Bracket(best_of(driver.proof, theorems.proof), incumbent.point)
     # A result always holds a proved box. One this small takes a single test, as a rule.
     for _ in driver.steps(min(incumbent.size, 1.0) * _TOKEN_SHARE):
         if driver.proof.scale:
@@ -158,5 +158,8 @@ def margin(
         if found.proof.scale < np.inf and not (is_decided and found.proof.scale):
             found = found._replace(proof=as_printed(loop, Q, found.proof))
     if not found.proof.scale and method in ("auto", "auxiliary"):
-        raise _unprovable()
+        raise LinAlgError(
+            "no box can be proved in double precision: the loop is too close to instability, or "
+            "too ill-conditioned"
+        )
     return found

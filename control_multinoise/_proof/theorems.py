@@ -1,6 +1,7 @@
 """The paper's theorems as a certificate: each proves one box around zero, whatever is asked."""
 
 from contextlib import suppress
+from functools import cached_property
 
 import numpy as np
 from numpy.linalg import LinAlgError
@@ -12,7 +13,7 @@ from .budget import CALL
 from .certificate import STUCK, Cells, Verdicts
 
 # Theorem 4.1 with free weights applies the noisy operator about this often, in this many calls.
-_APPLICATIONS, _CALLS = 3000, 15000
+_APPLICATIONS, _CALLS = 600, 15000
 
 
 class Theorems:
@@ -24,19 +25,23 @@ class Theorems:
 
     def __init__(self, loop: Loop) -> None:
         self.loop = loop
-        self._proof: Proof | None = None
+
+    @cached_property
+    def proof(self) -> Proof:
+        """The box of Theorem 4.1 with free weights."""
+        return auxiliary.weighted(self.loop)
 
     def cost(self, cells: Cells) -> float:
         n, terms = self.loop.n, len(self.loop.weights)
-        if self._proof is not None:
+        if "proof" in vars(self):
             return CALL
-        return _APPLICATIONS * (n**3 * (min(terms, 10) + 10) + terms * n**2) + _CALLS * CALL
+        dense = len(self.loop.plant.directions.dense)
+        return _APPLICATIONS * ((dense + 10) * n**3 + terms * n**2) + _CALLS * CALL
 
     def test(self, cells: Cells) -> Verdicts:
         work = self.cost(cells)
-        self._proof = self._proof or auxiliary.weighted(self.loop)
-        failed = np.flatnonzero(np.maximum(-cells.low, cells.high).max(1) > self._proof.scale)
-        return Verdicts.of(cells, failed, STUCK, work)._replace(proof=self._proof)
+        failed = np.flatnonzero(np.maximum(-cells.low, cells.high).max(1) > self.proof.scale)
+        return Verdicts.of(cells, failed, STUCK, work)._replace(proof=self.proof)
 
 
 def as_printed(loop: Loop, Q: Array, best: Proof) -> Proof:
