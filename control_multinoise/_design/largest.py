@@ -104,8 +104,7 @@ def most_robust(
             best = _better(best, loop.K, proof, proving)[0]
     if is_exhaustive:
         climbed += ascent.rest()
-        best = _improved(
-            best, [each for each in climbed if each.K is not best.loop.K], stage(report, 0.5, 1)
-        )
+        others = [each for each in climbed if each.K is not best.loop.K]
+        best = _improved(best, others, stage(report, 0.5, 1))
         _require_finite_gain(plant, Candidate(best.loop.K, best.found.worst))
     return best, climbed

@@ -119,16 +119,11 @@ class Driver:
                 share, scale = _PARTIAL_SHARE, _between(proved, failed, natural, failures)
             elif upper == np.inf and not has_goal:
                 share, scale = _PARTIAL_SHARE, min(max(_LEAP * proved, natural), ceiling)
-            work, before = (
-                min(share * self._budget.left, cheap if is_far else np.inf),
-                self._budget.spent,
-            )
-            if self.attempt(scale, gap, work, floor):
-                cheap = (
-                    cheap if is_far else max(_FAR_WORK, _FAR_FACTOR * (self._budget.spent - before))
-                )
-            else:
+            left = self._budget.left
+            if not self.attempt(scale, gap, min(share * left, cheap if is_far else left), floor):
                 failed, failures = min(scale, self.incumbent.size / (1 + gap)), failures + 1
+            elif not is_far:
+                cheap = max(_FAR_WORK, _FAR_FACTOR * (left - self._budget.left))
 
 
 def _between(proved: float, failed: float, natural: float, failures: int) -> float:

@@ -1,5 +1,6 @@
 """Margins of published loops and of those with many terms, against the classical real-mu bound."""
 
+import time
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,8 @@ from timing import ms, row, spread, table, timed
 import control_multinoise as mn
 
 SWEEP_POINTS = 120
+# On some chains a sweep takes many minutes. Cutting it short flatters both its time and its margin.
+SWEEP_SECONDS = 60
 SIZES = {
     plants.entries: [(10, 16), (30, 20), (100, 10), (100, 20)],
     plants.chain: [(16, 8), (40, 12), (40, 20), (100, 20)],
@@ -30,10 +33,13 @@ def sweep(sys, margin):
     poles, sizes = sys.perturbed(margin.worst_case).poles(), np.abs(sys.poles())
     grid = np.geomspace(sizes.min() / 10, sizes.max() * 10, SWEEP_POINTS - 1)
     ones, I = np.ones(len(V), int), np.eye(sys.nstates)
-    return 1 / max(
-        slycot.ab13md(V @ np.linalg.solve(1j * frequency * I - sys.A, U), ones, ones)[0]
-        for frequency in (abs(poles[poles.real.argmax()].imag), *grid)
-    )
+    start, bounds = time.perf_counter(), []
+    for frequency in (abs(poles[poles.real.argmax()].imag), *grid):
+        M = V @ np.linalg.solve(1j * frequency * I - sys.A, U)
+        bounds.append(slycot.ab13md(M, ones, ones)[0])
+        if time.perf_counter() - start > SWEEP_SECONDS:
+            break
+    return 1 / max(bounds)
 
 
 def published():
@@ -75,7 +81,13 @@ def against_ab13md():
         shares += map(share, found)
         times += seconds[0], peer
         first = (f"{scale / found[0].upper_scale:.5f}" for scale in (found[0].scale, bound))
-        row(label, spread(shares[-len(found) :]), *first, ms(seconds[0]), ms(peer))
+        row(
+            label,
+            spread(shares[-len(found) :]),
+            *first,
+            ms(seconds[0]),
+            ms(peer) + " (cut)" * (peer > SWEEP_SECONDS),
+        )
     row("All", spread(shares), "", "", f"{ms(times[0])} ({times[0] / times[1]:.3f}x)", ms(times[1]))
 
 
