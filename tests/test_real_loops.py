@@ -206,3 +206,62 @@ def test_the_printout_shows_one_joint_point():
     text = str(mn.robust_margin(plants.two_carts()))
     assert "one plant, with all those values together" in text and "not a limit" in text
     assert "together" not in str(mn.robust_margin(plants.four_integrators()))
+
+
+@pytest.mark.parametrize("method", ["auto", "shared", "auxiliary"])
+@pytest.mark.parametrize("gain", [4e8, 4e12, 7e12])
+@pytest.mark.parametrize("where", ["A", "direction"])
+def test_a_gain_that_cancels_is_applied_exactly(method, gain, where):
+    inputs, K = np.array([[0.6, 0.2]]), np.array([[gain / 3], [-gain]])
+    term = mn.NoiseTerm(1, inputs * (where == "direction"), variance=0.1)
+    sys = mn.mnss(0.5, inputs * (where == "A"), noise=term)
+    margin = mn.robust_margin(sys, K, weights=1, method=method)
+    assert margin.scale > 0.3
+    assert exact.is_stable_on_grid(
+        sys, -margin.bounds * (1 - 1e-12), margin.bounds * (1 - 1e-12), K=K
+    )
+
+
+def test_a_coupling_that_rounds_to_zero_is_no_structure():
+    sys = mn.mnss(-np.eye(2), [[0, 0], [0.2, 0.5]], dt=0, noise=mn.NoiseTerm([[0, 1], [0, 0]]))
+    K = np.array([[2e10, 0], [-8e9, 0]])
+    true = 1 / abs(exact.matrix_at(sys, [0], K)[1, 0])
+    assert 0.99 * true <= mn.robust_margin(sys, K).scale <= true
+
+
+@pytest.mark.parametrize("bounds", [None, 1e5])
+def test_ill_conditioned_poles_make_no_worst_case(bounds, monkeypatch):
+    """The poles are -1 to -5 for every mu, but a large mu makes them very sensitive."""
+    monkeypatch.setattr(strategy, "FULL", strategy.FULL / 60)
+    P = np.eye(5) + np.eye(5, k=-1)
+    A, H = (P @ M @ np.linalg.inv(P) for M in (-np.diag(np.arange(1.0, 6)), np.eye(5, k=1)))
+    margin = mn.robust_margin(plants.open_loop(A, H, dt=0), bounds=bounds)
+    assert margin.worst_case is None and margin.met is not False
+
+
+def test_a_pole_that_only_creeps_towards_zero_is_no_worst_case(monkeypatch):
+    monkeypatch.setattr(strategy, "FULL", strategy.FULL / 60)
+    damped = plants.open_loop([[0, 1], [-1, -1]], [[0, 0], [0, -1]], dt=0)
+    margin = mn.robust_margin(damped, bounds=1e9, one_sided=True)
+    assert margin.met is not False and margin.bounds[0] > 100
+
+
+@pytest.mark.parametrize(("lag", "period"), [(1e-4, 4e-4), (1.2e-4, 4e-4), (1e-4, 1e-3)])
+def test_a_stiff_loop_that_is_sampled_whole(lag, period):
+    G = ct.ss(1 / s**3)
+    controller = 10 * (s + 1) ** 2 / (lag * s + 1) ** 2
+    loop = ct.feedback(mn.mnss(G, noise=mn.NoiseTerm(B=G.B)) * controller, 1).sample(period)
+    limit = mn.stability_limit(loop)
+    padded = loop.append(ct.ss(0.5 * np.eye(10), np.ones((10, 1)), np.ones((1, 10)), 0, period))
+    assert mn.stability_limit(padded) == pytest.approx(limit, rel=1e-6)
+    noisy = ref.times(loop, limit / 2)
+    assert_allclose(
+        mn.mdlyap(noisy, 1).diagonal(), exact.covariance(noisy).diagonal().astype(float)
+    )
+
+
+@pytest.mark.parametrize("A", [[[0.5, 0.1], [0.1, 0]], [[0.5, 0], [0, 0]]])
+def test_a_weight_whose_square_underflows(A):
+    sys = plants.open_loop(A, np.diag([1, 0]), np.diag([0, 1]))
+    alone = mn.robust_margin(sys, weights=[1, 0]).upper_scale
+    assert 0.99 * alone <= mn.robust_margin(sys, weights=[1, 1e-170]).scale <= alone

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._kernels.dense import Array, norm, norms
+from .._kernels.dense import Array, norm
 from .._kernels.dynamics import rounding
 from .family import TaylorModel
 from .fraction import Fraction
@@ -16,8 +16,16 @@ _NEGLIGIBLE = 1e-9
 _MOST_CHANNELS = 400
 
 
+def _size(M: Array) -> float:
+    """The Frobenius norm, even of entries whose squares underflow."""
+    peak = float(np.abs(M).max())
+    return peak and peak * norm(M / peak)
+
+
 def _factors(H: Array, most: int) -> tuple[Array, Array] | None:
     """U and V with H near U @ V, by pivoted Gram-Schmidt; None if the rank is above `most`."""
+    peak = np.abs(H).max()
+    H = H / peak
     rest, columns, rows = H.copy(), list[Array](), list[Array]()
     while norm(rest) > _NEGLIGIBLE * norm(H) and len(columns) < len(H):
         if len(columns) == most:
@@ -28,7 +36,7 @@ def _factors(H: Array, most: int) -> tuple[Array, Array] | None:
         rest -= np.outer(column, row)
         columns.append(column * norm(row) ** 0.5)
         rows.append(row / norm(row) ** 0.5)
-    return np.array(columns).T, np.array(rows)
+    return np.array(columns).T * peak**0.5, np.array(rows) * peak**0.5
 
 
 class AffineFamily:
@@ -39,9 +47,10 @@ class AffineFamily:
     def __init__(self, E: Array, H: Array, errors: Array, discrete: bool) -> None:
         self.E, self.H, self.discrete = E, H, discrete
         self.states, self.terms = len(E), len(H)
-        self.natural = norm(E) / norm(H)
+        sizes = np.array([_size(each) for each in H])
+        self.natural = norm(E) / _size(sizes)
         # With the rounding of the sum over the terms, which every use begins with.
-        self._errors = errors + rounding(self.terms) * np.append(norm(E), norms(H))
+        self._errors = errors + rounding(self.terms) * np.append(norm(E), sizes)
 
     def at(self, points: Array) -> Array:
         return self.E + (points @ self.H.reshape(self.terms, -1)).reshape(-1, *self.E.shape)
@@ -63,7 +72,7 @@ class AffineFamily:
             if not H.any() or (pair := _factors(H, room)) is None:
                 return None
             U, V = pair
-            errors[1 + k] += norm(H - U @ V) + rounding(len(V)) * norm(U) * norm(V)
+            errors[1 + k] += _size(H - U @ V) + rounding(len(V)) * norm(U) * norm(V)
             pairs.append(pair)
             room -= len(V)
         Us, Vs = zip(*pairs, strict=True)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels.dense import Array
-from .._kernels.directions import Directions
-from .._kernels.dynamics import Dynamics, feedback_map
+from .._kernels.directions import Directions, Noise
+from .._kernels.dynamics import Dynamics, Stored
+from .._kernels.precise import closed, in_chunks
 
 
 class Plant(NamedTuple):
@@ -26,18 +27,27 @@ class Plant(NamedTuple):
 
 
 class Loop:
-    """The plant under u = -K x: F + sum d_k H_k, where d = mu / weights."""
+    """The plant under u = -K x: F + sum d_k H_k, where d = mu / weights.
+
+    A large gain can cancel in A - B K. So each matrix is closed in about 30 digits and rounded
+    once, which is all that the certificates leave room for.
+    """
 
     def __init__(self, plant: Plant, K: Array) -> None:
-        self.plant, self.K = plant, K
+        self.plant, self.K, self.n = plant, K, len(plant.G)
         self.weights, self.discrete, self.one_sided = plant.weights, plant.discrete, plant.one_sided
-        self.nominal = Dynamics.of(plant.G, None, np.empty(0), plant.discrete).closed(K)
-        self.F, self.n = self.nominal.G, len(plant.G)
+        self.F = self._closed(plant.G)
+        self.nominal = Dynamics(self.F, None, self.discrete, Stored(plant.G, None, np.empty(0), K))
+
+    def _closed(self, G: Array) -> Array:
+        return closed(G[..., : self.n], G[..., self.n :], self.K).high.copy()
 
     @cached_property
     def directions(self) -> Array:
         """The closed-loop directions A_k - B_k K, without the weights."""
-        return self.plant.directions.toarray() @ feedback_map(self.K)
+        stack = self.plant.directions.toarray()
+        chunks = in_chunks(np.arange(len(stack)), self.plant.G.size)
+        return np.concatenate([self._closed(stack[chunk]) for chunk in chunks])
 
     @cached_property
     def H(self) -> Array:
@@ -45,7 +55,15 @@ class Loop:
 
     def noisy(self, variances: Array) -> Dynamics:
         """The loop with the terms read as noise of the given variances."""
-        return self.plant.dynamics(variances).closed(self.K)
+        rough, dense = (
+            self.plant.dynamics(variances).closed(self.K),
+            self.plant.directions.dense_terms,
+        )
+        # Sparse terms keep the gain as a factor of their own, and allow for its rounding.
+        noise = Noise(
+            self.directions[dense] * np.sqrt(variances[dense, None, None]), rough.noise.sparse
+        )
+        return Dynamics(self.F, noise, self.discrete, rough.stored)
 
 
 class Proof(NamedTuple):

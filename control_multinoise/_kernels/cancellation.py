@@ -13,19 +13,30 @@ from .precise import Precise, closed, in_chunks
 # A block is suspect if rounding its entries can move its inverse by this many roundings a state.
 # A random matrix stays far below.
 _SUSPECT = 100.0
-# Second moments lose at least the square of a basis's condition number. Below this that is little,
-# and the user's coordinates, with their exact zeros, are kept.
+# A change that gains less than this factor in condition is not made: the user's coordinates have
+# exact zeros, which the limits make use of.
 _WORTH_MOVING = 100.0
 # Directions are made dense to be moved. Past this many numbers (1 GB) they are left as they are.
 _MOST_NUMBERS = 2**27
 
 
-def _is_suspect(E: Array) -> bool:
-    """Whether Skeel's condition number of a balanced increment is large."""
+def _skeel(E: Array) -> float:
+    """Skeel's condition number of a balanced increment; inf if it is singular."""
     try:
-        return not (np.abs(inverse(E)) @ np.abs(E).sum(1)).max() < _SUSPECT * len(E)
+        return float(
+            np.nan_to_num(np.abs(inverse(E)) @ np.abs(E).sum(1), nan=np.inf, posinf=np.inf).max()
+        )
     except np.linalg.LinAlgError:
+        return np.inf
+
+
+def _is_worth_it(E: Precise, coordinates: Coordinates) -> bool:
+    """Whether the change mixes the states strongly, or undoes much of the cancellation."""
+    rows, columns = coordinates.basis()
+    # Bauer's condition number leaves out what a change of units can do, and Skeel's does too.
+    if spectral_size(np.abs(columns) @ np.abs(rows)) > _WORTH_MOVING:
         return True
+    return _WORTH_MOVING * _skeel(coordinates.of(E)[0]) < _skeel(E.high) < np.inf
 
 
 def _square(G: Array, stored: Stored) -> Precise:
@@ -56,9 +67,7 @@ def _coordinates(dynamics: Dynamics, E: Precise, suspects: list[Index]) -> Coord
     for states in suspects:
         block = Precise(*(part[np.ix_(states, states)] for part in E))
         found = nearly_normal(block, balanced.part(states, False).noise, dynamics.discrete)
-        rows, columns = found.basis()
-        # Bauer's condition number, which leaves out what a change of units can do.
-        if spectral_size(np.abs(columns) @ np.abs(rows)) > _WORTH_MOVING:
+        if _is_worth_it(block, found):
             parts.append((states, found))
     return _joined(parts, scale) if parts else None
 
@@ -70,7 +79,9 @@ def _suspects(dynamics: Dynamics) -> list[Index]:
     E = dynamics.E[:, :n] * (scale[:, None] / scale)
     blocks = components(coupling(dynamics)[:, :n])
     return [
-        states for states in blocks if len(states) > 1 and _is_suspect(E[np.ix_(states, states)])
+        part
+        for part in blocks
+        if len(part) > 1 and _skeel(E[np.ix_(part, part)]) > _SUSPECT * len(part)
     ]
 
 

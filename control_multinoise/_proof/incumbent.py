@@ -9,7 +9,7 @@ from .._kernels.dynamics import growth
 from . import search
 
 # Users check the point with the poles of their own realization, which are less accurate than ours.
-# It is moved outward by the first of these shares that convinces those too, if any does.
+# It is moved outward by the first of these shares that convinces both, or else us alone.
 _NUDGES = (0, 1e-7, 1e-5, 1e-3)
 # A pole touches the boundary if it is within this share of the loop's size, and has also come this
 # much nearer than it was in the nominal loop.
@@ -30,33 +30,36 @@ class Incumbent:
             self.point, self.size = np.zeros(len(self.loop.weights)), size
             self.point[block.terms] = point
 
-    def _convincing(self, block: Block, point: Array) -> Array:
-        loop = self.loop
+    def _confirm(self, block: Block, point: Array) -> None:
+        """Offer what a search found, unless it is only the rounding of an ill-conditioned pole."""
+        loop, sure = self.loop, []
         shift = np.tensordot(point, loop.H[block.terms], 1)
         for factor in np.add(1, _NUDGES):
-            convinces = growth(np.linalg.eigvals(loop.F + factor * shift), loop.discrete).max() > 0
-            if convinces and (
-                factor == 1 or search.instability(block.family, factor * point[None])[0] > 0
-            ):
-                return factor * point
-        return point
+            if search.is_surely_unstable(block.family, factor * point):
+                sure.append(factor * point)
+                if growth(np.linalg.eigvals(loop.F + factor * shift), loop.discrete).max() > 0:
+                    return self._offer(block, sure[-1])
+        if sure:
+            self._offer(block, sure[0])
 
     def search(self, safe: float = 0.0, known: float = np.inf) -> None:
         """Look in each block, between a scale taken for safe (or 0) and the scale `known`."""
         for block in self.blocks:
             if (point := search.worst_point(block, safe, min(known, self.size))) is not None:
-                self._offer(block, self._convincing(block, point))
+                self._confirm(block, point)
 
     def examine(self, block: Block, suspects: Array) -> bool:
-        """Search from those suspects that are unstable, and say whether there were any."""
+        """Search from those suspects that look unstable, and say whether there were any."""
         unstable = suspects[search.instability(block.family, suspects) > 0]
         if len(unstable):
-            self._offer(block, self._convincing(block, search.descend(block, unstable[:_STARTS])))
+            self._confirm(block, search.descend(block, unstable[:_STARTS]))
         return bool(len(unstable))
 
     def examine_touch(self, block: Block, points: Array) -> None:
         """Keep a point where a pole reaches the boundary, to rounding, without crossing it."""
-        origin = 0 * points[:1]
-        rates, nominal = search.growth(block.family, points), search.growth(block.family, origin)[0]
-        if rates.max() > max(-_TOUCH * norm(block.family.at(origin)), _APPROACH * nominal):
+        family, origin = block.family, 0 * points[:1]
+        near = min(_TOUCH * norm(family.at(origin)), -_APPROACH * search.growth(family, origin)[0])
+        # Far from zero, the rounding of a large term may be all that a computed pole shows.
+        points = points[family.error(points) - family.error(origin) < near]
+        if len(points) and abs((rates := search.growth(family, points)).max()) < near:
             self._offer(block, points[rates.argmax()])

@@ -10,13 +10,14 @@ import numpy as np
 from .._family.blocks import Block
 from .._family.family import Family
 from .._family.loop import vertices
-from .._kernels.dense import EPS, Array, norms
+from .._kernels.dense import EPS, TINY, Array, norm, norms
+from .._kernels.dynamics import rounding
 from .budget import CALL
 
 # Past this many times its natural scale, rounding in the eigenvalues could fake an instability.
 FARTHEST = 1e6
-# A pole counts as unstable this far out, relative to the loop's size. That is room for an
-# eigenvalue whose condition number is up to 1e5.
+# A search takes a pole for unstable this far out, relative to the loop's size. That is room for a
+# condition number of 1e5; the incumbent checks the real one.
 _CLEARLY = 1e-10
 # How many rays are followed at once: as many as the work of `_RAY_WORK` allows, within limits.
 _RAY_WORK, _FEWEST_RAYS, _MOST_RAYS = 6e8, 2, 32
@@ -95,13 +96,30 @@ def instability(family: Family, points: Array) -> Array:
     return growth(family, points) - _threshold(family, points)
 
 
+def _eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The poles of each matrix, their left vectors in rows, and their right ones of unit length."""
+    poles, right = np.linalg.eig(E)
+    try:
+        return poles, np.linalg.inv(right), right
+    except np.linalg.LinAlgError:
+        return poles, np.linalg.pinv(right), right
+
+
+def is_surely_unstable(family: Family, point: Array) -> bool:
+    """Whether a pole is further out than its own condition number lets rounding move it."""
+    E, n = family.at(point[None])[0], family.states
+    poles, left, _ = _eigenvectors(E)
+    change = family.error(point[None])[0] + rounding(n) * norm(E)
+    # Elsner's bound takes over where poles are repeated.
+    moves = np.fmin(
+        change * np.linalg.norm(left, axis=1), 2 * norm(E) * (change / (norm(E) + TINY)) ** (1 / n)
+    )
+    return bool((_rates(family, poles) > moves * np.abs(1 + poles * family.discrete)).any())
+
+
 def _modes(family: Family, points: Array, count: int) -> tuple[Array, Array]:
     """The `count` largest growth rates at each point, and their gradients."""
-    poles, right = np.linalg.eig(family.at(points))
-    try:
-        left = np.linalg.inv(right)
-    except np.linalg.LinAlgError:
-        left = np.linalg.pinv(right)
+    poles, left, right = _eigenvectors(family.at(points))
     rows = np.arange(len(points))[:, None]
     order = np.argsort(-_rates(family, poles), kind="stable")[:, :count]
     poles = poles[rows, order]
