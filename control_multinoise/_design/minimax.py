@@ -26,6 +26,8 @@ _ITERATIONS, _ITERATIONS_IF_LARGE, _ACCURACY = 30, 8, 1e-6
 _UNSTABLE_COST = 30.0
 # A cost that is blind to a mode would let the gain push it to the boundary, so it gets this share.
 _BLIND_SHARE = 1e-7
+# States that cost next to nothing still count, as this share of their own cost.
+_EVEN_RIDGE = 1e-6
 # A climb halves its stride at each turn, so this many steps place a peak to under 1%.
 _CLIMB_STEPS = 12
 
@@ -67,7 +69,7 @@ class Objective:
     def weigh_evenly(self, K: Array) -> None:
         """Count all initial states alike, whatever their units, going by their cost under K."""
         S = self._costs(K * self.gain_units, np.zeros((1, len(self.directions)))).S[0]
-        white = whitener(S + 1e-6 * np.diag(S.diagonal()))
+        white = whitener(S + _EVEN_RIDGE * np.diag(S.diagonal()))
         self.start = np.eye(self.n) if white is None else white.T @ white
 
     def _costs(self, K: Array, points: Array) -> _Costs:

@@ -22,6 +22,8 @@ _SEARCH_FROM, _SEARCH_POINTS = 0.3, 100
 # Probes stop after this many that neither found a plant nor came within this share of the margin:
 # the loop is then too large for them.
 _VAIN_PROBES, _PROBE_REACH = 2, 0.05
+# The probes that go on are those of small loops, which need far less than they may take.
+_USUAL_PROBE = PROBE / 4
 # The least worst cost is found to this relative accuracy.
 _COST_RTOL = 1e-5
 # The first box of a growth is this share of the margin. Each later one leaves this share of the
@@ -90,7 +92,7 @@ class Optimizer:
         """A closer look, since an optimizer is drawn to the very gains that fool a search."""
         if candidate.worst is None or not self._probes_left:
             return candidate
-        self.budget.spend(PROBE / 4)  # Most need far less than they may take.
+        self.budget.spend(_USUAL_PROBE)
         found = probed(Loop(self.plant, candidate.K), candidate.worst)
         is_in_vain = found.upper == candidate.margin > (1 + _PROBE_REACH) * found.proof.scale
         self._probes_left -= is_in_vain

@@ -24,6 +24,8 @@ _ROUNDS = 3
 _SLACKS = (1e-7, 1e-5, 1e-4, 1e-3, 0.03, 0.5)
 # This near its limit, an operator's Lyapunov matrices show only its critical direction.
 _BARELY = 0.999
+# The shares are a heuristic, so their Lyapunov matrices need only this accuracy.
+_ROUGH = 1e-3
 # A term that misses the critical direction gets this share, or its variance would be unbounded.
 _LEAST_SHARE = 1e-3
 
@@ -60,7 +62,7 @@ def _best_shares(operator: Dynamics, H: Array) -> Array | None:
     """The shares that are best for the critical direction of a barely stable operator."""
     ones = np.ones(operator.n)
     X, Y = (
-        Solver(side, ones, None).solve(np.diag(ones), 1e-3)
+        Solver(side, ones, None).solve(np.diag(ones), _ROUGH)
         for side in (operator, operator.transposed())
     )
     if X is None or Y is None:

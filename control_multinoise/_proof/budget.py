@@ -1,4 +1,8 @@
-"""Work is counted in floating-point operations, not in seconds, so that results repeat."""
+"""Work is counted in floating-point operations, not in seconds, so that results repeat.
+
+The coefficients in the engines' formulas for work were fitted to timings, and are good to a factor
+of about two. They decide what is tried first and when to stop, never whether a proof holds.
+"""
 
 from .._progress import Report, silent
 

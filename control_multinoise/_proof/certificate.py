@@ -55,10 +55,8 @@ class Cells(NamedTuple):
 
     def centres_and_radii(self) -> tuple[Array, Array]:
         """They span a little more than the cells, so that rounding leaves no crack between two."""
-        centres = (self.high + self.low) / 2
-        return centres, (self.high - self.low) / 2 + 4 * np.spacing(
-            np.abs(centres) + self.high - self.low
-        )
+        centres, radii = (self.high + self.low) / 2, (self.high - self.low) / 2
+        return centres, radii + 4 * np.spacing(np.abs(centres) + 2 * radii)
 
 
 class Verdicts(NamedTuple):

@@ -22,8 +22,9 @@ _FIRST_GAP, _GAP_RATIO, _LAST_GAP = 0.0098, 10**0.5, 3e-8
 # The share of what is left of the budget for a box next to the incumbent, which would end the work;
 # and for a smaller box, of which several may be needed, and which gains little from more.
 _CLOSING_SHARE, _PARTIAL_SHARE = 0.7, 0.25
-# With no incumbent, or none that a proof gets near, boxes grow or shrink by this factor.
-_LEAP = 8.0
+# With no incumbent, or none that a proof gets near, boxes grow or shrink by this factor. A box is
+# first halved this often, since most certificates reach a quarter of the margin.
+_LEAP, _HALVINGS = 8.0, 2
 # A box past the natural scale and this many times smaller than the incumbent is larger than anyone
 # needs. It grows only to within a factor of two, and while a step takes less than this work, or
 # this many times the work of the last box that was needed.
@@ -131,4 +132,4 @@ def _between(proved: float, failed: float, natural: float, failures: int) -> flo
     low = proved or (natural if failures == 1 else 0.0)
     if failed > _LEAP * low > 0:
         return (low * failed) ** 0.5
-    return (proved + failed) / 2 if proved or failures < 3 else failed / _LEAP
+    return (proved + failed) / 2 if proved or failures <= _HALVINGS else failed / _LEAP

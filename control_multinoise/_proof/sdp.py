@@ -16,6 +16,10 @@ from .shared import vertex_scale
 
 _MAX_TERMS = 10
 _MAX_ENTRIES = 1e7  # In the solver's linear system: a dense block for each vertex.
+# Until the program fails, the box grows by this factor, up to this multiple of the first one.
+_GROWTH, _FARTHEST = 4.0, 1e6
+# It is compared with published figures, so it bisects to this share of `rtol`.
+_RTOL_SHARE = 0.01
 
 
 def _cvxpy() -> Any:
@@ -67,9 +71,9 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
         raise LinAlgError("the loop is too ill-conditioned for the semidefinite program")
     problem, variable, y = _program(cp, loop, white.T, corners)
     back = inverse(white)
-    upper, ceiling = np.inf, 1e6 * best.scale
-    while best.scale < ceiling and upper > best.scale * (1 + rtol / 100):
-        trial = (best.scale * upper) ** 0.5 if upper < np.inf else 4 * best.scale
+    upper, ceiling = np.inf, _FARTHEST * best.scale
+    while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_SHARE):
+        trial = (best.scale * upper) ** 0.5 if upper < np.inf else _GROWTH * best.scale
         y.value = np.array([trial, trial**2])
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

@@ -27,6 +27,9 @@ _FINE_RATIO, _COARSE_RATIO, _FAR_RATIO = 1.3, 1.7, 4.0
 _CHEAP_STATES, _FAR = 30, 30.0
 # The scan starts at this share of the first-order margin, which curvature seldom undercuts.
 _FIRST_SHARE = 0.2
+# That margin is taken over this many of the slowest modes. Repeated poles move infinitely fast at
+# first, so it counts as at least this share of the natural scale.
+_MODES, _NEAREST = 30, 1e-9
 # Where no ray turns unstable, climbs start inside boxes of these multiples of the natural scale.
 _INNER_SIZES = (1, 4, 16, 256)
 # A climb halves its stride at each turn, so this many steps place a point to about 1%.
@@ -35,8 +38,8 @@ _CLIMB_STEPS = 10
 _ROUNDS, _ROUGH = 8, 1e-3
 # A reported point is this near the boundary, which is past the digits that are printed.
 _SHARP = 1e-8
-# A crossing is usually just inside an unstable point, so steps inward start this small.
-_FIRST_STRIDE = 0.02
+# A crossing is usually just inside an unstable point, so steps inward start small, and then grow.
+_FIRST_STRIDE, _STRIDE_GROWTH = 0.02, 3.0
 
 
 def cost(states: int) -> float:
@@ -135,7 +138,7 @@ def _rays(block: Block) -> tuple[Array, float]:
     """
     family, low = block.family, block.one_sided - 1.0
     count = int(np.clip(_RAY_WORK / cost(family.states), _FEWEST_RAYS, _MOST_RAYS))
-    (rates,), (gradients,) = _modes(family, np.zeros((1, family.terms)), max(2 * count, 30))
+    (rates,), (gradients,) = _modes(family, np.zeros((1, family.terms)), max(2 * count, _MODES))
     margins = np.nan_to_num(-rates / np.abs(gradients).sum(1), nan=np.inf)
     if 2**family.terms <= count:
         rays = vertices(family.terms, block.one_sided)
@@ -144,8 +147,7 @@ def _rays(block: Block) -> tuple[Array, float]:
         first = np.sort(np.unique(steepest, axis=0, return_index=True)[1])[: count // 2]
         random = np.random.default_rng(0).choice([low, 1.0], (count - len(first), family.terms))
         rays = np.concatenate((steepest[first], random))
-    # Repeated poles move infinitely fast at first.
-    return rays[rays.any(1)], max(float(margins.min()), 1e-9 * family.natural)
+    return rays[rays.any(1)], max(float(margins.min()), _NEAREST * family.natural)
 
 
 def _pull_in(family: Family, points: Array, rtol: float) -> Array:
@@ -156,7 +158,7 @@ def _pull_in(family: Family, points: Array, rtol: float) -> Array:
     inner, outer, was_unstable = np.nan, np.nan, False  # The instability at low and at high.
     while high - low > rtol * high:
         if not low:
-            trial, stride = high / (1 + stride), 3 * stride
+            trial, stride = high / (1 + stride), _STRIDE_GROWTH * stride
         else:
             # False position, kept off the ends so that the bracket closes from both sides.
             share = inner / (inner - outer) if inner < 0 < outer else 0.5
