@@ -1,5 +1,6 @@
 """Progress of long work: a bar where a person is watching, and lines in a log on request."""
 
+import shutil
 import sys
 import threading
 import time
@@ -69,7 +70,10 @@ class _Bar(threading.Thread):
 
         # The text bar, since the notebook's own needs ipywidgets and warns without it.
         layout = "{desc}: {percentage:3.0f}%|{bar:20}|{postfix}"
-        with tqdm(desc=self.name, total=1.0, bar_format=layout, leave=False) as bar:
+        # Some terminals report a size of zero, in which tqdm would draw nothing.
+        columns, rows = shutil.get_terminal_size()
+        size = {"ncols": (columns or 80) - 1, "nrows": rows or 24}
+        with tqdm(desc=self.name, total=1.0, bar_format=layout, leave=False, **size) as bar:
             while True:
                 bar.n = self._share
                 bar.set_postfix_str(self._state())

@@ -204,6 +204,30 @@ def test_the_default_beats_the_regulator_and_ends_the_tradeoff(sys):
     assert (np.diff(curve.costs) > 0).all() and (np.diff(curve.scales) > 0).all()
 
 
+def test_a_start_that_the_first_round_falls_below():
+    """A sampled magnetic levitator, on which Algorithm 2's gain is hard to beat at first."""
+    plant = ct.c2d(
+        ct.ss([[0, 1, 0], [980, 0, -2.8], [0, 0, -100]], [0, 0, 100], np.eye(3), 0), 0.005
+    )
+    noise = [mn.NoiseTerm(plants.entry(3, 1, 0, 4.9)), mn.NoiseTerm(plants.entry(3, 1, 2, 0.014))]
+    default, direct = (
+        mn.robust_design(plant, 1, 1, noise=noise, method=method) for method in ("auto", "direct")
+    )
+    assert default.margin.scale >= 0.9 * direct.margin.scale
+
+
+def test_a_tradeoff_needs_no_most_robust_gain():
+    """A motor, whose margin creeps up to 1 with ever larger gains."""
+    noise = [
+        *map(mn.NoiseTerm, (np.diag([0, 10, 0]), np.diag([0, 0, 2]))),
+        mn.NoiseTerm(B=[0, 0, 2]),
+    ]
+    motor = mn.mnss([[0, 1, 0], [0, -10, 1], [0, -0.02, -2]], [0, 0, 2], dt=0, noise=noise)
+    with pytest.raises(ValueError, match="ever larger gains"):
+        mn.robust_design(motor, 1, 1)
+    assert 0.98 < mn.robust_tradeoff(motor, 1, 1, points=4).scales[-1] < 1
+
+
 def test_the_published_margins_of_the_small_plant():
     plain = ct.dlqr(LOSES_TO_LQR.A, LOSES_TO_LQR.B, np.eye(2), 1)[0]
     assert mn.robust_margin(LOSES_TO_LQR, plain).upper_scale == pytest.approx(0.722, abs=1e-3)

@@ -1,6 +1,7 @@
 """Progress: a bar for long work that is watched, and nothing in a pipe."""
 
 import io
+import shutil
 import sys
 import threading
 
@@ -42,6 +43,7 @@ class Notebook(Screen):
 def test_long_work_shows_a_bar_by_itself(kind, monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := kind())
     monkeypatch.setattr(_progress, "_PATIENCE", 0.01)
+    monkeypatch.setattr(shutil, "get_terminal_size", lambda: (0, 0))  # As a bare pty reports.
     with _progress.reporting("job", None) as report:
         _progress.stage(report, 0.25, 0.75)("halfway", 0.5)
         assert screen.drawn.wait(30)  # No report is needed to make it appear.

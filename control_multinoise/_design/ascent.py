@@ -19,6 +19,8 @@ _FINE_ROUNDS, _FINE_GAIN, _FINE_ROOM, _NO_ROOM = 3, 0.003, 0.03, 3e-4
 # Climbs from different starts mostly meet. One is dropped once its gain is within this share of a
 # gain that a better climb has passed.
 _MET = 0.03
+# So is one that would not catch up in this many spans of so many rounds, at the pace of the last.
+_PACES, _PACE_ROUNDS = 5, 3
 
 
 class _Climb:
@@ -33,13 +35,21 @@ class _Climb:
         return max(each.candidate.margin for each in self.rounds)
 
     def _has_slowed(self, rounds: int, gain: float, room: float) -> bool:
-        if len(self.rounds) <= rounds:
+        # The start is no yardstick: the first round, on a smaller box, often falls below it.
+        if len(self.rounds) <= rounds + 1:
             return False
         last, earlier = self.rounds[-1], self.rounds[-1 - rounds]
         return last.room < room and last.candidate.margin < (1 + gain) * earlier.candidate.margin
 
     def is_roughly_done(self) -> bool:
         return self._has_slowed(1, _ROUGH_GAIN, _ROUGH_ROOM)
+
+    def is_left_behind(self, margin: float) -> bool:
+        """Whether it would not soon reach that margin at its recent pace."""
+        if len(self.rounds) <= _PACE_ROUNDS:
+            return False
+        pace = max(self.margin / self.rounds[-1 - _PACE_ROUNDS].candidate.margin, 1.0)
+        return self.margin * pace**_PACES < margin
 
     def is_done(self) -> bool:
         has_no_room = self.rounds[-1].room < _NO_ROOM
@@ -61,10 +71,10 @@ class Ascent:
         optimizer.objective.weigh_evenly(ranked[0].K)
         self._climbs = [_Climb(optimizer, start) for start in ranked]
 
-    def _has_met_a_better(self, climb: _Climb) -> bool:
+    def _is_outdone(self, climb: _Climb) -> bool:
         units = self._optimizer.objective.gain_units
         K = climb.rounds[-1].candidate.K * units
-        return any(
+        return climb.is_left_behind(max(other.margin for other in self._climbs)) or any(
             norm(each.candidate.K * units - K) < _MET * norm(K)
             for other in self._climbs
             if other.margin > climb.margin
@@ -75,11 +85,11 @@ class Ascent:
         budget = self._optimizer.budget
         end = budget.spent + share * WORK
         yield from climb.until(
-            lambda: budget.spent > end or climb.is_roughly_done() or self._has_met_a_better(climb)
+            lambda: budget.spent > end or climb.is_roughly_done() or self._is_outdone(climb)
         )
 
     def _fine(self, climb: _Climb) -> Iterator[Candidate]:
-        return climb.until(lambda: climb.is_done() or self._has_met_a_better(climb))
+        return climb.until(lambda: climb.is_done() or self._is_outdone(climb))
 
     def first(self) -> Iterator[Candidate]:
         """The gains of a rough climb from the best start."""

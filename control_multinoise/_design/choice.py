@@ -20,6 +20,6 @@ def design(
         loop, proof = paper.by_algorithm(plant, weight, method, backoff, has_box)
         return Proved(loop, Bracket(proof))
     if not has_box:
-        return most_robust(plant, weight, backoff, method == "direct", report)[0]
+        return most_robust(plant, weight, backoff, report, is_exhaustive=method == "direct")[0]
     loop, proof = for_box(plant, weight, backoff, stage(report, 0, 0.8))
     return Proved(loop, bracket(loop, RTOL, stage(report, 0.8, 1), proof, BRIEF))

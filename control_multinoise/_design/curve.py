@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -65,18 +66,28 @@ def _towards(
     last: Proved, first: Design, climbed: list[Array], weight: Array, count: int
 ) -> list[Design]:
     """At most `count` promising designs, from `first` up to but without `last`."""
-    plant, shares = last.loop.plant, np.linspace(0, 1, count + 1)[1:]
-    blends = [first.loop.K + share * (last.loop.K - first.loop.K) for share in shares[:-1]]
-    designs = [first, *_on_the_paths(plant, weight, shares)]
-    designs += [Design(Loop(plant, K), NOTHING) for K in (*climbed, *blends)]
+    plant, designs = last.loop.plant, [first, Design(last.loop, NOTHING)]
     start = _Point(_cost(first.loop, weight), searched(first.loop).upper, 0)
-    end = _Point(_cost(last.loop, weight), last.found.upper, -1)
-    points = [start]
-    for index, (loop, _) in enumerate(designs[1:], 1):
+    end, points = _Point(_cost(last.loop, weight), last.found.upper, 1), [start]
+
+    def consider(design: Design) -> None:
         with suppress(LinAlgError):  # A blend of two stabilizing gains need not stabilize.
-            point = _Point(_cost(loop, weight), searched(loop).upper, index)
+            point = _Point(_cost(design.loop, weight), searched(design.loop).upper, len(designs))
             if point.margin < last.scale and start.cost < point.cost < end.cost:
+                designs.append(design)
                 points.append(point)
+
+    for design in _on_the_paths(plant, weight, np.linspace(0, 1, count + 1)[1:]):
+        consider(design)
+    for K in climbed:
+        consider(Design(Loop(plant, K), NOTHING))
+    # Those often bunch up, so the widest gaps are filled with blends of their two ends.
+    blended: set[tuple[_Point, _Point]] = set()
+    for _ in range(count):
+        if gaps := set(pairwise([*_front(points), end])) - blended:
+            blended.add(ends := max(gaps, key=lambda gap: (gap[1].margin - gap[0].margin, gap)))
+            K = (designs[ends[0].design].loop.K + designs[ends[1].design].loop.K) / 2
+            consider(Design(Loop(plant, K), NOTHING))
     return [designs[point.design] for point in _spread([*_front(points), end], count + 1)[:-1]]
 
 
@@ -95,7 +106,7 @@ def curve(plant: Plant, weight: Array, count: int, has_box: bool, report: Report
     if has_box:
         designs = [first, *_for_shares(plant, weight, count - 1, designing)]
     else:
-        last, climbed = most_robust(plant, weight, BACKOFF, False, designing)
+        last, climbed = most_robust(plant, weight, BACKOFF, designing, must_be_maximum=False)
         designs = _towards(last, first, [each.K for each in climbed], weight, count - 1)
         proved.append(last)
     for k, (loop, proof) in enumerate(designs):

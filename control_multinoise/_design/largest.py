@@ -83,15 +83,22 @@ def _improved(best: Proved, climbed: list[Candidate], report: Report) -> Proved:
 
 @quiet
 def most_robust(
-    plant: Plant, weight: Array, backoff: float, is_exhaustive: bool, report: Report
+    plant: Plant,
+    weight: Array,
+    backoff: float,
+    report: Report,
+    *,
+    is_exhaustive: bool = False,
+    must_be_maximum: bool = True,
 ) -> tuple[Proved, list[Candidate]]:
     """The most robust gain that is found, and the gains on the way to it.
 
-    An exhaustive design goes on from where the other ends, so it is never worse.
+    An exhaustive design goes on from where the other ends, so it is never worse. If it
+    `must_be_maximum`, a margin that ever larger gains would raise is an error.
     """
     designs, of_the_paper = _classical(plant, weight, backoff)
     ascent = Ascent(plant, weight, [design.loop.K for design in designs], stage(report, 0, 0.5))
-    if not is_exhaustive:
+    if must_be_maximum and not is_exhaustive:
         _require_finite_gain(plant, max(ascent.starts[:of_the_paper], key=margin_of))
     climbed, proving = list(ascent.first()), stage(report, 0.1, 0.5 if is_exhaustive else 1)
     # A classical gain is kept unless another is better by more than a bracket can blur.

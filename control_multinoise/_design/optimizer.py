@@ -136,7 +136,7 @@ class Optimizer:
         for _ in range(_ROUNDS):
             if current.worst is None or self.budget.left < 0:
                 return
-            self.budget.announce(f"margin about {current.margin:.6g}")
+            self.budget.announce("making the gain more robust")
             self.add(current.worst[None] / current.margin, current.K, scale)
             if self.objective.values(current.K, self.points * scale).max() == np.inf:
                 scale *= _RETREAT  # The search had missed a plant.

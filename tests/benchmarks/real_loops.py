@@ -16,7 +16,7 @@ SWEEP_POINTS = 120
 SWEEP_SECONDS = 60
 SIZES = {
     plants.entries: [(10, 16), (30, 20), (100, 10), (100, 20)],
-    plants.chain: [(16, 8), (40, 12), (40, 20), (100, 20)],
+    plants.chain: [(16, 8), (40, 12), (40, 20)],
 }
 
 
@@ -98,6 +98,7 @@ def large():
         return ref.random_system(seed, n, on_A=terms, dt=seed % 2 == 0)
 
     for family, n, terms, seeds in (
+        (plants.chain, 100, 20, 3),  # Here ab13md takes minutes at one frequency.
         (plants.entries, 30, 50, 3),
         (plants.entries, 100, 50, 3),
         (plants.entries, 200, 20, 3),
