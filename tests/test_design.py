@@ -210,10 +210,10 @@ def test_a_start_that_the_first_round_falls_below():
         ct.ss([[0, 1, 0], [980, 0, -2.8], [0, 0, -100]], [0, 0, 100], np.eye(3), 0), 0.005
     )
     noise = [mn.NoiseTerm(plants.entry(3, 1, 0, 4.9)), mn.NoiseTerm(plants.entry(3, 1, 2, 0.014))]
-    default, direct = (
-        mn.robust_design(plant, 1, 1, noise=noise, method=method) for method in ("auto", "direct")
-    )
-    assert default.margin.scale >= 0.9 * direct.margin.scale
+    sys = mn.mnss(plant, noise=noise)
+    start, found = mn.robust_design(sys, 1, 1, method="auxiliary"), mn.robust_design(sys, 1, 1)
+    assert ref.attack(sys, found.K, found.margin.bounds) < 0
+    assert ref.attack(sys, start.K, 0.97 * found.margin.bounds) > 0
 
 
 def test_a_tradeoff_needs_no_most_robust_gain():
