@@ -23,6 +23,8 @@ from .certificate import STUCK, WHOLE, Cells, Verdicts
 # For the forecast of work: the Newton steps of a multiplier, the bands of a smooth response, and
 # those for each halving that a resonance calls for.
 _USUAL_STEPS, _USUAL_BANDS, _RESONANT_BANDS = 4, 16, 8
+# And the tests, one after another, in which a whole boundary is first covered.
+_USUAL_TESTS = 20
 # A band is halved unseen while its enclosure is off by more than this share of M.
 _COARSE = 0.02
 # G magnifies the error of M. Where a multiplier does not clear this many times the error that no
@@ -86,7 +88,10 @@ class FrequencyScalings:
         each = (_USUAL_STEPS + 2) * self._step
         bands = _USUAL_BANDS + _RESONANT_BANDS * self.fraction.resonance
         unseen = bands - len(self._enclosures)
-        return max(cells.expected_tests * each, unseen * (each + self._enclosing)) + self._overhead
+        first_sweep = (
+            unseen * (each + self._enclosing) + _USUAL_TESTS * self._overhead * unseen / bands
+        )
+        return max(cells.expected_tests * each, first_sweep) + self._overhead
 
     def test(self, cells: Cells) -> Verdicts:
         cold = self._pattern.vector(identity(len(self._pattern.term))[None] + 0j)[0]

@@ -13,7 +13,7 @@ from .budget import CALL
 from .certificate import STUCK, Cells, Verdicts
 
 # Theorem 4.1 with free weights applies the noisy operator about this often, in this many calls.
-_APPLICATIONS, _CALLS = 600, 15000
+_APPLICATIONS, _CALLS = 3000, 15000
 
 
 class Theorems:
