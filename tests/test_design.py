@@ -228,7 +228,7 @@ def test_a_tradeoff_needs_no_most_robust_gain():
     assert 0.98 < mn.robust_tradeoff(motor, 1, 1, points=4).scales[-1] < 1
 
 
-def test_the_published_margins_of_the_small_plant():
+def test_the_regulator_and_the_direct_design_on_the_small_plant():
     plain = ct.dlqr(LOSES_TO_LQR.A, LOSES_TO_LQR.B, np.eye(2), 1)[0]
     assert mn.robust_margin(LOSES_TO_LQR, plain).upper_scale == pytest.approx(0.722, abs=1e-3)
     direct = mn.robust_design(LOSES_TO_LQR, 1, 1, method="direct").margin

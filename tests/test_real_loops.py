@@ -260,8 +260,9 @@ def test_a_stiff_loop_that_is_sampled_whole(lag, period):
     )
 
 
-@pytest.mark.parametrize("A", [[[0.5, 0.1], [0.1, 0]], [[0.5, 0], [0, 0]]])
-def test_a_weight_whose_square_underflows(A):
-    sys = plants.open_loop(A, np.diag([1, 0]), np.diag([0, 1]))
-    alone = mn.robust_margin(sys, weights=[1, 0]).upper_scale
-    assert 0.99 * alone <= mn.robust_margin(sys, weights=[1, 1e-170]).scale <= alone
+@pytest.mark.parametrize("coupling", [0.1, 0])
+def test_a_weight_whose_square_underflows(coupling):
+    """The first term alone moves a pole to 1, where (0.5 - mu) - coupling**2 vanishes."""
+    sys = plants.open_loop([[0.5, coupling], [coupling, 0]], np.diag([1, 0]), np.diag([0, 1]))
+    true = 0.5 - coupling**2
+    assert 0.99 * true <= mn.robust_margin(sys, weights=[1, 1e-170]).scale <= true

@@ -55,14 +55,11 @@ class Loop:
 
     def noisy(self, variances: Array) -> Dynamics:
         """The loop with the terms read as noise of the given variances."""
-        rough, dense = (
-            self.plant.dynamics(variances).closed(self.K),
-            self.plant.directions.dense_terms,
-        )
+        rough = self.plant.dynamics(variances).closed(self.K)
+        terms = self.plant.directions.dense_terms
+        dense = self.directions[terms] * np.sqrt(variances[terms, None, None])
         # Sparse terms keep the gain as a factor of their own, and allow for its rounding.
-        noise = Noise(
-            self.directions[dense] * np.sqrt(variances[dense, None, None]), rough.noise.sparse
-        )
+        noise = Noise(dense, rough.noise.sparse)
         return Dynamics(self.F, noise, self.discrete, rough.stored)
 
 

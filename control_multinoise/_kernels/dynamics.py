@@ -75,10 +75,9 @@ class Dynamics:
         self.M = midpoint(self.E, discrete)
 
     @staticmethod
-    def of(G: Array, directions: Directions | None, variances: Array, discrete: bool) -> Dynamics:
+    def of(G: Array, directions: Directions, variances: Array, discrete: bool) -> Dynamics:
         """The dynamics of a user's own numbers, which they keep in case rounding matters."""
-        noise = None if directions is None else directions.noise(variances)
-        return Dynamics(G, noise, discrete, Stored(G, directions, variances))
+        return Dynamics(G, directions.noise(variances), discrete, Stored(G, directions, variances))
 
     def __call__(self, X: Array) -> Array:
         half = self.E.T @ (X @ self.M if self.discrete or self.m else X)

@@ -65,7 +65,7 @@ class Verdicts(NamedTuple):
     proved: int  # How many of the cells.
     open: Cells
     axis: Index  # For each open cell: the term to split, WHOLE or STUCK.
-    suspects: Array  # Points that may be unstable, the likeliest first.
+    suspects: Array  # Points that may be unstable.
     work: float
     proof: Proof | None = None  # A box around zero that was proved on the way.
 

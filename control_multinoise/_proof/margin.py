@@ -25,6 +25,8 @@ METHODS = ("auto", "shared", *shared.COROLLARIES, "auxiliary", "sdp")
 
 # A probe stays this far inside the incumbent, where cells are still large.
 _PROBE_GAP = 0.02
+# A tolerance is searched to this scale, so that a margin right at it is bracketed from both sides.
+_JUST_PAST = 1.02
 # Of a box that holds an unstable plant, only this share is proved.
 _TOKEN_SHARE = 0.125
 
@@ -114,7 +116,7 @@ def _tolerance(loop: Loop, report: Report) -> Bracket:
     if not incumbent.blocks:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
-    incumbent.search(known=1 + _PROBE_GAP)
+    incumbent.search(known=_JUST_PAST)
     driver = _driver(incumbent, theorems := Theorems(loop), FULL, report)
     for _ in driver.steps(1.0):
         pass
