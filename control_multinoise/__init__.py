@@ -7,7 +7,7 @@ continuous time. The examples in the docstrings assume ``import numpy as np``,
 
 from .builders import covariance_noise, entrywise_noise, packet_loss
 from .design import RobustDesign, robust_design
-from .errors import UnstabilizableError, UnstableError
+from .errors import ModelWarning, UnstabilizableError, UnstableError
 from .estimation import estimate_model
 from .margins import RobustMargin, robust_margin
 from .mateqn import mcare, mclyap, mdare, mdlyap
@@ -27,6 +27,7 @@ from .tradeoff import RobustTradeoff, robust_tradeoff
 __version__ = "0.1.0"
 
 __all__ = [
+    "ModelWarning",
     "MomentResponse",
     "MonteCarloResponse",
     "MultNoiseStateSpace",

@@ -7,12 +7,13 @@ import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem
 
 from . import _checks
-from ._kernels.dense import Array, is_definite, norm, quiet
+from ._kernels.dense import Array, norm, quiet
 from ._kernels.directions import Directions
 from ._kernels.dynamics import Dynamics
 from ._kernels.noisefree import slycot_module
+from ._systems import LOST_NOISE, agreed_timebase, caution, doubt_timebase, state_space
+from ._transport import terms_of
 from .noise import NoiseTerm, checked_terms, stack
-from .statesp import agreed_timebase, state_space
 
 _LARGEST = 1e50
 
@@ -63,11 +64,13 @@ def parse(
     inputs: bool,
     required: dict[str, Any] | None = None,
     optional: dict[str, Any] | None = None,
+    has_timebase: bool = False,
 ) -> tuple[Model, list[Any]]:
     """Read ``(sys, ...)`` or ``(A[, B], ...)``, and return the model and the other arguments.
 
     `inputs` says whether the question involves B. `required` and `optional` name the arguments
-    after the system, in order, each with the value it was given as a keyword, or None.
+    after the system, in order, each with the value it was given as a keyword, or None. A function
+    `has_timebase` if its name says which it serves.
     """
     required, optional = required or {}, optional or {}
     is_system = bool(args) and isinstance(args[0], InputOutputSystem)
@@ -88,7 +91,13 @@ def parse(
     if is_system:
         system = state_space(args[0])
         A, B, dt = system.A, system.B, agreed_timebase(system.dt, dt)
-        noise = getattr(system, "noise", None) if noise is None else noise
+        if not has_timebase:
+            doubt_timebase(system, dt)
+        if noise is None and (noise := terms_of(system)) is None:
+            caution(
+                f"{function} was given a plain StateSpace and no noise=, so it takes the system "
+                f"to have no noise. {LOST_NOISE}. If there is no noise, say so with noise=[]"
+            )
     else:
         A, B, dt = values["A"], values.get("B"), _checks.timebase(dt)
     A = _checks.square(A, "A")
@@ -124,29 +133,6 @@ def back_end(method: Any) -> str | None:
     return "scipy" if method == "slycot" and slycot_module() is None else method
 
 
-def cost_weight(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Array:
-    """The joint weight [[Q, N], [N', R]], checked to be positive semidefinite."""
-    if not m:
-        raise ControlDimension(f"B must have at least one column, but has shape {(n, m)}")
-    weight = np.zeros((n + m, n + m))
-    weight[:n, :n] = _checks.symmetric(Q, "Q", n)
-    weight[n:, n:] = _checks.symmetric(R, "R", m)
-    if N is not None and not (np.isscalar(N) and N == 0):
-        weight[:n, n:] = _checks.matrix(N, cross, n, m)
-        weight[n:, :n] = weight[:n, n:].T
-    if is_definite(weight) or _checks.is_semidefinite(weight):
-        return weight
-    joint = f"the joint weight [[Q, {cross}], [{cross}', R]]"
-    for name, block in (("Q", weight[:n, :n]), ("R", weight[n:, n:]), (joint, weight)):
-        if not _checks.is_semidefinite(block):
-            lowest = np.linalg.eigvalsh(block)[0]
-            raise _checks.BadValue(
-                f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}: "
-                "some states or inputs would earn a reward instead of a cost"
-            )
-    return weight
-
-
 def box_of(model: Model, weights: Any, bounds: Any) -> Array:
     """One size for each term, from `weights=` or `bounds=`; by default the deviations."""
     if bounds is None:
@@ -159,7 +145,8 @@ def box_of(model: Model, weights: Any, bounds: Any) -> Array:
 def _box_shape(model: Model, sizes: Any, name: str) -> Array:
     if not model.terms:
         raise _checks.BadValue(
-            "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...)"
+            "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...). If "
+            f"there were some: {LOST_NOISE}"
         )
     if sizes is None:
         shape = np.sqrt(model.variances)

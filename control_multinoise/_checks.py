@@ -15,6 +15,8 @@ MAX_ENTRIES = 2**27
 
 # Relative to the diagonal: far above the rounding of a computed M' D M, far below a typing error.
 _ROUNDING = 1e-10
+# In a shorter type, this many of its own roundings; but never more than a percent.
+_ROUNDINGS, _COARSEST = 100, 0.01
 
 
 def refuse_oversize(shape: tuple[int, ...], name: str) -> None:
@@ -41,8 +43,10 @@ def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
         if value is None or isinstance(value, (str, bytes, dict, InputOutputSystem)):
             kind = "None" if value is None else f"a {type(value).__name__}"
             raise ControlArgument(f"{name} must be a number or an array of numbers, not {kind}")
+        if isinstance(value, range) and value[MAX_ENTRIES:]:
+            raise BadValue(f"{name} is too long: the size limit is {MAX_ENTRIES} entries")
         if sparse.issparse(value):
-            if limited:
+            if limited or np.prod(value.shape, dtype=float) > MAX_ENTRIES:
                 refuse_oversize(value.shape, name)
             value = value.toarray()
         if np.ma.is_masked(value):
@@ -61,6 +65,8 @@ def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
         if value.dtype.kind not in "fiubO":
             raise TypeError
         array = value.astype(float, order="C")
+    except OverflowError:
+        raise BadValue(f"{name} is past the range of floating point") from None
     except (TypeError, ValueError):
         kind = type(value.flat[0]).__name__.rstrip("_")
         raise ControlArgument(f"{name} must hold real numbers, not {kind}") from None
@@ -99,6 +105,14 @@ def square(value: Any, name: str) -> Array:
     return array.reshape(fitted_shape(array.shape, name, size, size))
 
 
+def rounding_of(value: Any) -> float:
+    """How far rounding may have moved a matrix, going by the precision in which it came."""
+    dtype = value.dtype if hasattr(value, "dtype") else np.asarray(value).dtype
+    if getattr(dtype, "kind", None) not in ("f", "c"):
+        return _ROUNDING
+    return max(_ROUNDING, min(_ROUNDINGS * float(np.finfo(dtype).eps), _COARSEST))
+
+
 def symmetric(value: Any, name: str, size: int) -> Array:
     """A symmetric matrix. A scalar stands for that multiple of the identity."""
     array = real_array(value, name, limited=True)
@@ -108,12 +122,11 @@ def symmetric(value: Any, name: str, size: int) -> Array:
         array = array.reshape(fitted_shape(array.shape, name, size, size))
     if not np.count_nonzero(array != array.T):
         return array
-    single = getattr(value, "dtype", None) == np.float32
     root = np.sqrt(np.abs(array.diagonal()))
     # Each entry against its own row and column, so that the units of the states do not matter.
     scale = np.maximum(np.outer(root, root), np.abs(array))
     scale = np.where(np.outer(root, root) > 0, scale, np.abs(array).max())
-    excess = np.abs(array - array.T) - (1e-5 if single else _ROUNDING) * scale
+    excess = np.abs(array - array.T) - rounding_of(value) * scale
     if excess.max() > 0:
         i, j = divmod(int(excess.argmax()), size)
         raise BadValue(
@@ -123,11 +136,11 @@ def symmetric(value: Any, name: str, size: int) -> Array:
     return sym(array)
 
 
-def is_semidefinite(X: Array, rounding: float = _ROUNDING) -> bool:
+def is_semidefinite(X: Array, rounding: float) -> bool:
     """Whether a symmetric matrix is positive semidefinite to rounding, whatever its units."""
     diagonal = X.diagonal()
     # A diagonal entry that should be zero may come out of a cancellation as -1e-17.
-    floor = np.where(diagonal > 0, 0, 1e-14 * max(diagonal.max(), 0))
+    floor = np.where(diagonal > 0, 0, 1e-4 * rounding * max(diagonal.max(), 0))
     return is_definite(X + np.diag(rounding * np.abs(diagonal) + floor + TINY))
 
 
@@ -160,9 +173,11 @@ def fraction(value: Any, name: str) -> float:
     return share
 
 
-def count(value: Any, name: str, least: int) -> int:
-    """A whole number that is at least `least`. A float such as 1e4 is taken too."""
+def count(value: Any, name: str, least: int, most: float) -> int:
+    """A whole number within limits. A float such as 1e4 is taken too."""
     whole = number(value, name)
+    if whole > most:
+        raise BadValue(f"{name} is {whole:g}, past the size limit of {most:,}")
     if whole != int(whole) or whole < least:
         raise BadValue(f"{name} must be a whole number of at least {least}, but is {whole:g}")
     return int(whole)

@@ -1,11 +1,13 @@
 """The drawing behind every `.plot()`. It takes plain arrays, and knows no result class."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import matplotlib.pyplot as plt
 import numpy as np
-from control import ControlDimension, ControlPlot, rcParams
+from control import ControlDimension, ControlPlot, config
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
@@ -13,6 +15,10 @@ from matplotlib.patches import Patch, Rectangle
 from ._kernels.dense import Array
 
 _STABLE, _PROVED, _UNSTABLE = "#d5e8d4", "tab:blue", "tab:red"
+# A name is not a formula, whatever dollar signs it has.
+_AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
+# Matplotlib's settings and its current figure belong to the whole process.
+_DRAWING = threading.RLock()
 
 
 class Band(NamedTuple):
@@ -33,6 +39,22 @@ class Style(NamedTuple):
         if not all(isinstance(part, str) for part in self.fmt):
             raise TypeError("plot takes a format string such as 'r--'; give the axes as ax=")
         return axis.plot(x, y, *self.fmt, **{**defaults, **normalize_kwargs(self.keywords, Line2D)})
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    """python-control's plot settings, for one plot.
+
+    `plt.rc_context` would also undo what a notebook's back end sets as the first figure loads it.
+    """
+    with _DRAWING:
+        settings = dict(config.defaults["ctrlplot.rcParams"])
+        before = {key: plt.rcParams[key] for key in settings}
+        try:
+            plt.rcParams.update(settings)
+            yield
+        finally:
+            plt.rcParams.update(before)
 
 
 def _axes(ax: Any, count: int, kind: str | None) -> list[Any]:
@@ -76,7 +98,7 @@ def response(
     style: Style,
 ) -> ControlPlot:
     """One row for each signal: its mean, its band and some of its paths."""
-    with plt.rc_context(rcParams):
+    with _styled():
         axes, lines = _axes(ax, len(labels), f"response of {list(labels)}"), []
         for k, axis in enumerate(axes):
             drawn = style.draw(axis, time, mean[k], zorder=3, linewidth=2)
@@ -86,7 +108,7 @@ def response(
             if paths is not None and paths.shape[1]:
                 drawn += axis.plot(time, paths[k].T, color=color, alpha=0.35, linewidth=0.6)
                 drawn[1].set_label("Single trials")
-            axis.set_ylabel(labels[k])
+            axis.set_ylabel(labels[k], **_AS_TEXT)
             lines.append(drawn)
         axes[-1].set_xlabel("Time")
         axes[0].legend()
@@ -111,7 +133,7 @@ def margin(
     low = np.where(box[0] < 0, -reach, -0.25 * reach)
     box, edge = np.clip(box, 2 * low, 2 * reach), float(discrete)
     cross = {"color": _UNSTABLE, "marker": "X", "markersize": 9, "linestyle": "", "zorder": 4}
-    with plt.rc_context(rcParams):
+    with _styled():
         (axis,) = _axes(ax, 1, None)
         extra = []
         if len(names) == 1:
@@ -130,11 +152,13 @@ def margin(
             outline: Any = {"fill": False, "color": _PROVED, "linewidth": 2, "label": "Proved box"}
             axis.add_patch(Rectangle(tuple(box[0]), *(box[1] - box[0]), **outline))
             lines = axis.plot(0, 0, "k+", label="Nominal")
-            axis.set(ylabel=names[1], ylim=(low[1], reach[1]))
+            axis.set_ylabel(names[1], **_AS_TEXT)
+            axis.set_ylim(low[1], reach[1])
             extra = [Patch(color=_STABLE, label="Stable (sampled)")]
         if worst is not None:
             lines += axis.plot(*worst, label="Worst case", **cross)
-        axis.set(xlabel=names[0], xlim=(low[0], reach[0]))
+        axis.set_xlabel(names[0], **_AS_TEXT)
+        axis.set_xlim(low[0], reach[0])
         axis.legend(handles=extra + axis.get_legend_handles_labels()[0])
         return _finished([axis], [lines], title)
 
@@ -143,12 +167,13 @@ def tradeoff(
     ax: Any, title: str | None, margins: Array, costs: Array, label: str, style: Style
 ) -> ControlPlot:
     """Cost against margin."""
-    with plt.rc_context(rcParams):
+    with _styled():
         (axis,) = _axes(ax, 1, "tradeoff")
         lines = style.draw(axis, margins, costs, **({} if style.fmt else {"marker": "o"}))
         if costs.max() > 10 * costs.min() > 0:
             axis.set_yscale("log")
-        axis.set(xlabel=label, ylabel="Nominal cost, trace(S)")
+        axis.set_xlabel(label, **_AS_TEXT)
+        axis.set_ylabel("Nominal cost, trace(S)")
         axis.grid(True, alpha=0.3)
         if "label" in style.keywords:
             axis.legend()

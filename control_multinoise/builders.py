@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._kernels.dense import Array
+from ._systems import state_space
+from ._wiring import signals
 from .noise import NoiseTerm, entry_term, term_names
-from .statesp import MultNoiseStateSpace, mnss, state_space
+from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["covariance_noise", "entrywise_noise", "packet_loss"]
 
@@ -82,9 +84,11 @@ def covariance_noise(cov: ArrayLike, nstates: int, ninputs: int) -> list[NoiseTe
     >>> term.A, term.B, round(term.variance, 9)
     (array([[0.6]]), array([[0.8]]), 25.0)
     """
-    n, m = _checks.count(nstates, "nstates", 1), _checks.count(ninputs, "ninputs", 0)
+    n = _checks.count(nstates, "nstates", 1, _checks.MAX_DIMENSION)
+    m = _checks.count(ninputs, "ninputs", 0, _checks.MAX_DIMENSION)
+    _checks.refuse_oversize_stack(n * (n + m), n * (n + m))
     matrix = _checks.symmetric(cov, "cov", n * (n + m))
-    if not _checks.is_semidefinite(matrix):
+    if not _checks.is_semidefinite(matrix, _checks.rounding_of(cov)):
         lowest = np.linalg.eigvalsh(matrix)[0]
         raise _checks.BadValue(
             f"cov must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
@@ -149,4 +153,4 @@ def packet_loss(
                 variance = term.variance * p * (1 - p)
                 noise.append(NoiseTerm(None, B, variance, f"{name} times loss of {label}"))
     matrices = system.A, system.B * (1 - loss), system.C, system.D
-    return mnss(*matrices, system.dt, noise=noise, **system._labels())
+    return mnss(*matrices, system.dt, noise=noise, **signals(system))

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._arguments import Model, box_of, cost_weight, parse
+from ._arguments import Model, box_of, parse
+from ._costs import cost_of
 from ._design import choice
 from ._design.largest import Proved
 from ._design.minimax import cost_matrix
@@ -57,7 +58,7 @@ def design_problem(
     model, (Q, R, N) = parse(
         function, args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
     )
-    weight = cost_weight(Q, R, N, *model.B.shape)
+    weight = cost_of(Q, R, N, *model.B.shape).semidefinite()
     return model, uncertain_plant(model, box_of(model, weights, bounds), one_sided), weight
 
 
@@ -90,7 +91,7 @@ def robust_design(
     Parameters
     ----------
     Q, R, N : array_like
-        The weights of the cost, as for `mlqr`.
+        The weights of the cost, as for `mlqr`. Together they must be positive semidefinite.
     noise, dt, weights, one_sided, progress
         As for `robust_margin`.
     bounds : array_like, optional

@@ -1,13 +1,21 @@
-"""The errors that say why a problem has no answer."""
+"""The errors that say why a problem has no answer, and the one warning."""
 
 from control import ControlArgument
 from numpy.linalg import LinAlgError
 
-__all__ = ["UnstabilizableError", "UnstableError"]
+__all__ = ["ModelWarning", "UnstabilizableError", "UnstableError"]
+
+
+class ModelWarning(UserWarning):
+    """The answer rests on a reading of the input that the user may not have meant."""
 
 
 class BadValue(ControlArgument, ValueError):
     """A senseless value. python-control raises the first base for one, NumPy the second."""
+
+
+class NoOptimum(BadValue, LinAlgError):
+    """An indefinite cost for which the Riccati equation has no stabilizing solution."""
 
 
 class UnstableError(LinAlgError):

@@ -9,10 +9,14 @@ from scipy.special import ndtri, stdtrit
 from . import _checks
 from ._kernels.dense import Array
 from ._records import transitions
+from ._systems import agreed_timebase
 from .builders import terms_from_factor
-from .statesp import MultNoiseStateSpace, agreed_timebase, mnss
+from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["estimate_model"]
+
+# A million bootstrap samples take minutes. Together they may hold this many numbers (4 GB).
+_MOST_SAMPLES, _ROOM = 10**6, 2**29
 
 
 def _whitened_regressors(before: Array, n: int) -> tuple[Array, Array]:
@@ -125,7 +129,8 @@ def estimate_model(
     level = (1 + confidence ** (1 / terms)) / 2
     sigmas = stdtrit(spare - n + 1, level)
     if method == "bootstrap":
-        samples = _checks.count(samples, "samples", max(5 * terms, round(1 / (1 - confidence))))
+        fewest = max(5 * terms, round(1 / (1 - confidence)))
+        samples = _checks.count(samples, "samples", fewest, min(_MOST_SAMPLES, _ROOM // terms))
         errors = _bootstrap_errors(
             solve_triangular(root, residuals, lower=True), V, samples, np.random.default_rng(rng)
         )

@@ -2,28 +2,54 @@
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._arguments import back_end, cost_weight, in_timebase, parse
+from ._arguments import back_end, in_timebase, parse
+from ._costs import cost_of
 from ._kernels.dense import Array, Poles
-from ._kernels.riccati import solve_riccati
+from ._kernels.descriptor import Mass
 from ._kernels.stability import solve_lyapunov
 
 __all__ = ["mcare", "mclyap", "mdare", "mdlyap"]
 
 
-def _lyapunov(discrete: bool, A: Any, Q: Any, noise: Any, trans: Any, method: Any) -> Array:
+def _mass(E: Any, n: int) -> Mass | None:
+    """The checked argument E, or None for the identity."""
+    if E is None or np.array_equal(E := _checks.matrix(E, "E", n, n), np.eye(n)):
+        return None
+    return Mass.of(E)
+
+
+def _lyapunov(
+    discrete: bool, A: Any, Q: Any, C: Any, E: Any, noise: Any, trans: Any, method: Any
+) -> Array:
     name, twin = ("mdlyap", "mclyap") if discrete else ("mclyap", "mdlyap")
-    model, _ = parse(name, (A,), noise, None, inputs=False)
-    operator = in_timebase(model, discrete, name, twin).dynamics()
-    if not _checks.flag(trans, "trans"):
-        operator = operator.transposed()
-    return solve_lyapunov(operator, _checks.symmetric(Q, "Q", operator.n), back_end(method))
+    if C is not None:
+        raise _checks.BadValue(
+            "with C, this is a Sylvester equation, which is about two systems and has no meaning "
+            f"under multiplicative noise. For one without noise, use ct.{'d' * discrete}lyap"
+        )
+    model, _ = parse(name, (A,), noise, None, inputs=False, has_timebase=True)
+    operator, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
+    Q, is_cost = _checks.symmetric(Q, "Q", operator.n), _checks.flag(trans, "trans")
+    if not is_cost:
+        operator, mass = operator.transposed(), mass and mass.transposed()
+    if mass is None:
+        return solve_lyapunov(operator, Q, back_end(method))
+    return mass.solution(solve_lyapunov(mass.dynamics(operator), Q, back_end(method)))
 
 
 def mdlyap(
-    A: Any, Q: ArrayLike, *, noise: Any = None, trans: bool = False, method: str | None = None
+    A: Any,
+    Q: ArrayLike,
+    C: None = None,
+    E: ArrayLike | None = None,
+    method: str | None = None,
+    *,
+    noise: Any = None,
+    trans: bool = False,
 ) -> Array:
     """Solve ``A X A' - X + sum var_k A_k X A_k' + Q = 0``, as `control.dlyap` does without noise.
 
@@ -36,6 +62,11 @@ def mdlyap(
         A discrete-time system, or its matrix A.
     Q : array_like
         Symmetric. A scalar stands for that multiple of the identity.
+    C : None
+        The Sylvester equation of `control.dlyap` has no meaning here, and is refused.
+    E : array_like, optional
+        An invertible mass matrix, for ``E x[t+1] = A x + ...``. Then ``E X E'`` stands for the
+        lone X, or ``E' X E`` in the cost form.
     noise : NoiseTerm or sequence of NoiseTerm, optional
         Replaces the system's own noise.
     trans : bool
@@ -55,15 +86,23 @@ def mdlyap(
     >>> np.allclose(A @ X @ A.T - X + 0.5 * A1 @ X @ A1.T + np.eye(2), 0)
     True
     """
-    return _lyapunov(True, A, Q, noise, trans, method)
+    return _lyapunov(True, A, Q, C, E, noise, trans, method)
 
 
 def mclyap(
-    A: Any, Q: ArrayLike, *, noise: Any = None, trans: bool = False, method: str | None = None
+    A: Any,
+    Q: ArrayLike,
+    C: None = None,
+    E: ArrayLike | None = None,
+    method: str | None = None,
+    *,
+    noise: Any = None,
+    trans: bool = False,
 ) -> Array:
     """Solve ``A X + X A' + sum var_k A_k X A_k' + Q = 0``, as `control.lyap` does without noise.
 
-    The continuous-time (Ito) twin of `mdlyap`, with the same arguments and errors.
+    The continuous-time (Ito) twin of `mdlyap`, with the same arguments and errors. With E, the
+    equation begins ``A X E' + E X A'``.
 
     Examples
     --------
@@ -71,29 +110,44 @@ def mclyap(
     >>> X, np.allclose(-2 * X + 0.5 * X + 3, 0)
     (array([[2.]]), True)
     """
-    return _lyapunov(False, A, Q, noise, trans, method)
+    return _lyapunov(False, A, Q, C, E, noise, trans, method)
 
 
 def _riccati(
-    discrete: bool, A: Any, B: Any, Q: Any, R: Any, S: Any, noise: Any, method: Any
+    discrete: bool,
+    A: Any,
+    B: Any,
+    weights: tuple[Any, Any, Any],
+    E: Any,
+    stabilizing: Any,
+    noise: Any,
+    method: Any,
 ) -> tuple[Array, Poles, Array]:
     name, twin = ("mdare", "mcare") if discrete else ("mcare", "mdare")
+    if not _checks.flag(stabilizing, "stabilizing"):
+        raise _checks.BadValue(
+            "stabilizing=False asks for the anti-stabilizing solution, which has no meaning under "
+            f"multiplicative noise. For an equation without noise, use ct.{name[1:]}"
+        )
     model, _ = parse(name, (_checks.square(A, "A"), B), noise, None, inputs=True)
-    dynamics = in_timebase(model, discrete, name, twin).dynamics()
-    weight = cost_weight(Q, R, S, dynamics.n, dynamics.m, cross="S")
-    X, G = solve_riccati(dynamics, weight, back_end(method))
-    return X, dynamics.poles(G), G
+    dynamics, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
+    dynamics, (Q, R, S) = dynamics if mass is None else mass.dynamics(dynamics), weights
+    cost = cost_of(Q, 1 if R is None else R, S, dynamics.n, dynamics.m, cross="S")
+    X, G = cost.minimized(dynamics, back_end(method))
+    return X if mass is None else mass.solution(X), dynamics.poles(G), G
 
 
 def mdare(
     A: ArrayLike,
     B: ArrayLike,
     Q: ArrayLike,
-    R: ArrayLike,
+    R: ArrayLike | None = None,
     S: ArrayLike | None = None,
+    E: ArrayLike | None = None,
+    stabilizing: bool = True,
+    method: str | None = None,
     *,
     noise: Any = None,
-    method: str | None = None,
 ) -> tuple[Array, Poles, Array]:
     """Solve the discrete Riccati equation with multiplicative noise, as `control.dare` does.
 
@@ -103,15 +157,21 @@ def mdare(
         Hux = S' + B' X A + sum var_k B_k' X A_k
         Huu = R  + B' X B + sum var_k B_k' X B_k
 
-    It has a mean-square stabilizing solution if some gain stabilizes the system in mean square,
-    Huu is invertible, and the cost sees every mode on the stability boundary.
+    For a positive semidefinite cost, it has a mean-square stabilizing solution if some gain
+    stabilizes the system in mean square, Huu is invertible, and the cost sees every mode on the
+    stability boundary. An indefinite cost is solved wherever that solution exists with Huu
+    positive definite.
 
     Parameters
     ----------
     A, B : array_like
     Q, R, S : array_like
-        Weights, with ``[[Q, S], [S', R]]`` positive semidefinite. A scalar Q or R stands for
-        that multiple of the identity.
+        Weights. A scalar Q or R stands for that multiple of the identity, and R defaults to it.
+    E : array_like, optional
+        An invertible mass matrix, for ``E x[t+1] = A x + B u + ...``. The left side of the
+        equation is then ``E' X E``.
+    stabilizing : bool
+        It must be True: under noise, an anti-stabilizing solution has no meaning.
     noise : NoiseTerm or sequence of NoiseTerm, optional
     method : {None, "slycot", "scipy"}
         The back end for the noise-free equations that start and precondition the iteration.
@@ -121,7 +181,7 @@ def mdare(
     X : ndarray
         The mean-square stabilizing solution.
     L : ndarray
-        The eigenvalues of ``A - B G``.
+        The eigenvalues of ``A - B G``, or of the pencil with E.
     G : ndarray
         The gain ``inv(Huu) Hux``, for ``u = -G x``.
 
@@ -138,18 +198,20 @@ def mdare(
     >>> np.allclose(X, 1 + 4 * X - (2 * X) ** 2 / (1 + X + 0.1 * X))
     True
     """
-    return _riccati(True, A, B, Q, R, S, noise, method)
+    return _riccati(True, A, B, (Q, R, S), E, stabilizing, noise, method)
 
 
 def mcare(
     A: ArrayLike,
     B: ArrayLike,
     Q: ArrayLike,
-    R: ArrayLike,
+    R: ArrayLike | None = None,
     S: ArrayLike | None = None,
+    E: ArrayLike | None = None,
+    stabilizing: bool = True,
+    method: str | None = None,
     *,
     noise: Any = None,
-    method: str | None = None,
 ) -> tuple[Array, Poles, Array]:
     """Solve the continuous Riccati equation with multiplicative noise, as `control.care` does.
 
@@ -160,10 +222,12 @@ def mcare(
         Hux = S' + B' X       + sum var_k B_k' X A_k
         Huu = R               + sum var_k B_k' X B_k
 
+    With E, ``A' X E + E' X A`` and ``B' X E`` stand for the terms without noise.
+
     Examples
     --------
     >>> X, L, G = mn.mcare(1, 1, 1, 1, noise=mn.NoiseTerm(A=1, variance=0.5))
     >>> np.allclose(1 + 2 * X + 0.5 * X - X**2, 0)
     True
     """
-    return _riccati(False, A, B, Q, R, S, noise, method)
+    return _riccati(False, A, B, (Q, R, S), E, stabilizing, noise, method)

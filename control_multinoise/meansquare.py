@@ -43,7 +43,7 @@ def is_mean_square_stable(sys: Any, *, noise: Any = None, dt: float | None = Non
 
 def _rate(discrete: bool, sys: Any, noise: Any, dt: Any) -> float:
     name, twin = ("mean_square_radius", "mean_square_abscissa")[:: 1 if discrete else -1]
-    model, _ = parse(name, (sys,), noise, dt, inputs=False)
+    model, _ = parse(name, (sys,), noise, dt, inputs=False, has_timebase=True)
     return stability.moment_rate(in_timebase(model, discrete, name, twin).dynamics())
 
 

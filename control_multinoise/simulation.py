@@ -13,12 +13,15 @@ from . import _checks, _plots
 from ._arguments import Model, parse
 from ._kernels import moments, paths
 from ._kernels.dense import Array, is_finite, quiet
-from .statesp import state_space
+from ._systems import state_space
+from ._wiring import signals
 
 __all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
 
 _MAX_NUMBERS = 2**28
 _MAX_STEPS = 10**6
+# Each trial also has a label, which takes as much memory as ten numbers.
+_MAX_TRIALS = 10**7
 
 _RESPONSE_OPTIONS = (
     *("issiso", "output_labels", "state_labels", "input_labels", "trace_labels", "trace_types"),
@@ -104,7 +107,8 @@ class MonteCarloResponse(TimeResponseData):
                 f"{foreign[0]} belongs to ct.time_response_plot(response), which draws each trial "
                 "apart; use that for a few trials"
             )
-        share, shown = _checks.fraction(coverage, "coverage"), _checks.count(paths, "paths", 0)
+        share = _checks.fraction(coverage, "coverage")
+        shown = _checks.count(paths, "paths", 0, np.inf)  # No more are drawn than there are.
         low, high = np.quantile(self.y, [(1 - share) / 2, (1 + share) / 2], axis=1)
         band = _plots.Band(low, high, f"{100 * share:g}% of {self.ntraces} trials")
         style = _plots.Style(fmt, {"label": "Mean of the trials", **line})
@@ -228,7 +232,8 @@ def moment_response(
     """
     run = _experiment("moment_response", sys, timepts, inputs, initial_state, noise)
     dynamics = run.model.dynamics()
-    _refuse_size(len(run.times) * run.stride * dynamics.n**2, "time points")
+    each = run.stride * dynamics.n**2 + sys.noutputs**2
+    _refuse_size(len(run.times) * each, "time points")
     if dynamics.discrete:
         found = moments.discrete_moments(dynamics, run.every_input(), run.start)
     else:
@@ -241,16 +246,25 @@ def moment_response(
         np.moveaxis(covariances, 0, 2),
         sys.C @ means.T + sys.D @ run.inputs.T,
         np.moveaxis(sys.C @ covariances @ sys.C.T, 0, 2),
-        sys.output_labels,
+        signals(sys)["outputs"],
     )
+
+
+def _standardized(draw: paths.Draw, mean: Any, deviation: Any) -> paths.Draw:
+    if np.size(deviation) != 1 or not 0 < deviation < np.inf:
+        raise _checks.BadValue("distribution must be scalar, with a finite, non-zero variance")
+    return lambda size: (draw(size).reshape(size) - mean) / deviation
 
 
 def _drawer(distribution: Any, rng: np.random.Generator) -> paths.Draw:
     if hasattr(distribution, "rvs"):
-        mean, deviation = distribution.mean(), distribution.std()
-        if not 0 < deviation < np.inf:
-            raise _checks.BadValue("distribution must have a finite, non-zero variance")
-        return lambda size: (distribution.rvs(size=size, random_state=rng) - mean) / deviation
+        sample = partial(distribution.rvs, random_state=rng)
+        return _standardized(
+            lambda size: sample(size=size), distribution.mean(), distribution.std()
+        )
+    if hasattr(distribution, "standard_deviation") and not isinstance(distribution, type):
+        sample = partial(distribution.sample, rng=rng)  # SciPy's newer classes, such as Uniform.
+        return _standardized(sample, distribution.mean(), distribution.standard_deviation())
     if callable(distribution):
         return lambda size: _drawn(distribution, rng, size)
     draw = _DISTRIBUTIONS[_checks.choice(distribution, "distribution", _DISTRIBUTIONS)]
@@ -310,8 +324,9 @@ def monte_carlo_response(
     >>> mn.monte_carlo_response(sys, 50, initial_state=1, trials=200, rng=0).outputs.shape
     (1, 200, 51)
     """
+    trials = _checks.count(trials, "trials", 1, _MAX_TRIALS)
     run = _experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise)
-    model, times, trials = run.model, run.times, _checks.count(trials, "trials", 1)
+    model, times = run.model, run.times
     n, m = model.B.shape
     _refuse_size(len(times) * trials * (n + m + sys.noutputs), "trials or time points")
     _checks.refuse_oversize_stack(len(model.terms), n * (n + m))
@@ -335,9 +350,9 @@ def monte_carlo_response(
     response = MonteCarloResponse(
         *(array[..., :1] for array in arrays),
         issiso=False,
-        output_labels=sys.output_labels,
-        state_labels=sys.state_labels,
-        input_labels=sys.input_labels,
+        output_labels=signals(sys)["outputs"],
+        state_labels=signals(sys)["states"],
+        input_labels=signals(sys)["inputs"],
         trace_labels=[f"trial {k}" for k in range(trials)],
         trace_types=["forced"] * trials,
         sysname=sys.name,

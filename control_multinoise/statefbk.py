@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._arguments import back_end, cost_weight, parse
+from ._arguments import back_end, parse
+from ._costs import cost_of
 from ._kernels.dense import Array, Poles
 from ._kernels.dynamics import Dynamics
-from ._kernels.riccati import solve_riccati
 
 __all__ = ["mlqr"]
 
@@ -33,8 +33,8 @@ def mlqr(
     Parameters
     ----------
     Q, R, N : array_like
-        Weights, with ``[[Q, N], [N', R]]`` positive semidefinite. A scalar Q or R stands for
-        that multiple of the identity.
+        Weights. A scalar Q or R stands for that multiple of the identity. They may be
+        indefinite, as long as the cost has a minimum.
     noise : NoiseTerm or sequence of NoiseTerm, optional
         Replaces the system's own noise.
     dt : float or True, optional
@@ -74,8 +74,7 @@ def mlqr(
     if integral_action is not None:
         C = _checks.matrix(integral_action, "integral_action", None, dynamics.n)
         dynamics = _with_integrators(dynamics, C)
-    n = dynamics.n
-    S, K = solve_riccati(dynamics, cost_weight(Q, R, N, n, dynamics.m), back_end(method))
+    S, K = cost_of(Q, R, N, dynamics.n, dynamics.m).minimized(dynamics, back_end(method))
     return K, S, dynamics.poles(K)
 
 

@@ -13,41 +13,18 @@ import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction, ss
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._transport import Operand, connected, sampled_term
+from . import _checks, _wiring
+from ._systems import agreed_timebase, doubt_timebase, state_space
+from ._transport import connected, sampled, terms_of
 from .noise import NoiseTerm, checked_terms, filled_terms, stack, term_names
 
 __all__ = ["MultNoiseStateSpace", "mnss"]
 
 
 _SHOWN_TERMS = 12
-
-
-def state_space(system: Any, name: str = "sys") -> StateSpace:
-    """`system` if it has states that directions can refer to; otherwise an error."""
-    if not isinstance(system, InputOutputSystem):
-        raise ControlArgument(
-            f"{name} must be a system, not a {type(system).__name__}: make one with mnss(A, B), "
-            "with B all zeros if there is no input"
-        )
-    if not isinstance(system, StateSpace):
-        raise ControlArgument(
-            f"{name} must be a StateSpace system, not a {type(system).__name__}: noise directions "
-            "and gains refer to states, so choose a realization first, for example with ct.ss"
-        )
-    return system
-
-
-def agreed_timebase(own: Any, dt: Any) -> Any:
-    """The time base of a system whose own is `own`, when the caller also gave `dt`."""
-    dt = _checks.timebase(dt)
-    if dt is None or own is None:
-        return own if dt is None else dt
-    if (own is True and dt != 0) or (dt is True and own != 0):
-        return dt if own is True else own
-    if own is True or dt is True or not np.isclose(own, dt, rtol=1e-12, atol=0):
-        raise _checks.BadValue(f"dt={dt} contradicts the system's own time base, dt={own}")
-    return own
+# python-control forms a power by recursion, one level for each factor.
+_HIGHEST_POWER = 100
+_NOT_THE_NOMINAL = "A result for sys.nominal would say nothing about the noisy system"
 
 
 class MultNoiseStateSpace(StateSpace):
@@ -69,15 +46,20 @@ class MultNoiseStateSpace(StateSpace):
     """
 
     def __init__(self, *args: Any, noise: Any = None, **kwargs: Any) -> None:
-        if kwargs.pop("remove_useless_states", False):
-            raise _checks.BadValue("remove_useless_states would part the states from their noise")
+        prunes = kwargs.pop("remove_useless_states", False)
+        for key in ("inputs", "outputs", "states", "input", "output", "state"):
+            if isinstance(kwargs.get(key), (int, np.integer)):
+                _checks.count(kwargs[key], key, 0, _checks.MAX_DIMENSION)
         if len(args) == 1:
             system = state_space(args[0])
             kwargs["dt"] = agreed_timebase(system.dt, kwargs.get("dt"))
-            for name in "ABCD":
-                _checks.real_array(getattr(system, name), name)
-            if noise is None:
-                noise = getattr(system, "noise", None)
+            doubt_timebase(system, kwargs["dt"])
+            args = tuple(_checks.real_array(getattr(system, name), name) for name in "ABCD")
+            for key, value in {"name": system.name, **_wiring.signals(system)}.items():
+                if kwargs.get(key) is None and key[:-1] not in kwargs:
+                    kwargs[key] = value
+            kwargs.setdefault("params", system.params)
+            noise = terms_of(system) if noise is None else noise
         elif len(args) in (4, 5):
             dt = _checks.timebase(kwargs.get("dt", True))
             if len(args) == 5:
@@ -91,7 +73,12 @@ class MultNoiseStateSpace(StateSpace):
             )
         super().__init__(*args, remove_useless_states=False, **kwargs)
         terms = checked_terms(noise, self.nstates, self.ninputs)
+        if prunes and terms:
+            raise _checks.BadValue("remove_useless_states would part the states from their noise")
+        if prunes:
+            self._remove_useless_states()
         self._noise = filled_terms(terms, self.nstates, self.ninputs)
+        self._made_with = {*vars(self), "_made_with", "_current_params"}
 
     @property
     def noise(self) -> tuple[NoiseTerm, ...]:
@@ -127,19 +114,13 @@ class MultNoiseStateSpace(StateSpace):
         gain = _checks.matrix(K, "K", self.ninputs, self.nstates)
         noise = [NoiseTerm(t.A - t.B @ gain, t.B, t.variance, t.name) for t in self.noise]
         matrices = self.A - self.B @ gain, self.B, self.C - self.D @ gain, self.D
-        return MultNoiseStateSpace(*matrices, self.dt, noise=noise, **self._labels())
-
-    def _labels(self) -> dict[str, list[str]]:
-        return {
-            "inputs": self.input_labels,
-            "outputs": self.output_labels,
-            "states": self.state_labels,
-        }
+        return MultNoiseStateSpace(*matrices, self.dt, noise=noise, **_wiring.signals(self))
 
     def _plain(self, A: Any, B: Any, name: str | None = None) -> StateSpace:
-        return StateSpace(
-            A, B, self.C, self.D, self.dt, remove_useless_states=False, name=name, **self._labels()
-        )
+        options = {"name": name, "params": self.params, **_wiring.signals(self)}
+        system = StateSpace(A, B, self.C, self.D, self.dt, remove_useless_states=False, **options)
+        system._is_noise_free = True  # On purpose, so that no function warns of lost noise.
+        return system
 
     # Interconnections
 
@@ -165,20 +146,30 @@ class MultNoiseStateSpace(StateSpace):
         return _connect(operator.mul, other, self)
 
     def __truediv__(self, other: Any) -> MultNoiseStateSpace:
-        if isinstance(other, (InputOutputSystem, int, float)):
-            return self * (1 / other)
-        return self * (1 / _checks.real_array(other, "the divisor"))
+        if not (self.noise or terms_of(other)):
+            return _connect(operator.truediv, self, other)
+        if isinstance(other, StateSpace):
+            other = _wrapped(other)
+        elif not isinstance(other, InputOutputSystem):
+            other = _checks.real_array(other, "the divisor")
+        return self * (1 / other)
 
     def __rtruediv__(self, other: Any) -> MultNoiseStateSpace:
-        return _connect(operator.mul, other, self**-1)
+        if terms_of(other):
+            return _wrapped(other) * self**-1
+        self._refuse("an inverse")
+        return _connect(operator.truediv, other, self)
 
     def __pow__(self, other: int) -> MultNoiseStateSpace:
         """A power has one operand, so all its factors share each term."""
         if type(other) is not int:
-            raise ControlArgument(f"the exponent must be an int, not {other!r}")
+            raise _checks.BadValue(f"Exponent must be an integer, not {other!r}")
+        _checks.count(abs(other), "the exponent", 0, _HIGHEST_POWER)
+        _checks.refuse_oversize((abs(other) * self.nstates,) * 2, "the power")
         if other < 0:
             self._refuse("an inverse")
-            return MultNoiseStateSpace(self.nominal**other)
+        if other == 1:
+            return MultNoiseStateSpace(self)
         return _connect(lambda system: system**other, self)
 
     def __getitem__(self, key: Any) -> MultNoiseStateSpace:
@@ -199,12 +190,13 @@ class MultNoiseStateSpace(StateSpace):
     def minreal(self, tol: float = 0.0) -> MultNoiseStateSpace:
         """Refused for a system with noise, which can excite the states that would be removed."""
         self._refuse("minreal")
-        return MultNoiseStateSpace(self.nominal.minreal(tol))
+        return _wrapped(self.nominal.minreal(tol))
 
     def _refuse(self, what: str) -> None:
         if self.noise:
             raise ValueError(
-                f"{what} cannot carry multiplicative noise; apply it to sys.nominal instead"
+                f"{what} cannot carry multiplicative noise, so write the model without it. "
+                f"{_NOT_THE_NOMINAL}"
             )
 
     def sample(
@@ -235,33 +227,31 @@ class MultNoiseStateSpace(StateSpace):
         period = _checks.number(Ts, "Ts")
         if period <= 0:
             raise _checks.BadValue(f"Ts must be positive, but is {period:g}")
-        sample = partial(
-            StateSpace.sample,
-            Ts=period,
-            method=method,
-            alpha=alpha,
-            prewarp_frequency=prewarp_frequency,
-        )
-        nominal = self.nominal
-        result = sample(nominal, name=name, copy_names=copy_names, **kwargs)
-        noise = [sampled_term(nominal, term, period, sample) for term in self.noise]
-        return MultNoiseStateSpace(result, noise=noise, name=result.name)
+        matrices, noise = sampled(self, period, method, alpha, prewarp_frequency)
+        result = MultNoiseStateSpace(*matrices, Ts, noise=noise)
+        if copy_names:
+            result._copy_names(self, prefix_suffix_name="sampled")
+        return MultNoiseStateSpace(result, name=name, **kwargs)
 
     # Copies and printouts
 
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[Any, ...]:
         # Going through the constructor also gives a copy update functions of its own.
-        options = {"noise": self.noise, "name": self.name, **self._labels()}
+        options = {"noise": self.noise, "name": self.name, **_wiring.signals(self)}
         if self._repr_format is not None:
             options["repr_format"] = self._repr_format
-        return partial(type(self), **options), (self.A, self.B, self.C, self.D, self.dt)
+        added = {key: value for key, value in vars(self).items() if key not in self._made_with}
+        matrices = self.A, self.B, self.C, self.D, self.dt
+        return partial(type(self), **options), matrices, {"params": self.params, **added}
 
     def _repr_eval_(self) -> str:
         lines = [f"{getattr(self, name).tolist()}," for name in "ABCD"]
         lines.append(f"dt={self.dt!r},")
         lines += ["noise=[", *(f"  {term!r}," for term in self.noise), "],"]
         options = (
-            self._labels() if self._generic_name_check() else {"name": self.name, **self._labels()}
+            _wiring.signals(self)
+            if self._generic_name_check()
+            else {"name": self.name, **_wiring.signals(self)}
         )
         lines.append(", ".join(f"{key}={value!r}" for key, value in options.items()))
         return f"{type(self).__name__}(\n" + "\n".join(lines) + ")"
@@ -286,29 +276,44 @@ class MultNoiseStateSpace(StateSpace):
         return f"{nominal}\n<pre>{escape(self._noise_text())}</pre>"
 
 
-def _operand(value: Any) -> Operand:
-    if isinstance(value, MultNoiseStateSpace):
-        return value.nominal, value.noise
-    if isinstance(value, (StateSpace, TransferFunction)):
-        return ss(value), ()
+def _wrapped(system: StateSpace) -> MultNoiseStateSpace:
+    """An operand or a result as one of ours. Its time base is not in doubt: a user gave none."""
+    matrices = system.A, system.B, system.C, system.D, system.dt
+    options = {"name": system.name, "params": system.params, **_wiring.signals(system)}
+    return MultNoiseStateSpace(*matrices, noise=terms_of(system), **options)
+
+
+def _operand(value: Any) -> Any:
+    if isinstance(value, TransferFunction):
+        return ss(value)
+    if isinstance(value, StateSpace):
+        return value
     if isinstance(value, InputOutputSystem):
         # Not a TypeError, which control.feedback would swallow.
         raise ValueError(
-            f"a connection with a {type(value).__name__} cannot carry multiplicative noise; "
-            "use sys.nominal instead"
+            f"a connection with a {type(value).__name__} cannot carry multiplicative noise, so "
+            f"give that part as a StateSpace system. {_NOT_THE_NOMINAL}"
         )
-    array = _checks.real_array(value, "the other operand")
-    return array.item() if array.ndim == 0 else array, ()
+    array = _checks.real_array(value, "the other operand", limited=True)
+    return array.item() if array.ndim == 0 else array
 
 
 def _connect(operation: Callable[..., Any], *operands: Any) -> MultNoiseStateSpace:
-    result, noise = connected(operation, *map(_operand, operands))
-    name = None if result._generic_name_check() else result.name
-    return MultNoiseStateSpace(result, noise=noise, name=name)
+    if not any(map(terms_of, operands)):
+        # With no noise to keep, the result is python-control's own, whatever its class.
+        plain = (x.nominal if isinstance(x, MultNoiseStateSpace) else x for x in operands)
+        result = operation(*(np.array(x) if isinstance(x, (list, tuple)) else x for x in plain))
+        return _wrapped(result) if isinstance(result, StateSpace) else result
+    operands = tuple(map(_operand, operands))
+    wiring, like = _wiring.traced(operation, operands)
+    matrices, noise = connected(wiring, operands)
+    name = None if like._generic_name_check() else like.name
+    labels = _wiring.signals(like, "input", "output")
+    return MultNoiseStateSpace(*matrices, like.dt, noise=noise, name=name, **labels)
 
 
 def _system_matrices(A: Any, B: Any, C: Any, D: Any) -> tuple[Any, ...]:
-    D = _checks.real_array(D, "D")
+    D = _checks.real_array(D, "D", limited=True)
     if not _checks.real_array(A, "A", limited=True).size:
         return A, B, C, D
     A = _checks.square(A, "A")

@@ -17,6 +17,9 @@ from .noise import term_names
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
 
+# Each point is a design and a proof, and a plot cannot tell more of them apart.
+_MOST_POINTS = 1000
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustTradeoff:
@@ -98,7 +101,7 @@ def robust_tradeoff(
         Use direct designs for ever larger shares of this box instead. Their proved margins are
         usually larger than their boxes. It is needed wherever `robust_design` needs it.
     points : int
-        The most designs on the curve.
+        The most designs on the curve; at most 1,000.
 
     Examples
     --------
@@ -110,7 +113,7 @@ def robust_tradeoff(
     model, plant, weight = design_problem(
         "robust_tradeoff", args, (Q, R, N), noise, dt, weights, bounds, one_sided
     )
-    points = _checks.count(points, "points", 2)
+    points = _checks.count(points, "points", 2, _MOST_POINTS)
     with reporting("robust_tradeoff", _checks.optional_flag(progress, "progress")) as report:
         designs = curve(plant, weight, points, bounds is not None, report)
     return RobustTradeoff(tuple(finished(model, weight, design) for design in designs))

@@ -118,8 +118,8 @@ def test_removing_useless_states_cannot_part_states_from_noise():
         lambda s: ct.feedback(s, ct.nlsys(None, lambda t, x, u, p: u, inputs=1, outputs=1)),
     ],
 )
-def test_what_cannot_carry_noise_points_to_nominal(operation):
-    with pytest.raises(ValueError, match=r"\.nominal"):
+def test_what_cannot_carry_noise_says_so(operation):
+    with pytest.raises(ValueError, match=r"cannot carry .*nominal would say nothing"):
         operation(noisy(0, 1))
 
 
@@ -136,7 +136,7 @@ def test_python_control_functions_work():
 
 def documented_rows():
     text = (Path(__file__).parents[1] / "docs" / "python-control.md").read_text()
-    rows = re.findall(r"^\| (`.*?) \| (kept|dropped|error) \|(.*)\|$", text, re.MULTILINE)
+    rows = re.findall(r"^\| (`.*?) \| (kept|recovered|dropped|error) \|(.*)\|$", text, re.MULTILINE)
     assert len(rows) > 12
     return rows
 
@@ -148,21 +148,22 @@ def test_the_documented_table_is_true(calls, outcome, way_round):
     names = dict(ct=ct, mn=mn, np=np, sys=sys, G=ct.ss(-1, 1, 1, 2), H=ct.tf([1, 2], [1, 3]))
     names.update(K=np.ones((1, 3)), T=np.triu(np.ones((3, 3))), Q=np.eye(3), R=1, t=[0, 1, 2])
 
+    names["Gi"] = ct.interconnect([names["G"]], inplist="u", outlist="y")
     names["full"] = mn.mnss(sys.A, sys.B, dt=0, noise=sys.noise)
 
     def has_noise(value):
         if isinstance(value, tuple):
             return any(map(has_noise, value))
-        return bool(getattr(value, "noise", ()))
+        return isinstance(value, ct.StateSpace) and bool(mn.mnss(value).noise)
 
     for call in re.findall("`(.*?)`", calls):
         if outcome == "error":
             with pytest.raises(ValueError, match="nominal"):
                 eval(call, names)
         else:
-            assert has_noise(eval(call, names)) == (outcome == "kept"), call
+            assert has_noise(eval(call, names)) == (outcome in ("kept", "recovered")), call
     remedies = [eval(call, names) for call in re.findall("`(.*?)`", way_round)]
-    assert bool(remedies) == (outcome != "kept")
+    assert bool(remedies) == (outcome in ("dropped", "error"))
     for remedy in remedies:
         if outcome == "dropped" and isinstance(remedy, ct.InputOutputSystem):
             assert has_noise(remedy) or "perturbed" in way_round

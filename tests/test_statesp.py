@@ -63,7 +63,7 @@ def test_time_bases():
     assert mn.mnss(1, 1, dt=0).dt == 0 and mn.mnss(ct.ss(1, 1, 1, 0)).dt == 0
     assert mn.mnss(1, 1, 1, 0, 0.2).dt == 0.2
     assert mn.is_mean_square_stable(mn.mnss(0.5, 1, dt=None))
-    assert not mn.is_mean_square_stable(ct.ss(0.5, 1, 1, 0))
+    assert not mn.is_mean_square_stable(ct.ss(0.5, 1, 1, 0), noise=[])
 
 
 def test_perturbed_and_closed_loop():

@@ -1,6 +1,5 @@
 """The cost of a gain on the plants of a box, and the gain that is best for the worst of a few."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -158,16 +157,13 @@ class Objective:
             "fun": lambda x: x[0] - evaluate(x)[0],
             "jac": lambda x: np.hstack((np.ones((len(points), 1)), -evaluate(x)[1])),
         }
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            iterations = _ITERATIONS if self.n <= SMALL_STATES else _ITERATIONS_IF_LARGE
-            options = {"maxiter": iterations, "ftol": _ACCURACY}
-            minimize(
-                lambda x: (x[0], level),
-                0 * level,
-                jac=True,
-                method="SLSQP",
-                constraints=below,
-                options=options,
-            )
+        iterations = _ITERATIONS if self.n <= SMALL_STATES else _ITERATIONS_IF_LARGE
+        minimize(
+            lambda x: (x[0], level),
+            0 * level,
+            jac=True,
+            method="SLSQP",
+            constraints=below,
+            options={"maxiter": iterations, "ftol": _ACCURACY},
+        )
         return best / self.gain_units

@@ -98,9 +98,17 @@ def upstream(pattern: np.ndarray, marked: np.ndarray) -> np.ndarray:
     return marked
 
 
-def resolution(dynamics: Dynamics) -> float:
-    """Times the terms of its equation, the size below which an entry of a solution is a zero."""
-    return 1e-8 if dynamics.discrete else 1e-8 / (level(np.abs(dynamics.E[:, : dynamics.n])) or 1.0)
+def resolution(dynamics: Dynamics, K: Array | None = None) -> float:
+    """Times the terms of its equation, the size below which an entry of a solution is a zero.
+
+    In continuous time that is a time, and a gain K may make the loop far faster than the plant.
+    """
+    if dynamics.discrete:
+        return 1e-8
+    sizes = np.abs(dynamics.E[:, : dynamics.n])
+    if K is not None:
+        sizes = sizes + np.abs(dynamics.E[:, dynamics.n :] @ K)
+    return 1e-8 / (level(sizes) or 1.0)
 
 
 def components(pattern: np.ndarray) -> list[Index]:

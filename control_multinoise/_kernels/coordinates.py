@@ -19,7 +19,7 @@ from .basis import Basis
 from .dense import Array, identity, inverse, is_finite, norm, quiet, spectral_size
 from .directions import Noise
 from .dynamics import Dynamics, growth, rounding
-from .precise import Precise
+from .precise import Precise, in_chunks
 
 # A step of at most this condition number costs few enough digits to be applied in double precision.
 _MILD = 1e2
@@ -75,6 +75,24 @@ def _plainly(matrices: Array, error: Array, step: Basis) -> tuple[Array, Array]:
     error = np.abs(rows) @ (error + rounding(n) * np.abs(matrices)) @ np.abs(columns)
     mismatch = np.abs(rows @ columns - identity(n)) + rounding(n) * np.abs(rows) @ np.abs(columns)
     return moved, error + (2 * mismatch @ np.abs(moved) if norm(mismatch) < 0.5 else np.inf)
+
+
+def in_basis(dynamics: Dynamics, basis: Basis) -> Dynamics:
+    """The dynamics in another basis. Each dense matrix is moved in about 30 digits."""
+    n, (rows, columns) = dynamics.n, basis
+    undone = Precise.of(rows).times(columns[:n, :n]).plus(-np.eye(n)).high
+    stack = np.concatenate((dynamics.E[None], dynamics.noise.dense))
+    moved = np.concatenate(
+        [
+            Precise.of(stack[k]).times(columns).transposed().times(rows.T).transposed().high
+            for k in in_chunks(np.arange(len(stack)), dynamics.G.size)
+        ]
+    )
+    moved -= np.linalg.solve(np.eye(n) + undone, undone) @ moved
+    noise = Noise(moved[1:], dynamics.noise.between(rows, columns).sparse)
+    return Dynamics(
+        moved[0] + identity(*moved[0].shape) * dynamics.discrete, noise, dynamics.discrete
+    )
 
 
 def _made_stable(T: Array, discrete: bool) -> Array:

@@ -12,6 +12,8 @@ from .lyapunov import KRONECKER_STATES, Effort, Solver, floored, packing, tabula
 
 _RESIDUAL = 3e-14
 _VALUE_STEPS = 12
+# A residual below this share of the cost of a step bounds the error of X by the same share.
+_SURE = 1e-5
 
 
 class Equation:
@@ -80,7 +82,7 @@ class Iterate(NamedTuple):
     K: Array
     error: float  # The estimated relative error of X; inf if the iteration did not converge.
     crawled: bool  # Convergence was linear to the end, as it is towards a double root.
-    slack: Array | None = None  # The residual and its rounding lie below this diagonal matrix.
+    decays: bool = False  # The residual and its rounding are far below the gain's own cost.
 
 
 def value_steps(equation: Equation, X: Array) -> Array | None:
@@ -122,6 +124,12 @@ def _residual_scale(equation: Equation, diagonal: Array, K: Array, negligible: f
     return np.sqrt(sizes)
 
 
+def _is_below_cost(equation: Equation, K: Array, slack: Array) -> bool:
+    feedback = feedback_map(K)
+    cost = feedback.T.dot(equation.weight).dot(feedback)
+    return is_definite(_SURE * cost - slack * identity(equation.n))
+
+
 def newton(equation: Equation, X: Array) -> Iterate | None:
     """Iterate from X, whose greedy gain should stabilize. None if that turns out to be false.
 
@@ -132,7 +140,6 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
     tolerance = _RESIDUAL * n**0.5
     changes, previous, drift = [np.inf], np.inf, np.inf
     amplifications: list[float] = []  # How much larger each change was than its residual.
-    negligible = resolution(equation.dynamics)
     K = None
     for _ in range(200 if patient else 15):
         found = equation.greedy(X)
@@ -140,7 +147,7 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
             break
         K, residual = found
         if drift > 0.5:
-            diagonal = floored(np.abs(X.diagonal()))
+            diagonal, negligible = floored(np.abs(X.diagonal())), resolution(equation.dynamics, K)
             scale = _residual_scale(equation, diagonal, K, negligible)
             root, drift = np.sqrt(diagonal + negligible * scale * scale), 0.0
             residual_units, units = scale[:, None] * scale, root[:, None] * root
@@ -149,13 +156,14 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
             amplification = max(amplifications[-3:], default=np.inf)
             exact = not size or size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
             if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < 1e-3):
-                if patient or not amplifications:
+                slack = 4 * (size + 8 * n * n * EPS) * (scale * scale + diagonal)
+                decays = _is_below_cost(equation, K, slack)
+                if patient or not (amplifications and decays):
                     # The steps may have missed the most sensitive direction; this push cannot.
                     push = equation.correction(K, np.diag(scale * scale), scale, X, 1e-2)
                     amplification = np.inf if push is None else norm(push / units) / n
-                slack = 4 * (size + 8 * n * n * EPS) * (scale * scale + diagonal)
                 error = amplification * max(size, EPS)
-                return Iterate(X, K, error, _crawled(changes, 10), slack)
+                return Iterate(X, K, error, _crawled(changes, 10), decays)
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).
         forcing = 0.5 * (size / previous) ** 2 if amplifications else 1.0

@@ -3,7 +3,6 @@
 Nothing in this module is trusted: its callers check what comes back.
 """
 
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
@@ -71,12 +70,10 @@ def schur_inverse(operator: Dynamics) -> Inverse | None:
     dico = "D" if operator.discrete else "C"
 
     def inverse(C: Array) -> Array:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                result = slycot.sb03md57(T, U, C.copy(order="F"), dico, fact="F")
-            except slycot.exceptions.SlycotError:
-                return np.full_like(C, np.nan)
+        try:
+            result = slycot.sb03md57(T, U, C.copy(order="F"), dico, fact="F")
+        except slycot.exceptions.SlycotError:
+            return np.full_like(C, np.nan)
         return sym(result[2]) / result[3]
 
     return inverse
@@ -134,8 +131,7 @@ def candidate_gains(
     matrices = nominal.G[:, :n], nominal.G[:, n:], weight[:n, :n], weight[n:, n:], weight[:n, n:]
     for solve in _RICCATI[method]:
         K = None
-        with warnings.catch_warnings(), suppress(ValueError):  # LinAlgError is a ValueError.
-            warnings.simplefilter("ignore")
+        with suppress(ValueError):  # LinAlgError is a ValueError.
             A, B, Q, R, N = (M.copy() for M in matrices)
             X = sym(solve(A, B, Q, R, N, nominal.discrete))
             H = nominal(X) + weight

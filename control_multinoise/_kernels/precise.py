@@ -87,6 +87,11 @@ def closed(A: Array, B: Array, K: Array) -> Precise:
     return Precise.of(B * unit).times(-K / unit[:, None]).plus(A)
 
 
+def congruence(X: Array, T: Array) -> Array:
+    """T' X T, rounded once."""
+    return Precise.of(X).times(T).transposed().times(T).high
+
+
 def in_chunks(terms: Index, numbers_each: int) -> list[Index]:
     """The terms in groups that are small enough for the many temporaries of a product."""
     return np.array_split(terms, min(len(terms), len(terms) * numbers_each // _CHUNK_NUMBERS) or 1)

@@ -9,10 +9,10 @@ from numpy.linalg import LinAlgError
 
 from .balance import units
 from .basis import Basis
+from .coordinates import in_basis
 from .dense import (
     EPS,
     Array,
-    identity,
     is_definite,
     is_finite,
     is_regular,
@@ -21,12 +21,17 @@ from .dense import (
     solve_definite,
     sym,
 )
-from .detectability import costly_states, require_no_free_marginal_mode, undetectable
+from .detectability import (
+    costly_states,
+    require_no_free_marginal_mode,
+    require_no_free_marginal_moment,
+)
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import Effort, Solver
 from .newton import Equation, Iterate, hasty_equation, newton, value_steps
 from .noisefree import candidate_gains
-from .stability import ACCURACY, is_stable, moment_rate
+from .precise import congruence
+from .stability import ACCURACY, is_stable
 from .stabilizability import stabilizing_gain
 
 
@@ -51,12 +56,8 @@ def _is_accepted(equation: Equation, found: Iterate) -> bool:
     marginal = found.crawled and found.error > 1e-10 and not is_regular(equation.weight)
     if marginal or not found.error <= ACCURACY:
         return False
-    if found.slack is not None and equation.dynamics.discrete:
-        # X decays by the gain's cost less the residual, which is usually proof enough.
-        feedback, n = feedback_map(found.K), equation.n
-        decay = feedback.T.dot(equation.weight).dot(feedback) - found.slack * identity(n)
-        if is_definite(decay) and is_definite(found.X, n * EPS):
-            return True
+    if found.decays and equation.dynamics.discrete and is_definite(found.X, equation.n * EPS):
+        return True  # X decays by the gain's cost less the residual, which is proof enough.
     loop = equation.dynamics.closed(found.K)
     return loop.is_proved_stable_by(found.X) or is_stable(loop, equation.method)
 
@@ -83,8 +84,9 @@ def _careful(equation: Equation, K: Array) -> Iterate | None:
 
 
 def _moved(equation: Equation, basis: Basis) -> Equation:
-    weight = sym(basis.columns.T @ equation.weight @ basis.columns)
-    dynamics = equation.dynamics.between(basis.rows, basis.columns)
+    # In double precision the change itself would move the solution, by as much as it gains.
+    weight = sym(congruence(equation.weight, basis.columns))
+    dynamics = in_basis(equation.dynamics, basis)
     return Equation(dynamics, weight, equation.method, Effort.PATIENT)
 
 
@@ -95,7 +97,7 @@ def _agree(first: Array, second: Array) -> bool:
 def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | None:
     """Go on from an iterate in `basis`, where X and Huu are the identity: that halves the loss.
 
-    A change of coordinates rounds the data. So it is made again, and two answers must agree.
+    The moved data are rounded. So the change is made again, and two answers must agree.
     """
     n, moved = equation.n, _moved(equation, basis)
     last: Solution | None = None
@@ -142,10 +144,8 @@ def _give_up(equation: Equation, found: Iterate | None) -> NoReturn:
     dynamics, weight, n = equation.dynamics, equation.weight, equation.n
     if found is not None and found.crawled and not is_regular(weight):
         # From a stabilizing gain it finds the largest solution, and no other can stabilize.
-        require_no_free_marginal_mode(dynamics, weight, found.K, 1e-6)
-        rate = moment_rate(dynamics.closed(found.K)) - dynamics.discrete
-        if dynamics.noise.squares().any() and abs(rate) < 1e-7 * norm(dynamics.E):
-            raise undetectable("a mode lies on the boundary of mean-square stability")
+        require_no_free_marginal_mode(dynamics, weight, found.K)
+        require_no_free_marginal_moment(dynamics, weight, found.K)
     if not is_regular(weight[n:, n:]):
         raise _free_input()
     raise LinAlgError(
@@ -183,7 +183,7 @@ def _solve(dynamics: Dynamics, weight: Array, method: str | None, regular: bool)
         scale = units(dynamics)
         balanced = dynamics.scaled(scale), weight / np.outer(scale, scale)
         try:
-            require_no_free_marginal_mode(*balanced, base * scale[n:, None] / scale[:n], 1e-13)
+            require_no_free_marginal_mode(*balanced, base * scale[n:, None] / scale[:n])
         except LinAlgError:
             stabilizing_gain(balanced[0], method)  # If there is none, that is the deeper trouble.
             raise

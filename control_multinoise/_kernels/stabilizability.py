@@ -16,11 +16,34 @@ from .lyapunov import floored
 from .noisefree import candidate_gains
 from .stability import is_stable, natural_share, noise_limit, start_at
 
+# A mode is called immovable only if a change of the entries by this share would make it so.
+_IMMOVABLE = 1e-12
+# Each refinement of a pole about squares its error.
+_REFINEMENTS = 3
+
 
 def show_pole(pole: complex) -> str:
     """A pole as a message should print it."""
     pole = pole + 0j  # Turns -0 into 0.
     return f"{pole.real:.6g}" if abs(pole.imag) <= 1e-9 * abs(pole) else f"{pole:.6g}"
+
+
+def _is_immovable(A: Array, B: Array, pole: complex) -> bool:
+    """Whether rounding each entry could hide a mode near `pole` from the inputs.
+
+    Entry by entry, since a fast controller's slow path is tiny beside its norm, and still exact.
+    """
+    n = len(A)
+    for _ in range(_REFINEMENTS):
+        left = np.linalg.svd(np.hstack((A - pole * np.eye(n), B)))[0][:, -1].conj()
+        # What is only rounding in the vector would otherwise count as a path.
+        left = np.where(np.abs(left) > _IMMOVABLE * np.abs(left).max(), left, 0)
+        pole = left @ A @ left.conj() / np.vdot(left, left)
+        pencil = np.hstack((A - pole * np.eye(n), B))
+        sizes = np.abs(left) @ (np.abs(np.hstack((A, B))) + abs(pole) * np.eye(*pencil.shape))
+        if (np.abs(left @ pencil) <= _IMMOVABLE * sizes).all():
+            return True
+    return False
 
 
 def _blame_nominal(dynamics: Dynamics) -> NoReturn:
@@ -33,15 +56,15 @@ def _blame_nominal(dynamics: Dynamics) -> NoReturn:
     suspects = np.flatnonzero(growth(poles, dynamics.discrete) > -1e-7 * size)
     suspects = suspects[np.argsort(np.linalg.norm(left.T[suspects] @ B, axis=1))]
     for pole in poles[suspects[:10]]:
-        pencil = np.hstack((A - pole * np.eye(n), B))
-        if np.linalg.svd(pencil, compute_uv=False)[-1] < 1e-7 * size:
+        if _is_immovable(A, B, pole):
             raise UnstabilizableError(
                 "the nominal pair (A, B) is not stabilizable, whatever the noise: the inputs "
                 f"cannot move the mode at {show_pole(pole)}, which is not stable"
             )
     raise LinAlgError(
         "no stabilizing gain can be computed accurately in double precision: the nominal pair "
-        "(A, B) is too close to unstabilizable, for example through many unstable modes an input"
+        "(A, B) is too close to unstabilizable, for example through modes that nearly cancel, "
+        "many unstable modes an input, or a fast controller whose entries cancel"
     )
 
 

@@ -1,6 +1,6 @@
 """The paper's vertex program: the best Lyapunov matrix common to the noise and to the box."""
 
-import warnings
+import threading
 from typing import Any
 
 import numpy as np
@@ -20,6 +20,8 @@ _MAX_ENTRIES = 1e7  # In the solver's linear system: a dense block for each vert
 _GROWTH, _FARTHEST = 4.0, 1e6
 # It is compared with published figures, so it bisects to this share of `rtol`.
 _RTOL_SHARE = 0.01
+# cvxpy numbers its variables and constraints from one counter for the whole process.
+_CVXPY = threading.Lock()
 
 
 def _cvxpy() -> Any:
@@ -50,6 +52,17 @@ def _program(cp: Any, loop: Loop, basis: Array, corners: Array) -> tuple[Any, An
     return cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(P) == n]), P, y
 
 
+def _solution(cp: Any, problem: Any, variable: Any) -> Array | None:
+    """The variable's value. `problem.solve` would warn of inaccuracy, which we check ourselves."""
+    with _CVXPY:
+        data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        try:
+            solution = chain.invert(chain.solve_via_data(problem, data, True), inverse_data)
+        except cp.SolverError:
+            return None
+    return solution.primal_vars.get(variable.id)
+
+
 @quiet
 def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     """Bisect on the box, to a hundredth of `rtol`. Only what each P really proves is kept."""
@@ -69,19 +82,14 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     white = whitener(start)
     if white is None or not best.scale:
         raise LinAlgError("the loop is too ill-conditioned for the semidefinite program")
-    problem, variable, y = _program(cp, loop, white.T, corners)
+    with _CVXPY:
+        problem, variable, y = _program(cp, loop, white.T, corners)
     back = inverse(white)
     upper, ceiling = np.inf, _FARTHEST * best.scale
     while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_SHARE):
         trial = (best.scale * upper) ** 0.5 if upper < np.inf else _GROWTH * best.scale
         y.value = np.array([trial, trial**2])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            try:
-                problem.solve(solver=cp.CLARABEL)
-                found = variable.value
-            except cp.SolverError:
-                found = None
+        found = _solution(cp, problem, variable)
         if found is not None and noisy.is_proved_stable_by(P := sym(back @ found @ back.T)):
             scale = vertex_scale(loop, P, corners)
             best = Proof(scale, "sdp", P) if scale > best.scale else best

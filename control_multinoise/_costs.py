@@ -1,0 +1,72 @@
+"""The weights of a quadratic cost, checked, and the solver that suits them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from control import ControlDimension
+
+from . import _checks
+from ._kernels.dense import Array, is_definite
+from ._kernels.dynamics import Dynamics
+from ._kernels.indefinite import solve_indefinite
+from ._kernels.riccati import Solution, solve_riccati
+from .errors import NoOptimum
+
+
+class Cost(NamedTuple):
+    """The joint weight [[Q, N], [N', R]], and which part of it is indefinite, if any."""
+
+    weight: Array
+    culprit: str | None = None
+    lowest: float = 0.0
+
+    def semidefinite(self) -> Array:
+        """The weight, for a design that compares costs by their size."""
+        if self.culprit is not None:
+            raise _checks.BadValue(
+                f"{self.culprit} must be positive semidefinite, but has the eigenvalue "
+                f"{self.lowest:.3g}: robust designs compare costs, so none may be negative"
+            )
+        return self.weight
+
+    def minimized(self, dynamics: Dynamics, method: str | None) -> Solution:
+        """The mean-square stabilizing solution of the Riccati equation."""
+        if self.culprit is None:
+            return solve_riccati(dynamics, self.weight, method)
+        try:
+            return solve_indefinite(dynamics, self.weight, method)
+        except NoOptimum as error:
+            raise NoOptimum(
+                f"{error}. For this system, {self.culprit} must be positive semidefinite or nearer "
+                f"to it, but has the eigenvalue {self.lowest:.3g}"
+            ) from None
+
+
+def _without_rounding(weight: Array) -> Array:
+    """A weight that is semidefinite in a short type, with its negative eigenvalues set to zero."""
+    kept = np.flatnonzero(weight.diagonal() > 0)
+    block, root = np.ix_(kept, kept), np.sqrt(weight.diagonal()[kept])
+    values, vectors = np.linalg.eigh(weight[block] / np.outer(root, root))
+    factor = np.zeros((len(weight), len(kept)))
+    factor[kept] = root[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return factor @ factor.T
+
+
+def cost_of(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Cost:
+    """The checked cost. Semidefiniteness is judged at the precision in which the matrices came."""
+    if not m:
+        raise ControlDimension(f"B must have at least one column, but has shape {(n, m)}")
+    weight = np.zeros((n + m, n + m))
+    weight[:n, :n] = _checks.symmetric(Q, "Q", n)
+    weight[n:, n:] = _checks.symmetric(R, "R", m)
+    if N is not None and not (np.isscalar(N) and N == 0):
+        weight[:n, n:] = _checks.matrix(N, cross, n, m)
+        weight[n:, :n] = weight[:n, n:].T
+    if is_definite(weight) or _checks.is_semidefinite(weight, _checks.rounding_of(0.0)):
+        return Cost(weight)
+    parts = {"Q": (weight[:n, :n], [Q]), "R": (weight[n:, n:], [R])}
+    parts[f"the joint weight [[Q, {cross}], [{cross}', R]]"] = weight, [Q, R, N]
+    for name, (block, given) in parts.items():
+        if not _checks.is_semidefinite(block, max(map(_checks.rounding_of, given))):
+            return Cost(weight, name, float(np.linalg.eigvalsh(block)[0]))
+    return Cost(_without_rounding(weight))

@@ -1,0 +1,70 @@
+"""What a python-control system says about its noise and time base, and when to doubt it."""
+
+import sys
+from typing import Any
+from warnings import warn
+
+import numpy as np
+from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
+
+from . import _checks
+from .errors import ModelWarning
+
+LOST_NOISE = (
+    "python-control drops the noise in ct.ss(sys), in transformations and reductions, and when the "
+    "noisy system comes second: in ct.feedback(G, sys), ct.append(G, sys), G.lft(sys), and G * sys "
+    "or G + sys if G came from ct.interconnect. There, write mn.mnss(G) in place of G"
+)
+
+
+def caution(message: str) -> None:
+    """Issue a ModelWarning from the user's own line, however deep the call is."""
+    frame, level = sys._getframe(), 1
+    ours = (__package__, "control")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
+        frame, level = frame.f_back, level + 1
+    warn(message, ModelWarning, stacklevel=level)
+
+
+def state_space(system: Any, name: str = "sys") -> StateSpace:
+    """`system` if it has states that directions can refer to; otherwise an error."""
+    kind = type(system).__name__
+    if not isinstance(system, InputOutputSystem):
+        raise ControlArgument(
+            f"{name} must be a system, not a {kind}: make one with mnss(A, B), "
+            "with B all zeros if there is no input"
+        )
+    if isinstance(system, StateSpace):
+        return system
+    advice = "a nonlinear system or a frequency response cannot hold them"
+    if isinstance(system, TransferFunction):
+        advice = (
+            "a transfer function has none. If this one came from H * sys, H + sys or "
+            "ct.feedback(H, sys), the noise of sys is gone: write mn.mnss(ct.ss(H)) in place of H"
+        )
+    raise ControlArgument(
+        f"{name} must be a StateSpace system, not a {kind}: noise directions and gains refer to "
+        f"the states of a linear system, and {advice}"
+    )
+
+
+def agreed_timebase(own: Any, dt: Any) -> Any:
+    """The time base of a system whose own is `own`, when the caller also gave `dt`."""
+    dt = _checks.timebase(dt)
+    if dt is None or own is None:
+        return own if dt is None else dt
+    if (own is True and dt != 0) or (dt is True and own != 0):
+        return dt if own is True else own
+    if own is True or dt is True or not np.isclose(own, dt, rtol=1e-12, atol=0):
+        raise _checks.BadValue(f"dt={dt} contradicts the system's own time base, dt={own}")
+    return own
+
+
+def doubt_timebase(system: Any, dt: Any) -> None:
+    """Warn if a system of python-control's own is about to be read as discrete for lack of `dt`."""
+    is_ours = hasattr(system, "noise") or getattr(system, "_is_noise_free", False)
+    if dt is None and system.nstates and not is_ours:
+        caution(
+            "the system has dt=None, which is read as discrete time here, while ct.lqr reads it "
+            "as continuous. Say which is meant, with dt=0 or dt=True"
+        )
