@@ -19,10 +19,12 @@ from .meansquare import (
     stabilizability_limit,
 )
 from .noise import NoiseTerm
+from .parameters import Parameter
 from .simulation import MomentResponse, MonteCarloResponse, moment_response, monte_carlo_response
 from .statefbk import mlqr
 from .statesp import MultNoiseStateSpace, mnss
 from .tradeoff import RobustTradeoff, robust_tradeoff
+from .xferfcn import mntf
 
 __version__ = "0.1.0"
 
@@ -32,6 +34,7 @@ __all__ = [
     "MonteCarloResponse",
     "MultNoiseStateSpace",
     "NoiseTerm",
+    "Parameter",
     "RobustDesign",
     "RobustMargin",
     "RobustTradeoff",
@@ -49,6 +52,7 @@ __all__ = [
     "mean_square_radius",
     "mlqr",
     "mnss",
+    "mntf",
     "moment_response",
     "monte_carlo_response",
     "packet_loss",

@@ -1,30 +1,36 @@
 """The one argument parser behind every function that takes a system or bare matrices."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem
 
-from . import _checks
+from . import _checks, _construction
 from ._kernels.dense import Array, norm, quiet
 from ._kernels.directions import Directions
 from ._kernels.dynamics import Dynamics
 from ._kernels.noisefree import slycot_module
-from ._systems import LOST_NOISE, agreed_timebase, caution, doubt_timebase, state_space
-from ._transport import terms_of
+from ._systems import agreed_timebase, doubt_noise, doubt_timebase, state_space
+from ._transport import is_declared, record_of, with_terms
+from ._uncertain import Uncertain
 from .noise import NoiseTerm, checked_terms, stack
+from .parameters import entries, nominal_of
 
-_LARGEST = 1e50
+LARGEST = 1e50
 
 
 class Model(NamedTuple):
-    """A system as checked arrays. B has no columns where the question has no inputs."""
+    """A system as checked arrays. B has no columns where the question has no inputs.
+
+    Bare matrices of numbers have no `record`.
+    """
 
     A: Array
     B: Array
     terms: tuple[NoiseTerm, ...]
     dt: Any
+    record: Uncertain | None = None
 
     @property
     def discrete(self) -> bool:
@@ -47,9 +53,9 @@ class Model(NamedTuple):
         largest = norm(G) + norm(noise.dense)
         if noise.sparse is not None:
             largest += float(noise.squares().max()) ** 0.5
-        if not largest < _LARGEST:
+        if not largest < LARGEST:
             raise _checks.BadValue(
-                f"A, B or the noise has an entry above {_LARGEST:g}, which the second moments "
+                f"A, B or the noise has an entry above {LARGEST:g}, which the second moments "
                 "cannot hold; change the units"
             )
         return dynamics
@@ -65,12 +71,13 @@ def parse(
     required: dict[str, Any] | None = None,
     optional: dict[str, Any] | None = None,
     has_timebase: bool = False,
+    reading: Literal["noise", "noise and outputs", "uncertainty"] = "noise",
 ) -> tuple[Model, list[Any]]:
     """Read ``(sys, ...)`` or ``(A[, B], ...)``, and return the model and the other arguments.
 
     `inputs` says whether the question involves B. `required` and `optional` name the arguments
     after the system, in order, each with the value it was given as a keyword, or None. A function
-    `has_timebase` if its name says which it serves.
+    `has_timebase` if its name says which it serves. Read as noise, products of terms are terms too.
     """
     required, optional = required or {}, optional or {}
     is_system = bool(args) and isinstance(args[0], InputOutputSystem)
@@ -88,26 +95,52 @@ def parse(
             usage = _usage(function, inputs, required, optional)
             raise ControlArgument(f"the argument {name} is missing; {usage}")
 
+    record: Uncertain | None
     if is_system:
-        system = state_space(args[0])
-        A, B, dt = system.A, system.B, agreed_timebase(system.dt, dt)
-        if not has_timebase:
-            doubt_timebase(system, dt)
-        if noise is None and (noise := terms_of(system)) is None:
-            caution(
-                f"{function} was given a plain StateSpace and no noise=, so it takes the system "
-                f"to have no noise. {LOST_NOISE}. If there is no noise, say so with noise=[]"
-            )
+        record, dt = _of_system(function, state_space(args[0]), noise, dt, has_timebase)
     else:
-        A, B, dt = values["A"], values.get("B"), _checks.timebase(dt)
+        record, dt = _of_expressions(values["A"], values.get("B"), noise), _checks.timebase(dt)
+    matrices: Any = (values["A"], values.get("B")) if record is None else record.matrices()
+    A, B = matrices[:2]
     A = _checks.square(A, "A")
     if not A.size:
         raise ControlDimension(f"{function} needs at least one state, but A has shape {A.shape}")
     if B is not None:
         B = _checks.matrix(B, "B", len(A))
-    terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
-    model = Model(A, B if inputs else A[:, :0], terms, dt)
+    if record is None:
+        terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
+    elif reading == "uncertainty":
+        terms = record.terms
+    else:
+        part = np.s_[: len(A) if reading == "noise" else None, : None if inputs else len(A)]
+        terms = record.white_terms(part, _checks.is_discrete(dt))
+    model = Model(A, B if inputs else A[:, :0], terms, dt, record)
     return model, [values[name] for name in (*required, *optional)]
+
+
+def _of_system(
+    function: str, system: Any, noise: Any, dt: Any, has_timebase: bool
+) -> tuple[Uncertain, Any]:
+    dt = agreed_timebase(system.dt, dt)
+    if not has_timebase:
+        doubt_timebase(system, dt)
+    if noise is not None:
+        return _construction.replaced(record_of(system), noise), dt
+    if not is_declared(system):
+        doubt_noise(function, "say so with noise=[]")
+    return record_of(system), dt
+
+
+def _of_expressions(A: Any, B: Any, noise: Any) -> Uncertain | None:
+    """The record of bare matrices, if they hold Parameters."""
+    if entries(A) is None and entries(B) is None:
+        return None
+    n = len(_checks.square(nominal_of(A), "A"))
+    if B is None:
+        B, noise = np.zeros((n, 0)), checked_terms(noise, n, None)
+    record = _construction.of_matrices(A, B, np.zeros((0, n)), 0)
+    terms = checked_terms(noise, n, record.nominal.shape[1] - n)
+    return with_terms(record, [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in terms])
 
 
 def _usage(function: str, inputs: bool, required: dict[str, Any], optional: dict[str, Any]) -> str:
@@ -131,39 +164,3 @@ def back_end(method: Any) -> str | None:
     """The checked `method` of an equation solver. Without Slycot, SciPy stands in for it."""
     method = _checks.choice(method, "method", (None, "slycot", "scipy"))
     return "scipy" if method == "slycot" and slycot_module() is None else method
-
-
-def box_of(model: Model, weights: Any, bounds: Any) -> Array:
-    """One size for each term, from `weights=` or `bounds=`; by default the deviations."""
-    if bounds is None:
-        return _box_shape(model, weights, "weights")
-    if weights is not None:
-        raise _checks.BadValue("give weights or bounds, not both: bounds fix the box's shape too")
-    return _box_shape(model, bounds, "bounds")
-
-
-def _box_shape(model: Model, sizes: Any, name: str) -> Array:
-    if not model.terms:
-        raise _checks.BadValue(
-            "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...). If "
-            f"there were some: {LOST_NOISE}"
-        )
-    if sizes is None:
-        shape = np.sqrt(model.variances)
-        if not shape.any():
-            raise _checks.BadValue(
-                "every variance is zero, and the weights default to the standard deviations: "
-                "pass weights="
-            )
-        return shape
-    shape = _checks.real_array(sizes, name)
-    if shape.ndim == 0:
-        shape = np.full(len(model.terms), shape)
-    shape = _checks.vector(shape, name, len(model.terms))
-    if shape.min() < 0:
-        raise _checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
-    if not shape.any():
-        raise _checks.BadValue(f"{name} are all zero, so nothing is uncertain")
-    if not 1 / _LARGEST < shape.max() < _LARGEST:
-        raise _checks.BadValue(f"{name} of size {shape.max():g} are out of range; change the units")
-    return shape

@@ -1,6 +1,6 @@
 """From input as people type it to checked float64 arrays, or to a message that names the cause."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,10 +8,13 @@ from control import ControlArgument, ControlDimension, InputOutputSystem
 from scipy import sparse
 
 from ._kernels.dense import TINY, Array, is_definite, is_finite, sym
-from .errors import BadValue
+from .errors import BadValue, NotANumber
 
 MAX_DIMENSION = 2000
 MAX_ENTRIES = 2**27
+_SHOWN_NAMES = 20
+# NumPy turns a range into a list first, at 40 bytes a number.
+_LONGEST_RANGE = 10**7
 
 # Relative to the diagonal: far above the rounding of a computed M' D M, far below a typing error.
 _ROUNDING = 1e-10
@@ -43,8 +46,8 @@ def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
         if value is None or isinstance(value, (str, bytes, dict, InputOutputSystem)):
             kind = "None" if value is None else f"a {type(value).__name__}"
             raise ControlArgument(f"{name} must be a number or an array of numbers, not {kind}")
-        if isinstance(value, range) and value[MAX_ENTRIES:]:
-            raise BadValue(f"{name} is too long: the size limit is {MAX_ENTRIES} entries")
+        if isinstance(value, range) and value[_LONGEST_RANGE:]:
+            raise BadValue(f"{name} is too long: the size limit of a range is {_LONGEST_RANGE:,}")
         if sparse.issparse(value):
             if limited or np.prod(value.shape, dtype=float) > MAX_ENTRIES:
                 refuse_oversize(value.shape, name)
@@ -65,6 +68,10 @@ def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
         if value.dtype.kind not in "fiubO":
             raise TypeError
         array = value.astype(float, order="C")
+    except NotANumber:
+        raise ControlArgument(
+            f"{name} must hold numbers, not Parameters: those belong in the system's matrices"
+        ) from None
     except OverflowError:
         raise BadValue(f"{name} is past the range of floating point") from None
     except (TypeError, ValueError):
@@ -153,6 +160,19 @@ def vector(value: Any, name: str, size: int, what: str = "term") -> Array:
             f"but has shape {array.shape}"
         )
     return array.ravel()
+
+
+def per_term(value: Any, name: str, names: Sequence[str]) -> Array:
+    """One number for each term. In a dict by name, a term that is left out gets zero."""
+    if not isinstance(value, Mapping):
+        return vector(value, name, len(names))
+    found = dict.fromkeys(names, 0.0)
+    for key, each in value.items():
+        if str(key) not in found:
+            known = ", ".join(names[:_SHOWN_NAMES]) or "none"
+            raise BadValue(f"{name} has the name {str(key)!r}, but the system's terms are: {known}")
+        found[str(key)] = number(each, f"{name}[{str(key)!r}]")
+    return np.array(list(found.values()))
 
 
 def number(value: Any, name: str) -> float:

@@ -19,6 +19,8 @@ _STABLE, _PROVED, _UNSTABLE = "#d5e8d4", "tab:blue", "tab:red"
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Matplotlib's settings and its current figure belong to the whole process.
 _DRAWING = threading.RLock()
+# A curve is cut off where it leaves its usual values by this many times their spread.
+_ROOM = 2.0
 
 
 class Band(NamedTuple):
@@ -122,43 +124,51 @@ def margin(
     discrete: bool,
     names: Sequence[str],
     box: Array,
-    reach: Array,
+    view: Array,
+    centre: Array,
     worst: Array | None,
 ) -> ControlPlot:
     """Stability over one or two parameters, with the proved box (rows: low, high) and `worst`.
 
-    `measure` gives the spectral radius or abscissa for rows of parameters, which are drawn up to
-    `reach` from zero.
+    `measure` gives the spectral radius or abscissa for rows of values, or NaN where the model
+    is not defined. `view` has the ends of the axes, and `centre` is the nominal point.
     """
-    low = np.where(box[0] < 0, -reach, -0.25 * reach)
-    box, edge = np.clip(box, 2 * low, 2 * reach), float(discrete)
+    (low, high), edge = view, float(discrete)
+    box = np.clip(box, 2 * low - high, 2 * high - low)
     cross = {"color": _UNSTABLE, "marker": "X", "markersize": 9, "linestyle": "", "zorder": 4}
     with _styled():
         (axis,) = _axes(ax, 1, None)
         extra = []
         if len(names) == 1:
-            mu = np.linspace(low[0], reach[0], 801)
-            lines = axis.plot(mu, measure(mu[:, None]), color="black")
+            mu = np.linspace(low[0], high[0], 801)
+            lines = axis.plot(mu, values := measure(mu[:, None]), color="black")
+            # Next to a pole of the model the curve would dwarf all the rest.
+            usual = np.nanquantile(values, [0.1, 0.9])
+            room = _ROOM * np.ptp([*usual, edge])
+            if np.nanmin(values) < usual[0] - room or np.nanmax(values) > usual[1] + room:
+                ends = np.array([np.nanmin(values), np.nanmax(values), edge])
+                ends = np.clip(ends, min(usual[0], edge) - room, max(usual[1], edge) + room)
+                axis.set_ylim(ends.min() - room / 20, ends.max() + room / 20)
             axis.axhline(edge, color=_UNSTABLE, linestyle="--", label="Stability boundary")
             axis.axvspan(*box[:, 0], color=_PROVED, alpha=0.2, linewidth=0, label="Proved stable")
             axis.set_ylabel("Spectral radius" if discrete else "Spectral abscissa")
             worst = None if worst is None else np.append(worst, edge)
         else:
-            grid = np.meshgrid(*np.linspace(low, reach, 121).T)
+            grid = np.meshgrid(*np.linspace(low, high, 121).T)
             values = measure(np.reshape(grid, (2, -1)).T).reshape(grid[0].shape) - edge
-            axis.contourf(*grid, values, [min(values.min(), 0) - 1, 0], colors=[_STABLE])
-            if values.min() < 0 < values.max():
+            axis.contourf(*grid, values, [min(np.nanmin(values), 0) - 1, 0], colors=[_STABLE])
+            if np.nanmin(values) < 0 < np.nanmax(values):
                 axis.contour(*grid, values, [0], colors="tab:green", linewidths=1)
             outline: Any = {"fill": False, "color": _PROVED, "linewidth": 2, "label": "Proved box"}
             axis.add_patch(Rectangle(tuple(box[0]), *(box[1] - box[0]), **outline))
-            lines = axis.plot(0, 0, "k+", label="Nominal")
+            lines = axis.plot(*centre, "k+", label="Nominal")
             axis.set_ylabel(names[1], **_AS_TEXT)
-            axis.set_ylim(low[1], reach[1])
+            axis.set_ylim(low[1], high[1])
             extra = [Patch(color=_STABLE, label="Stable (sampled)")]
         if worst is not None:
             lines += axis.plot(*worst, label="Worst case", **cross)
         axis.set_xlabel(names[0], **_AS_TEXT)
-        axis.set_xlim(low[0], reach[0])
+        axis.set_xlim(low[0], high[0])
         axis.legend(handles=extra + axis.get_legend_handles_labels()[0])
         return _finished([axis], [lines], title)
 

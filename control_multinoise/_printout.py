@@ -1,57 +1,143 @@
-"""The table that a margin prints as."""
+"""The text that a system's terms and a margin print as."""
 
-from collections.abc import Sequence
+from textwrap import indent
 from typing import Any
 
-from ._digits import rounded_down, rounded_up
+import numpy as np
+
+from ._digits import rounded_about, rounded_down, rounded_up
+from ._uncertain import Uncertain
 
 # A table of more terms than the first number shows only as many as the second.
 _MOST_ROWS, _SHORTENED_ROWS = 20, 15
+# A system shows the directions of this many terms.
+_SHOWN_TERMS = 12
 
 
-def _table(result: Any, names: Sequence[str]) -> list[str]:
-    columns = [["term", *names]]
-    asked = "tolerance" if result.is_tolerance else "weight"
-    columns.append([asked, *(f"{weight:.6g}" for weight in result.weights)])
-    columns.append(["bound", *map(rounded_down, result.bounds)])
-    if result.worst_case is not None:
-        heading = "unstable at" if len(names) == 1 else "unstable point"
-        columns.append([heading, *map(rounded_up, result.worst_case)])
-    widths = [max(map(len, column)) for column in columns]
+def with_lists(value: Any) -> Any:
+    """Stored data with lists for its arrays, so that its repr evaluates back."""
+    if isinstance(value, dict):
+        return {key: with_lists(each) for key, each in value.items()}
+    if isinstance(value, (list, tuple)):
+        return list(map(with_lists, value))
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _aligned(columns: list[list[str]], what: str) -> list[str]:
+    widths, count = [max(map(len, column)) for column in columns], len(columns[0]) - 1
     rows = [
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
         for row in zip(*columns, strict=True)
     ]
-    if len(names) > _MOST_ROWS:
-        rows[1 + _SHORTENED_ROWS :] = [f"  ... and {len(names) - _SHORTENED_ROWS} more terms"]
-    if result.worst_case is not None and len(names) > 1:
-        rows.append("The unstable point is one plant, with all those values together.")
-        rows[-1] += " It is not a limit for each term."
+    if count > _MOST_ROWS:
+        rows[1 + _SHORTENED_ROWS :] = [f"  ... and {count - _SHORTENED_ROWS} more {what}"]
     return rows
+
+
+def _span(low: float, high: float) -> str:
+    return "fixed" if low == high else f"{low:.8g} to {high:.8g}"
+
+
+def terms(record: Uncertain) -> str:
+    """A system's Parameters and NoiseTerms."""
+    lines, own, parameters = [], record.own, record.parameters
+    if parameters:
+        columns = [
+            ["name", *(x.name for x in parameters)],
+            ["nominal", *(f"{x.nominal:.8g}" for x in parameters)],
+        ]
+        columns.append(["range", *(_span(*x.range or (0, 0)) for x in parameters)])
+        lines += [f"Parameters ({len(parameters)}):", *_aligned(columns, "parameters")]
+    if own or not parameters:
+        lines.append(f"Noise terms ({own}){', to first order' * (record.exact is not None)}:")
+    for name, term in zip(record.names, record.terms[: min(own, _SHOWN_TERMS)], strict=False):
+        lines.append(f"{name}: variance {term.variance:.6g}")
+        for key in "ABCD":
+            if (M := getattr(term, key)).any():
+                lines.append(indent(f"{key} = {np.array2string(M, prefix='A = ')}", "  "))
+    if own > _SHOWN_TERMS:
+        lines.append(f"... and {own - _SHOWN_TERMS} more")
+    return "\n".join(lines)
+
+
+def _in_deviations(result: Any, record: Uncertain) -> list[list[str]]:
+    asked = "tolerance" if result.is_tolerance else "weight"
+    columns = [["term", *record.names], [asked, *(f"{weight:.6g}" for weight in result.weights)]]
+    return [*columns, ["bound", *map(rounded_down, result.bounds)]]
+
+
+def _in_values(result: Any, record: Uncertain) -> list[list[str]]:
+    centres, (below, above) = record.centres, result._reach
+    asked = "stated" if result.sides is not None else "asked" if result.is_tolerance else "unit"
+    proved = [
+        "fixed"
+        if ends[0] == ends[1]
+        else " to ".join(rounded_about(centre, end, is_outward=False) for end in ends)
+        for centre, ends in zip(centres, result.ranges.values(), strict=True)
+    ]
+    columns = [["parameter", *record.names], ["nominal", *(f"{x:.8g}" for x in centres)]]
+    columns.append([f"{asked} range", *map(_span, centres - below, centres + above)])
+    return [*columns, ["proved range", *proved]]
+
+
+def _table(result: Any, record: Uncertain) -> list[str]:
+    columns, is_one = (
+        (_in_values if record.parameters else _in_deviations)(result, record),
+        len(record.terms) == 1,
+    )
+    if result.worst_case is None:
+        return _aligned(columns, "terms")
+    pairs, fault = (
+        zip(record.centres, result.worst_parameters.values(), strict=True),
+        _fault(result),
+    )
+    values = (rounded_about(centre, value, is_outward=True) for centre, value in pairs)
+    rows = _aligned([*columns, [f"{fault} {'at' if is_one else 'point'}", *values]], "terms")
+    if not is_one:
+        rows.append(f"The {fault} point is one plant, with all those values together.")
+        rows[-1] += " It is not a limit for each term."
+    if result.is_undefined:
+        rows.append("The margin ends where the model is not defined, as where a divisor is zero.")
+    return rows
+
+
+def _fault(result: Any) -> str:
+    return "undefined" if result.is_undefined else "unstable"
 
 
 def _bracket(result: Any) -> str:
     summary = f"Proved scale {rounded_down(result.scale)}"
     if result.worst_case is not None:
         percent = f"{100 * result.gap:.2g}" if result.gap < 0.1 else f"{100 * result.gap:.0f}"
-        return f"{summary}, unstable at {rounded_up(result.upper_scale)} (gap {percent}%)"
+        return f"{summary}, {_fault(result)} at {rounded_up(result.upper_scale)} (gap {percent}%)"
     if result.scale < float("inf"):
         return f"{summary}; no unstable plant is known, so the gap to the true margin is open"
     return summary
 
 
 def _verdict(result: Any) -> str:
+    is_stated = result.sides is not None
+    subject, it = ("The stated ranges are", "them") if is_stated else ("The tolerance is", "it")
     if result.met is None:
-        return "The tolerance is undecided: it is not proved, and no plant in it is known to fail"
+        return f"{subject} undecided: there is no proof, and no plant in {it} is known to fail"
     if result.met:
-        return "The tolerance is met: every plant in it is stable"
-    return "The tolerance is not met: it holds an unstable plant. Use weights= for the exact margin"
+        return f"{subject} met: every plant in {it} is stable"
+    if is_stated:
+        return f"{subject} not met: they hold an {_fault(result)} plant"
+    return (
+        f"{subject} not met: it holds an {_fault(result)} plant. Use weights= for the exact margin"
+    )
 
 
-def margin(result: Any, names: Sequence[str]) -> str:
-    """The text of a RobustMargin whose terms have these names."""
-    box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
+def margin(result: Any, record: Uncertain) -> str:
+    """The text of a RobustMargin whose loop has this record."""
     holds = "constant or time-varying" if result.P is not None else "constant"
-    lines = [f"Stable for every {holds} {box} (proved by {result.method})"]
-    lines += [*_table(result, names), _bracket(result)]
+    box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
+    claim = f"every {holds} {'value in the proved ranges' if record.parameters else box}"
+    if result.sides is not None:
+        claim = f"{rounded_down(result.scale)} times the stated ranges, with {holds} values"
+    lines = [f"Stable for {claim} (proved by {result.method})"]
+    if result.is_first_order:
+        lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
+    lines += [*_table(result, record), _bracket(result)]
     return "\n".join([*lines, _verdict(result)] if result.is_tolerance else lines)

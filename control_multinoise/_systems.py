@@ -26,6 +26,14 @@ def caution(message: str) -> None:
     warn(message, ModelWarning, stacklevel=level)
 
 
+def doubt_noise(function: str, remedy: str) -> None:
+    """Warn that a plain system is taken to have no noise."""
+    caution(
+        f"{function} was given a plain StateSpace and no noise=, so it takes the system to have "
+        f"no noise. {LOST_NOISE}. If there is no noise, {remedy}"
+    )
+
+
 def state_space(system: Any, name: str = "sys") -> StateSpace:
     """`system` if it has states that directions can refer to; otherwise an error."""
     kind = type(system).__name__
@@ -40,7 +48,8 @@ def state_space(system: Any, name: str = "sys") -> StateSpace:
     if isinstance(system, TransferFunction):
         advice = (
             "a transfer function has none. If this one came from H * sys, H + sys or "
-            "ct.feedback(H, sys), the noise of sys is gone: write mn.mnss(ct.ss(H)) in place of H"
+            "ct.feedback(H, sys), the noise of sys is gone: write mn.mnss(ct.ss(H)) in place of "
+            "H. For uncertain coefficients, use mn.mntf"
         )
     raise ControlArgument(
         f"{name} must be a StateSpace system, not a {kind}: noise directions and gains refer to "
@@ -60,9 +69,16 @@ def agreed_timebase(own: Any, dt: Any) -> Any:
     return own
 
 
+def timebase_hint(dt: Any) -> str:
+    """A sentence for an error that a forgotten dt=0 would explain."""
+    if dt is not None and dt is not True:
+        return ""
+    return ". Matrices are discrete-time here by default: if they are continuous, pass dt=0"
+
+
 def doubt_timebase(system: Any, dt: Any) -> None:
     """Warn if a system of python-control's own is about to be read as discrete for lack of `dt`."""
-    is_ours = hasattr(system, "noise") or getattr(system, "_is_noise_free", False)
+    is_ours = hasattr(system, "_record") or getattr(system, "_is_noise_free", False)
     if dt is None and system.nstates and not is_ours:
         caution(
             "the system has dt=None, which is read as discrete time here, while ct.lqr reads it "

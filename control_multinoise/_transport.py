@@ -1,83 +1,96 @@
-"""Where noise terms go when systems are connected or sampled."""
+"""What is uncertain about any python-control system, and about an interconnection of some."""
 
 from collections.abc import Sequence
 from typing import Any
-from warnings import warn
 
 import numpy as np
 from control import StateSpace
-from scipy.linalg import block_diag
-from scipy.signal import cont2discrete
 
 from . import _checks, _wiring
-from ._kernels.dense import Array, norm
-from .noise import NoiseTerm
+from ._family.expressions.varying import Matrix, joined, side_by_side
+from ._uncertain import Uncertain, split, transformed
+from .noise import NoiseTerm, filled_terms
 
-Matrices = tuple[Array, Array, Array, Array]
 
-
-def terms_of(system: Any) -> tuple[NoiseTerm, ...] | None:
-    """The noise of a system, or None if it says nothing about noise.
+def is_declared(system: Any) -> bool:
+    """Whether a system says what its noise is, even that it has none.
 
     A result of `control.interconnect` is a plain system, but it keeps its parts.
     """
-    if hasattr(system, "noise") or getattr(system, "_is_noise_free", False):
-        return getattr(system, "noise", ())
-    parts = getattr(system, "syslist", ())
-    if not isinstance(system, StateSpace) or all(terms_of(part) is None for part in parts):
-        return None
-    return tuple(connected(_wiring.of_interconnect(system), parts)[1])
+    if hasattr(system, "_record") or getattr(system, "_is_noise_free", False):
+        return True
+    return isinstance(system, StateSpace) and any(map(is_declared, getattr(system, "syslist", ())))
 
 
-def connected(wiring: _wiring.Wiring, operands: Sequence[Any]) -> tuple[Matrices, list[NoiseTerm]]:
-    """The matrices and the terms of an interconnection.
+def has_terms(value: Any) -> bool:
+    if not isinstance(value, StateSpace):
+        return False
+    return bool(getattr(value, "noise", ())) or any(map(has_terms, getattr(value, "syslist", ())))
 
-    A part's inputs are a map of the whole's states and inputs, which no term on A or B changes.
-    """
+
+def record_of(system: StateSpace) -> Uncertain:
+    """A system's matrices as they are now, with all that is uncertain about them."""
+    rows = [np.concatenate(row, axis=1) for row in ((system.A, system.B), (system.C, system.D))]
+    nominal = np.concatenate(rows)
+    if hasattr(system, "_record"):
+        return system._record._replace(nominal=nominal)
+    if not has_terms(system):
+        return Uncertain(nominal, system.nstates)
+    parts = list(map(record_of, system.syslist))
+    return connected(_wiring.of_interconnect(system), parts)._replace(nominal=nominal)
+
+
+def _filled(record: Uncertain) -> Uncertain:
+    (rows, columns), n = record.nominal.shape, record.n
+    return record._replace(terms=filled_terms(record.terms, n, columns - n, rows - n))
+
+
+def connected(wiring: _wiring.Wiring, operands: Sequence[Uncertain]) -> Uncertain:
+    """The interconnection of some operands."""
     parts = [operands[k] for k in wiring.parts]
-    n = sum(part.nstates for part in parts)
+    n = sum(part.n for part in parts)
     _checks.refuse_oversize((n, n), "the connected system")
-    A, B, C, D = (
-        block_diag(np.empty((0, 0)), *(getattr(part, name) for part in parts)) for name in "ABCD"
-    )
-    whole, u = _wiring.closed(wiring, A, B, C, D)
-    states = np.cumsum([0] + [part.nstates for part in parts])
-    inputs = np.cumsum([0] + [part.ninputs for part in parts])
-    noise = []
+
+    def closed(*matrices: Matrix) -> tuple[Any, Any]:
+        pieces = [split(matrices[k], operands[k].n) for k in wiring.parts]
+        return _wiring.closed(wiring, *(side_by_side([x[k] for x in pieces]) for k in range(4)))
+
+    if not all(each.is_simple for each in operands):
+        return transformed(lambda *matrices: closed(*matrices)[0], n, *operands)
+    # No term on A or B changes how the parts' inputs follow from the whole's states and inputs.
+    # So the terms go one by one, and sparse ones stay sparse.
+    whole, u = closed(*(each.nominal for each in operands))
+    states = np.cumsum([0] + [part.n for part in parts])
+    inputs = np.cumsum([0] + [part.nominal.shape[1] - part.n for part in parts])
+    noise, sampled = list[NoiseTerm](), set[int]()
     for index, operand in enumerate(operands):
-        for term in terms_of(operand) or ():
+        sampled.update(len(noise) + k for k in operand.sampled)
+        for term in operand.terms:
             G = np.zeros_like(whole[:n])
             for k in np.flatnonzero(np.equal(wiring.parts, index)):
                 own = slice(states[k], states[k + 1])
                 G[own] = term.B @ u[inputs[k] : inputs[k + 1]]
                 G[own, own] += term.A
             noise.append(NoiseTerm(G[:, :n], G[:, n:], term.variance, term.name))
-    return (whole[:n, :n], whole[:n, n:], whole[n:, :n], whole[n:, n:]), noise
+    return _filled(Uncertain(whole, n, tuple(noise), sampled=frozenset(sampled)))
 
 
-def sampled(
-    system: Any, period: float, method: str, alpha: float | None, prewarp: float | None
-) -> tuple[Matrices, list[NoiseTerm]]:
-    """The sampled matrices, and their derivatives along the terms, at the variance of a mean.
+def under_gain(record: Uncertain, gain: Uncertain) -> Uncertain:
+    """The system under u = -K x + v, for a gain K without states."""
+    n, K = record.n, gain.nominal
 
-    A function of the block matrix [[M, dM], [0, M]] has its derivative along dM in the corner.
-    """
-    step = period
-    if prewarp is not None:
-        if method in ("bilinear", "tustin") or (method == "gbt" and alpha == 0.5):
-            step = 2 * np.tan(prewarp * period / 2) / prewarp
-        else:
-            warn("prewarp_frequency ignored: incompatible conversion", stacklevel=3)
-    matrices = cont2discrete((system.A, system.B, system.C, system.D), step, method, alpha)[:4]
-    (n, m), noise = system.B.shape, []
-    for term in system.noise:
-        # A direction much larger than the system would cost the matrix exponential its accuracy.
-        size = (norm(term.A) + norm(term.B)) * period or 1.0
-        pairs = (system.A, term.A), (system.B, term.B)
-        doubled = [np.block([[M, dM / size], [0 * M, M]]) for M, dM in pairs]
-        blind = np.zeros((1, 2 * n)), np.zeros((1, 2 * m))
-        A, B, *_ = cont2discrete((*doubled, *blind), step, method, alpha)
-        noise.append(
-            NoiseTerm(A[:n, n:] * size, B[:n, m:] * size, term.variance / period, term.name)
-        )
-    return matrices, noise
+    def closed(S: Matrix, K: Matrix) -> Any:
+        return joined([[S[:, :n] - S[:, n:] @ K, S[:, n:]]])
+
+    if not (record.is_simple and gain.is_simple):
+        return transformed(closed, n, record, gain)
+    terms = tuple(NoiseTerm(t.A - t.B @ K, t.B, t.variance, t.name) for t in record.terms)
+    return _filled(record._replace(nominal=closed(record.nominal, K), terms=terms))
+
+
+def with_terms(record: Uncertain, terms: Sequence[NoiseTerm]) -> Uncertain:
+    """The record with more NoiseTerms, after its own."""
+    added = _filled(Uncertain(0 * record.nominal, record.n, tuple(terms)))
+    if not (record.parameters or record.exact):
+        return record._replace(terms=record.terms + added.terms)
+    return transformed(lambda S, more: S + more, record.n, record, added) if terms else record

@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from control import StateSpace
 
-from ._kernels.balance import components
-from ._kernels.dense import EPS, Array, inverse, quiet, spectral_size
+from ._family.expressions.linear import solved
+from ._family.expressions.varying import Matrix, joined
+from ._kernels.dense import Array
 
 _LETTERS = {"input": "u", "output": "y", "state": "x"}
+# python-control cannot make a system of one state without inputs.
+_MARKERS = 2
 
 
 class Wiring(NamedTuple):
@@ -40,14 +43,19 @@ def signals(system: Any, *kinds: str) -> dict[str, Any]:
 
 
 def _stand_in(system: StateSpace, index: int) -> StateSpace:
-    """A system whose states are a marker, then its outputs, then its inputs.
+    """A system whose states are some markers, then its outputs, then its inputs.
 
     So the wires show in the A, B and C of a result. The diagonal says which operand a state is
     from, and keeps python-control from removing it as useless.
     """
     p, m = system.D.shape
-    states = np.eye(1 + p + m)
-    matrices = (index + 1) * states, states[:, 1 + p :], states[1 : 1 + p], np.zeros((p, m))
+    states = np.eye(_MARKERS + p + m)
+    matrices = (
+        (index + 1) * states,
+        states[:, _MARKERS + p :],
+        states[_MARKERS : _MARKERS + p],
+        np.zeros((p, m)),
+    )
     names = signals(system, "input", "output")
     return StateSpace(*matrices, system.dt, name=system.name, **names)
 
@@ -61,9 +69,9 @@ def traced(operation: Callable[..., Any], operands: Sequence[Any]) -> tuple[Wiri
     while start < result.nstates:
         parts.append(int(result.A[start, start]) - 1)
         p, m = operands[parts[-1]].D.shape
-        outputs += range(start + 1, start + 1 + p)
-        inputs += range(start + 1 + p, start + 1 + p + m)
-        start += 1 + p + m
+        outputs += range(start + _MARKERS, start + _MARKERS + p)
+        inputs += range(start + _MARKERS + p, start + _MARKERS + p + m)
+        start += _MARKERS + p + m
     inner = result.A[inputs][:, outputs]
     return Wiring(parts, inner, result.B[inputs], result.C[:, outputs], result.D), result
 
@@ -76,37 +84,17 @@ def of_interconnect(system: Any) -> Wiring:
     return Wiring(parts, inner, entry, from_outputs + from_inputs @ inner, from_inputs @ entry)
 
 
-@quiet
-def _loop_inverse(T: Array) -> Array:
-    """inv(I - T) for one algebraic loop."""
-    I = np.eye(len(T))
-    try:
-        result = inverse(I - T)
-        # This condition number does not depend on the units of the signals.
-        if len(T) * EPS * spectral_size(np.abs(result) @ (I + np.abs(T))) < 1:
-            return result
-    except np.linalg.LinAlgError:
-        pass
-    raise ValueError("an algebraic loop of this connection is singular to working precision")
-
-
-def _through_feedthroughs(T: Array, X: Array) -> Array:
-    """inv(I - T) X. Only true algebraic loops are inverted, so exact zeros stay exact."""
-    loops, T = np.eye(len(T)), T.copy()
-    for members in components(T != 0) if T.any() else []:
-        if T[block := np.ix_(members, members)].any():
-            loops[block], T[block] = _loop_inverse(T[block]), 0
-    total = step = loops @ X
-    while (step := loops @ (T @ step)).any():
-        total = total + step
-    return total
-
-
-def closed(wiring: Wiring, A: Array, B: Array, C: Array, D: Array) -> tuple[Array, Array]:
+def closed(wiring: Wiring, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Any, Any]:
     """From the parts' block-diagonal matrices: the whole's [A B; C D], and u as a map of (x, v)."""
-    p, width = len(C), wiring.entry.shape[1]
-    u = _through_feedthroughs(wiring.inner @ D, np.hstack((wiring.inner @ C, wiring.entry)))
-    top = np.hstack((A, np.zeros((len(A), width)))) + B @ u
-    y = np.hstack((C, np.zeros((p, width)))) + D @ u
-    direct = np.hstack((np.zeros((len(wiring.direct), len(A))), wiring.direct))
-    return np.vstack((top, wiring.exit @ y + direct)), u
+    n, (outputs, inputs) = len(A), wiring.direct.shape
+    try:
+        loops = np.eye(len(wiring.inner)) - wiring.inner @ D
+        u = solved(loops, joined([[wiring.inner @ C, wiring.entry]]))
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "an algebraic loop of this connection is singular to working precision"
+        ) from None
+    top = joined([[A, np.zeros((n, inputs))]]) + B @ u
+    y = joined([[C, np.zeros((len(C), inputs))]]) + D @ u
+    direct = np.hstack((np.zeros((outputs, n)), wiring.direct))
+    return joined([[top], [wiring.exit @ y + direct]]), u

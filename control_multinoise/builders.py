@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._kernels.dense import Array
-from ._systems import state_space
-from ._wiring import signals
+from ._systems import doubt_noise, state_space
+from ._transport import is_declared, record_of, with_terms
 from .noise import NoiseTerm, entry_term, term_names
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -129,13 +129,15 @@ def packet_loss(
     (array([[0.8]]), 0.16, 'loss of u[0]')
     """
     system = mnss(state_space(sys))
+    if not is_declared(sys):
+        doubt_noise("packet_loss", "wrap the system in mn.mnss")
     if not _checks.is_discrete(system.dt):
         raise _checks.BadValue("packets are lost in discrete time: sample the system first")
     m, loss = system.ninputs, _checks.real_array(probability, "probability")
     loss = np.full(m, loss) if loss.ndim == 0 else _checks.vector(loss, "probability", m, "input")
     if not ((loss >= 0) & (loss <= 1)).all():
         raise _checks.BadValue(f"probability must lie between 0 and 1, but is {loss}")
-    if system.D[:, loss > 0].any():
+    if np.array([system.D, *(term.D for term in system.noise)])[:, :, loss > 0].any():
         raise _checks.BadValue("D is not zero, and a term cannot stand for losses in the output")
     packets = list(zip(system.input_labels, np.eye(m), loss, strict=True))
     if not _checks.flag(independent, "independent"):
@@ -143,14 +145,13 @@ def packet_loss(
             raise _checks.BadValue("inputs that are lost together need one probability")
         packets = [("all inputs", np.ones(m), loss[0])]
 
-    noise = [NoiseTerm(t.A, t.B * (1 - loss), t.variance, t.name) for t in system.noise]
+    noise, own = [], system._record.white_terms(np.s_[: system.nstates, system.nstates :], True)
     for label, inputs, p in packets:
         noise.append(NoiseTerm(None, system.B * inputs, p * (1 - p), f"loss of {label}"))
     # A loss also switches the input's own noise off; the product is one more uncorrelated term.
     for label, inputs, p in packets:
-        for name, term in zip(term_names(system.noise), system.noise, strict=True):
+        for name, term in zip(term_names(own), own, strict=True):
             if (B := term.B * inputs).any():
                 variance = term.variance * p * (1 - p)
                 noise.append(NoiseTerm(None, B, variance, f"{name} times loss of {label}"))
-    matrices = system.A, system.B * (1 - loss), system.C, system.D
-    return mnss(*matrices, system.dt, noise=noise, **signals(system))
+    return system._like(with_terms(record_of(system * np.diag(1 - loss)), noise))

@@ -6,15 +6,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
-from ._arguments import Model, box_of, parse
+from ._arguments import Model, parse
+from ._boxes import Box, box_of, for_the_paper, uncertain_plant
 from ._costs import cost_of
-from ._design import choice
+from ._design import choice, paper
 from ._design.largest import Proved
 from ._design.minimax import cost_matrix
 from ._family.loop import Plant
 from ._kernels.dense import Array, Poles, eigenvalues
 from ._progress import reporting
-from .margins import RobustMargin, packaged, uncertain_plant
+from .margins import RobustMargin, packaged
 
 __all__ = ["RobustDesign", "robust_design"]
 
@@ -43,6 +44,21 @@ class RobustDesign(NamedTuple):
         return f"K = {gain}\nNominal cost, trace(S): {np.trace(self.S):.6g}\n{self.margin}"
 
 
+class Problem(NamedTuple):
+    """The checked arguments of a design."""
+
+    model: Model
+    box: Box
+    plant: Plant
+    weight: Array
+    is_first_order: bool = False
+
+    def finished(self, design: Proved) -> RobustDesign:
+        """The public form of a gain and its bracket."""
+        loop, margin = design.loop, packaged(self.model, self.box, *design, self.is_first_order)
+        return RobustDesign(loop.K, cost_matrix(loop, self.weight), eigenvalues(loop.F), margin)
+
+
 def design_problem(
     function: str,
     args: tuple[Any, ...],
@@ -52,20 +68,21 @@ def design_problem(
     weights: Any,
     bounds: Any,
     one_sided: Any,
-) -> tuple[Model, Plant, Array]:
-    """The checked model, uncertain plant and joint weight of a design call."""
+) -> Problem:
     Q, R, N = costs
     model, (Q, R, N) = parse(
-        function, args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
+        function,
+        args,
+        noise,
+        dt,
+        inputs=True,
+        required={"Q": Q, "R": R},
+        optional={"N": N},
+        reading="uncertainty",
     )
     weight = cost_of(Q, R, N, *model.B.shape).semidefinite()
-    return model, uncertain_plant(model, box_of(model, weights, bounds), one_sided), weight
-
-
-def finished(model: Model, weight: Array, design: Proved, has_box: bool = False) -> RobustDesign:
-    """The public form of a gain and its bracket."""
-    loop, margin = design.loop, packaged(model, *design, has_box)
-    return RobustDesign(loop.K, cost_matrix(loop, weight), eigenvalues(loop.F), margin)
+    box = box_of(model, weights, bounds, may_be_endless=True)
+    return Problem(model, box, uncertain_plant(model, box.sides, one_sided), weight)
 
 
 def robust_design(
@@ -75,8 +92,8 @@ def robust_design(
     N: ArrayLike | None = None,
     noise: Any = None,
     dt: float | None = None,
-    weights: ArrayLike | None = None,
-    bounds: ArrayLike | None = None,
+    weights: Any = None,
+    bounds: Any = None,
     one_sided: bool = False,
     method: str = "auto",
     backoff: float = 0.01,
@@ -84,9 +101,9 @@ def robust_design(
 ) -> RobustDesign:
     """robust_design(sys, Q, R[, N]) or robust_design(A, B, Q, R[, N], noise=...)
 
-    Design a gain for ``u = -K x`` together with a proof of how wrong the model may be. Without
-    `bounds` the gain maximizes that margin; with them it serves that box at low cost. Bare
-    matrices are discrete-time unless ``dt=0`` is given.
+    Design a gain for ``u = -K x`` together with a proof of how wrong the model may be. It serves
+    a box at low cost: that of `bounds`, or else the Parameters' ranges. With neither, or with
+    `weights`, it maximizes the margin. Bare matrices are discrete-time unless ``dt=0`` is given.
 
     Parameters
     ----------
@@ -94,15 +111,17 @@ def robust_design(
         The weights of the cost, as for `mlqr`. Together they must be positive semidefinite.
     noise, dt, weights, one_sided, progress
         As for `robust_margin`.
-    bounds : array_like, optional
+    bounds : array_like or dict, optional
         The box that the gain must be proved for: one number for each term, or one for all.
+        ``np.inf`` asks for the largest margin.
     method : str
         "shared" is the paper's Algorithm 1 (with ``one_sided=True``, as printed) and "auxiliary"
         its Algorithm 2, each with its own bound. "direct" optimizes the gain against the worst
         plants: for the largest true margin, or with `bounds` for the least worst-case trace of
         the cost matrix. "auto" makes only the first rounds of that, from the best of the two
         algorithms' gains and the plain regulator, and is never less robust than those. With
-        `bounds` it is "direct".
+        `bounds` it is "direct". On a plant that is not affine, "shared" and "auxiliary" answer
+        for its `first_order`, with a `ModelWarning`.
     backoff : float
         The algorithms' limits are not attained, so they stop short by this share.
 
@@ -129,11 +148,14 @@ def robust_design(
     >>> mn.robust_design(sys, np.eye(2), 1, bounds=1).K.round()
     array([[26.,  7.]])
     """
-    model, plant, weight = design_problem(
+    problem = design_problem(
         "robust_design", args, (Q, R, N), noise, dt, weights, bounds, one_sided
     )
     method = _checks.choice(method, "method", choice.METHODS)
-    backoff, has_box = _checks.fraction(backoff, "backoff"), bounds is not None
+    backoff, (model, box, plant, weight, _) = _checks.fraction(backoff, "backoff"), problem
+    if method in paper.ALGORITHMS:
+        model, plant, is_first_order = for_the_paper(model, plant, method)
+        problem = Problem(model, box, plant, weight, is_first_order)
     with reporting("robust_design", _checks.optional_flag(progress, "progress")) as report:
-        design = choice.design(plant, weight, method, backoff, has_box, report)
-    return finished(model, weight, design, has_box)
+        design = choice.design(plant, weight, method, backoff, box.is_tolerance, report)
+    return problem.finished(design)

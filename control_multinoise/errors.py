@@ -14,6 +14,10 @@ class BadValue(ControlArgument, ValueError):
     """A senseless value. python-control raises the first base for one, NumPy the second."""
 
 
+class NotANumber(ControlArgument):
+    """An expression of Parameters, where only a number will do."""
+
+
 class NoOptimum(BadValue, LinAlgError):
     """An indefinite cost for which the Riccati equation has no stabilizing solution."""
 

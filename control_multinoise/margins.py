@@ -7,17 +7,21 @@ import numpy as np
 from control import ControlDimension, ControlPlot
 from numpy.typing import ArrayLike
 
-from . import _checks, _plots, _printout
-from ._arguments import Model, box_of, parse
-from ._family.loop import Loop, Plant, vertices
-from ._kernels.cancellation import uncancelled
-from ._kernels.dense import Array, is_definite
-from ._kernels.dynamics import growth
+from . import _checks, _margin_plot, _printout
+from ._arguments import Model, parse
+from ._boxes import Box, box_of, for_the_paper, uncertain_plant
+from ._family.expressions.varying import joined
+from ._family.loop import Loop
+from ._kernels.dense import Array, eigenvalues, is_definite
+from ._kernels.dynamics import feedback_map
 from ._kernels.stability import require_stable
 from ._progress import reporting
-from ._proof.margin import METHODS, Bracket, margin
+from ._proof.margin import METHODS, Ask, Bracket, margin
 from ._proof.shared import COROLLARIES
-from .noise import NoiseTerm, term_names
+from ._systems import timebase_hint
+from ._uncertain import before_sampling, transformed
+from .errors import UnstableError
+from .noise import NoiseTerm
 from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["RobustMargin", "robust_margin"]
@@ -31,8 +35,13 @@ class RobustMargin:
     ----------
     bounds : ndarray
         ``scale * weights``. The loop is stable for every constant ``|mu[k]| < bounds[k]``, or
-        ``0 <= mu[k] < bounds[k]`` if `one_sided`. A term of weight zero is held at zero.
+        ``0 <= mu[k] < bounds[k]`` if `one_sided`. A term of weight zero is held at zero. For
+        a Parameter, `mu` is the deviation from its nominal value, and its weight is the nearer
+        side of its range.
+    ranges : dict
+        By name, the lowest and the highest value that is proved.
     scale : float
+        With stated ranges, how many times as far they may reach on each side.
     weights : ndarray
     one_sided : bool
     method : str
@@ -43,6 +52,8 @@ class RobustMargin:
     worst_case : ndarray or None
         A `mu` at which the loop is not stable, if one was looked for and found. It is one joint
         point: a term by itself may go much further.
+    worst_parameters : dict or None
+        The values at that point, by name.
     upper_scale : float
         The scale of the box that `worst_case` lies on, or ``inf``. The true margin lies between
         `scale` and this.
@@ -51,10 +62,16 @@ class RobustMargin:
     loop : MultNoiseStateSpace
         The closed loop that the margin is about.
     is_tolerance : bool
-        Whether `weights` is a box that was asked for with ``bounds=``.
+        Whether the box of scale 1 was asked for, with ``bounds=`` or by the Parameters' ranges.
     met : bool or None
         True if that box is proved, False if it holds `worst_case`, and None if that is undecided
         or no box was asked for.
+    sides : ndarray or None
+        With stated ranges, how far they reach below and above the nominal values, as two rows.
+    is_undefined : bool
+        Whether the model is not defined at `worst_case`, as past a mass of zero.
+    is_first_order : bool
+        Whether one of the paper's methods answered for ``sys.first_order``, not for `sys`.
     """
 
     scale: float
@@ -66,11 +83,14 @@ class RobustMargin:
     upper_scale: float
     loop: MultNoiseStateSpace
     is_tolerance: bool = False
+    sides: Array | None = None
+    is_undefined: bool = False
+    is_first_order: bool = False
 
     @property
     def met(self) -> bool | None:
-        """Whether the loop is stable on the whole box of `bounds=`, if that is known."""
-        if not self.is_tolerance or self.scale < 1 < self.upper_scale:
+        """Whether the loop is stable on the whole box that was asked for, if that is known."""
+        if not self.is_tolerance or self.is_first_order or self.scale < 1 < self.upper_scale:
             return None
         return self.scale >= 1
 
@@ -86,80 +106,103 @@ class RobustMargin:
             return 0.0
         return self.upper_scale / self.scale - 1 if self.scale else np.inf
 
+    @property
+    def _reach(self) -> Array:
+        """How far the box of scale 1 reaches below and above the nominal values."""
+        sides = np.array([self.weights] * 2) if self.sides is None else self.sides
+        return sides * [[not self.one_sided], [1]]
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """The lowest and the highest value that is proved for each term, by name."""
+        record, reach = self.loop._record, self._reach
+        low, high = record.centres + np.where(reach > 0, self.scale, 0.0) * reach * [[-1], [1]]
+        return dict(zip(record.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+
+    @property
+    def worst_parameters(self) -> dict[str, float] | None:
+        """The values at `worst_case` by name, as `MultNoiseStateSpace.at` takes them."""
+        if self.worst_case is None:
+            return None
+        record = self.loop._record
+        return dict(zip(record.names, (record.centres + self.worst_case).tolist(), strict=True))
+
     def plot(self, ax: Any = None, *, terms: Any = None, title: str | None = None) -> ControlPlot:
         """Plot stability against one term, or the stable region of a pair, with the proved box.
 
         With more than two terms, `terms` picks one or two by number or name, and the others are
-        held at zero. The picture is sampled; only the box is proved.
+        held at their nominal values. The picture is sampled; only the box is proved.
         """
-        names, discrete = term_names(self.loop.noise), _checks.is_discrete(self.loop.dt)
-        active = np.flatnonzero(self.weights).tolist()
-        chosen = active if terms is None else np.atleast_1d(np.asarray(terms, object)).tolist()
-        chosen = [names.index(term) if term in names else term for term in chosen]
-        if not 1 <= len(set(chosen)) == len(chosen) <= 2 or not set(chosen) <= set(active):
-            raise _checks.BadValue(
-                "a plot shows one or two terms of non-zero weight: choose them with terms=, by "
-                f"number or name, from {', '.join(names[k] for k in active[:20])}"
-            )
-        shown = tuple(NoiseTerm(self.loop.noise[k].A) for k in chosen)
-        # A stiff loop's own coordinates would draw rounding noise. At unit variances, the noise of
-        # the moved dynamics is the moved directions.
-        moved = uncancelled(Model(self.loop.A, self.loop.A[:, :0], shown, self.loop.dt).dynamics())
-        A, directions = self.loop.A, np.array([term.A for term in shown])
-        if moved[1] is not None:
-            A, directions = moved[0].G, moved[0].noise.dense
-
-        def measure(points: Array) -> Array:
-            parts = np.array_split(points, len(points) // 200 + 1)
-            poles = [np.linalg.eigvals(A + np.tensordot(mu, directions, 1)) for mu in parts]
-            return growth(np.concatenate(poles), discrete).max(1) + discrete
-
-        worst = self.worst_case
-        worst = None if worst is None or np.delete(worst, chosen).any() else worst[chosen]
-        size = next((s for s in (self.upper_scale, self.scale) if 0 < s < np.inf), 1.0)
-        if self.worst_case is None:
-            # Zoom out until the boundary shows, to make plain how much the bound gives away.
-            corners = vertices(len(chosen), self.one_sided) * self.weights[chosen]
-            sizes = size * 1.3 ** np.arange(25)
-            size = next((s for s in sizes if measure(s * corners).max() > discrete), size)
-        reach = (1.3 if len(chosen) == 1 else 2.0) * size * self.weights[chosen]
-        labels = [f"Error in {names[k]}" if self.loop.noise[k].name else names[k] for k in chosen]
-        high = self.bounds[chosen]
-        box = np.array([np.zeros(len(high)) if self.one_sided else -high, high])
-        return _plots.margin(ax, title, measure, discrete, labels, box, reach, worst)
+        return _margin_plot.drawn(self, ax, terms, title)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
-        return _printout.margin(self, term_names(self.loop.noise))
+        return _printout.margin(self, self.loop._record)
 
 
-def uncertain_plant(model: Model, weights: Array, one_sided: Any) -> Plant:
-    """The model's terms read as uncertainty, in a box of the given shape."""
-    _checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
-    G, one_sided = model.dynamics().G, _checks.flag(one_sided, "one_sided")
-    return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided)
+def _closed_system(model: Model, loop: Loop) -> MultNoiseStateSpace:
+    """The loop as a system with an idle input, and its states as outputs."""
+    record, (n, m) = model.record, model.B.shape
+    if record is not None and record.exact is not None:
 
+        def closed(S: Any) -> Any:
+            return joined([[S[:n, : n + m] @ feedback_map(loop.K), idle], [np.eye(n), idle]])
 
-def packaged(model: Model, loop: Loop, found: Bracket, is_tolerance: bool) -> RobustMargin:
-    """The public form of a bracket."""
+        idle = np.zeros((n, 1))
+        record = transformed(closed, n, record)
+        record.nominal[:n, :n] = loop.F
+        return MultNoiseStateSpace(record, dt=model.dt)
     pairs = zip(loop.directions, model.terms, strict=True)
     noise = [NoiseTerm(A, None, term.variance, term.name) for A, term in pairs]
-    closed = mnss(loop.F, np.zeros((loop.n, 1)), dt=model.dt, noise=noise)
-    worst = None if found.worst is None else found.worst * loop.weights + 0.0
+    stored = record and record.stored()
+    return mnss(loop.F, np.zeros((n, 1)), dt=model.dt, noise=noise, dependence=stored)
+
+
+def packaged(
+    model: Model, box: Box, loop: Loop, found: Bracket, is_first_order: bool = False
+) -> RobustMargin:
+    """The public form of a bracket."""
+    sides, worst, is_undefined = box.sides[[loop.one_sided * 1, 1]], found.worst, False
+    if worst is not None:
+        chart = loop.plant.chart()
+        is_undefined = chart is not None and bool(chart.at(worst[None])[1][0])
+        worst = worst * np.where(worst > 0, *loop.plant.sides[::-1]) + 0.0
     scale, method, P = found.proof
     return RobustMargin(
         float(scale),
-        loop.weights,
+        sides.min(0),
         loop.one_sided,
         method,
         P,
         worst,
         found.upper,
-        closed,
-        is_tolerance,
+        _closed_system(model, loop),
+        box.is_tolerance,
+        sides if box.is_stated else None,
+        is_undefined,
+        is_first_order,
     )
+
+
+def _require_stable(loop: Loop, dt: Any, is_closed: bool) -> None:
+    which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
+    try:
+        require_stable(loop.nominal, f"the nominal {which} is not stable, so it has no margin")
+    except UnstableError as error:
+        if eigenvalues(loop.F).real.max() >= 0:
+            raise
+        raise UnstableError(f"{error}{timebase_hint(dt)}") from None
+
+
+def _in_continuous_time(model: Model, box: Box, one_sided: bool) -> Loop | None:
+    """A loop that was sampled as a whole, as it was before. That has the same margin, and is
+    easier to prove."""
+    if model.record is None or model.B.size or (record := before_sampling(model.record)) is None:
+        return None
+    before = Model(record.matrices()[0], model.B, record.terms, 0, record)
+    return Loop(uncertain_plant(before, box.sides, one_sided), model.B.T)
 
 
 def robust_margin(
@@ -167,8 +210,8 @@ def robust_margin(
     K: ArrayLike | None = None,
     noise: Any = None,
     dt: float | None = None,
-    weights: ArrayLike | None = None,
-    bounds: ArrayLike | None = None,
+    weights: Any = None,
+    bounds: Any = None,
     one_sided: bool = False,
     method: str = "auto",
     Q: ArrayLike | None = None,
@@ -178,7 +221,8 @@ def robust_margin(
     """robust_margin(sys[, K]) or robust_margin(A[, B, K], noise=...)
 
     Prove how far the model may be wrong. Each term is read as an unknown constant ``mu[k]``, and
-    the result is a box of them on which ``A - B K + sum mu[k] (A_k - B_k K)`` is stable. Bare
+    the result is a box of them on which ``A - B K + sum mu[k] (A_k - B_k K)`` is stable. With
+    Parameters, or after sampling, it is the exact dependence that counts. Bare
     matrices are discrete-time unless ``dt=0`` is given.
 
     Parameters
@@ -189,10 +233,10 @@ def robust_margin(
         Replaces the system's own terms.
     dt : float or True, optional
         The time base of bare matrices.
-    weights : array_like, optional
-        The shape of the box, one number for each term. By default the terms' standard
-        deviations, so that the result's `scale` counts sigmas.
-    bounds : array_like, optional
+    weights : array_like or dict, optional
+        The shape of the box: one number for each term, or a dict by name, whose missing terms
+        stay nominal. By default the Parameters' ranges, and the NoiseTerms' standard deviations.
+    bounds : array_like or dict, optional
         In place of `weights`, a tolerance for each term, or one for all. The result says whether
         it is `met`. "auto" stops as soon as it knows, so its `scale` is then not the margin.
     one_sided : bool
@@ -202,7 +246,8 @@ def robust_margin(
         "shared" is the paper's Theorem 3.2, and "shared-zeta", "shared-linear" and "shared-eig"
         are its corollaries (discrete time only). "auxiliary" is Theorem 4.1. "sdp" is the vertex
         program, and needs cvxpy. All but "auto" and "auxiliary" need the loop to be mean-square
-        stable at the terms' variances.
+        stable at the terms' variances. On a plant that is not affine, they answer for its
+        `first_order`, with a `ModelWarning`.
     Q : array_like, optional
         The positive definite weight of Theorem 3.2; by default the identity.
     rtol : float
@@ -233,7 +278,9 @@ def robust_margin(
     """
     is_closed = K is not None or len(args) > 1
     gain = {"K": K} if is_closed else {}
-    model, rest = parse("robust_margin", args, noise, dt, inputs=is_closed, optional=gain)
+    model, rest = parse(
+        "robust_margin", args, noise, dt, inputs=is_closed, optional=gain, reading="uncertainty"
+    )
     n, m = model.B.shape
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
@@ -244,10 +291,14 @@ def robust_margin(
     Q = np.eye(n) if Q is None else _checks.symmetric(Q, "Q", n)
     if not is_definite(Q):
         raise _checks.BadValue("Q must be positive definite")
-    rtol, is_tolerance = _checks.fraction(rtol, "rtol"), bounds is not None
-    loop = Loop(uncertain_plant(model, box_of(model, weights, bounds), one_sided), K)
-    which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
+    rtol, box = _checks.fraction(rtol, "rtol"), box_of(model, weights, bounds)
+    plant, is_first_order = uncertain_plant(model, box.sides, one_sided), False
+    if method != "auto":
+        model, plant, is_first_order = for_the_paper(model, plant, method)
+    loop = Loop(plant, K)
+    easier = _in_continuous_time(model, box, one_sided) if method == "auto" else None
+    ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
     with reporting("robust_margin", _checks.optional_flag(progress, "progress")) as report:
-        require_stable(loop.nominal, f"the nominal {which} is not stable, so it has no margin")
-        found = margin(loop, method, Q, rtol, is_tolerance, report)
-    return packaged(model, loop, found, is_tolerance)
+        _require_stable(easier or loop, model.dt, is_closed)
+        found = margin(easier or loop, method, Q, rtol, ask, report)
+    return packaged(model, box, loop, found, is_first_order)

@@ -11,6 +11,7 @@ from ._costs import cost_of
 from ._kernels.dense import Array, Poles
 from ._kernels.descriptor import Mass
 from ._kernels.stability import solve_lyapunov
+from .parameters import nominal_of
 
 __all__ = ["mcare", "mclyap", "mdare", "mdlyap"]
 
@@ -38,7 +39,7 @@ def _lyapunov(
         operator, mass = operator.transposed(), mass and mass.transposed()
     if mass is None:
         return solve_lyapunov(operator, Q, back_end(method))
-    return mass.solution(solve_lyapunov(mass.dynamics(operator), Q, back_end(method)))
+    return mass.solution(solve_lyapunov(mass.dynamics(operator), mass.weight(Q), back_end(method)))
 
 
 def mdlyap(
@@ -129,12 +130,17 @@ def _riccati(
             "stabilizing=False asks for the anti-stabilizing solution, which has no meaning under "
             f"multiplicative noise. For an equation without noise, use ct.{name[1:]}"
         )
-    model, _ = parse(name, (_checks.square(A, "A"), B), noise, None, inputs=True)
+    _checks.square(nominal_of(A), "A")  # As in python-control, these two take no system.
+    model, _ = parse(name, (A, B), noise, None, inputs=True)
     dynamics, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
-    dynamics, (Q, R, S) = dynamics if mass is None else mass.dynamics(dynamics), weights
+    Q, R, S = weights
     cost = cost_of(Q, 1 if R is None else R, S, dynamics.n, dynamics.m, cross="S")
+    if mass is None:
+        X, G = cost.minimized(dynamics, back_end(method))
+        return X, dynamics.poles(G), G
+    dynamics, cost = mass.dynamics(dynamics), cost._replace(weight=mass.weight(cost.weight))
     X, G = cost.minimized(dynamics, back_end(method))
-    return X if mass is None else mass.solution(X), dynamics.poles(G), G
+    return mass.solution(X), dynamics.poles(G), mass.gain(G)
 
 
 def mdare(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,10 @@ _NOWHERE = np.empty(0, np.intp)
 _NOTHING = np.empty(0)
 
 
+def _acts(block: _Block | None) -> bool:
+    return block is not None and block.values.size > 0 and bool(block.values.any())
+
+
 def _block(value: Any, name: str, is_square: bool) -> _Block:
     if sparse.issparse(value) and value.ndim == 2 and value.nnz <= 3 * max(value.shape):
         _checks.refuse_oversize(value.shape, name)
@@ -65,7 +70,8 @@ def _block(value: Any, name: str, is_square: bool) -> _Block:
 
 
 class NoiseTerm:
-    """One scalar w that enters the dynamics as ``w * (A x + B u)``. It is immutable.
+    """One scalar w. It enters the dynamics as ``w * (A x + B u)``, and the output as
+    ``w * (C x + D u)``. It is immutable.
 
     Read as noise, w is white with zero mean and the given variance (in continuous time, the
     intensity). Read as uncertainty, it is an unknown constant.
@@ -73,11 +79,13 @@ class NoiseTerm:
     Parameters
     ----------
     A, B : array_like, optional
-        The directions in which w moves the system's A and B. Give at least one. A sparse
-        direction costs only what it holds, however it is given.
+        The directions in which w moves the system's A and B. A sparse direction costs only what
+        it holds, however it is given.
     variance : float, default 1
     name : str, optional
         Shown in printouts and plots.
+    C, D : array_like, optional
+        The directions in which w moves C and D. Give at least one of the four.
 
     Examples
     --------
@@ -86,9 +94,11 @@ class NoiseTerm:
     (25.0, None)
     """
 
-    __slots__ = ("_A", "_B", "name", "variance")
+    __slots__ = ("_A", "_B", "_C", "_D", "name", "variance")
     _A: _Block | None
     _B: _Block | None
+    _C: _Block | None
+    _D: _Block | None
     variance: float
     name: str | None
 
@@ -98,9 +108,14 @@ class NoiseTerm:
         B: ArrayLike | None = None,
         variance: float = 1.0,
         name: str | None = None,
+        *,
+        C: ArrayLike | None = None,
+        D: ArrayLike | None = None,
     ) -> None:
-        if A is None and B is None:
-            raise _checks.BadValue("a NoiseTerm needs a direction: give at least one of A and B")
+        if A is None and B is None and C is None and D is None:
+            raise _checks.BadValue(
+                "a NoiseTerm needs a direction: give at least one of A and B, or C or D"
+            )
         if name is not None and not isinstance(name, str):
             raise ControlArgument(f"name must be a string, not {type(name).__name__}")
         variance = _checks.number(variance, "variance")
@@ -111,10 +126,12 @@ class NoiseTerm:
         if on_A is not None and on_B is not None:
             shape = _checks.fitted_shape(on_B.shape, "the noise direction B", on_A.shape[0], None)
             on_B = on_B._replace(shape=shape)
-        self._fill(on_A, on_B, variance, name)
+        on_C = None if C is None else _block(C, "the noise direction C", False)
+        on_D = None if D is None else _block(D, "the noise direction D", False)
+        self._fill(on_A, on_B, on_C, on_D, variance, name)
 
     def _fill(self, *values: Any) -> NoiseTerm:
-        for slot, value in zip(("_A", "_B", "variance", "name"), values, strict=True):
+        for slot, value in zip(("_A", "_B", "_C", "_D", "variance", "name"), values, strict=True):
             object.__setattr__(self, slot, value)
         return self
 
@@ -128,14 +145,31 @@ class NoiseTerm:
         """The direction on B, as a read-only array, or None."""
         return None if self._B is None else self._B.toarray()
 
+    @property
+    def C(self) -> Any:
+        """The direction on C, as a read-only array, or None."""
+        return None if self._C is None else self._C.toarray()
+
+    @property
+    def D(self) -> Any:
+        """The direction on D, as a read-only array, or None."""
+        return None if self._D is None else self._D.toarray()
+
+    def _outputs(self) -> dict[str, Any]:
+        """The directions on C and D that are not zero. A zero one fits a system of any size."""
+        pairs = ("C", self._C), ("D", self._D)
+        return {key: block.toarray() for key, block in pairs if block and _acts(block)}
+
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a NoiseTerm is immutable: make a new one to change {name}")
 
     def __delattr__(self, name: str) -> None:
         raise AttributeError("a NoiseTerm is immutable")
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.A, self.B, self.variance, self.name)
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        outputs = self._outputs() or ({"C": 0} if self._A is None and self._B is None else {})
+        maker = partial(type(self), **outputs) if outputs else type(self)
+        return maker, (self.A, self.B, self.variance, self.name)
 
     def __deepcopy__(self, memo: Any) -> NoiseTerm:
         return self
@@ -147,6 +181,9 @@ class NoiseTerm:
             (self.variance, self.name) == (other.variance, other.name)
             and np.array_equal(self.A, other.A)
             and np.array_equal(self.B, other.B)
+            and all(
+                np.array_equal(self._outputs().get(k, 0), other._outputs().get(k, 0)) for k in "CD"
+            )
         )
 
     def __hash__(self) -> int:
@@ -159,13 +196,17 @@ class NoiseTerm:
         parts.append(f"variance={self.variance!r}")
         if self.name is not None:
             parts.append(f"name={self.name!r}")
+        parts += [f"{key}={M.tolist()}" for key, M in self._outputs().items()]
         return f"NoiseTerm({', '.join(parts)})"
 
 
-def checked_terms(noise: Any, nstates: int, ninputs: int | None) -> tuple[NoiseTerm, ...]:
+def checked_terms(
+    noise: Any, nstates: int, ninputs: int | None, noutputs: int | None = None
+) -> tuple[NoiseTerm, ...]:
     """The terms of a `noise=` argument, checked against a system's size.
 
-    `ninputs` is None for a bare A, where a direction on B has nothing to act on.
+    `ninputs` is None for a bare A, where a direction on B has nothing to act on. `noutputs` is
+    None where there are no outputs, so that directions on C and D do not matter.
     """
     if noise is None:
         return ()
@@ -189,6 +230,10 @@ def checked_terms(noise: Any, nstates: int, ninputs: int | None) -> tuple[NoiseT
                     "mnss(A, B, noise=noise).closed_loop(K), which keeps the input noise"
                 )
             _checks.fitted_shape(term._B.shape, f"the direction B of noise[{k}]", *on_B)
+        for key, block, columns in (("C", term._C, nstates), ("D", term._D, ninputs)):
+            if noutputs is not None and block and _acts(block):
+                name = f"the direction {key} of noise[{k}]"
+                _checks.fitted_shape(block.shape, name, noutputs, columns)
     return terms
 
 
@@ -203,17 +248,42 @@ def _not_a_term(name: str, value: Any) -> ControlArgument:
     )
 
 
-def filled_terms(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> tuple[NoiseTerm, ...]:
-    """Checked terms with both directions present and 2-D."""
+def filled_terms(
+    terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int
+) -> tuple[NoiseTerm, ...]:
+    """Checked terms with all four directions present and 2-D."""
+    shapes = [(rows, columns) for rows in (nstates, noutputs) for columns in (nstates, ninputs)]
+    zeros = [_Block(shape, _NOWHERE, _NOTHING) for shape in shapes]
 
-    def fill(block: _Block | None, shape: tuple[int, int]) -> _Block:
-        return _Block(shape, _NOWHERE, _NOTHING) if block is None else _Block(shape, *block[1:])
+    def filled(term: NoiseTerm) -> NoiseTerm:
+        pairs = zip((term._A, term._B, term._C, term._D), zeros, strict=True)
+        blocks = (
+            _Block(zero.shape, *own[1:]) if own and _acts(own) else zero for own, zero in pairs
+        )
+        return object.__new__(NoiseTerm)._fill(*blocks, term.variance, term.name)
 
-    on_A, on_B = (nstates, nstates), (nstates, ninputs)
-    return tuple(
-        object.__new__(NoiseTerm)._fill(fill(t._A, on_A), fill(t._B, on_B), t.variance, t.name)
-        for t in terms
-    )
+    return tuple(map(filled, terms))
+
+
+def has_output(term: NoiseTerm) -> bool:
+    """Whether a term acts on C or D."""
+    return _acts(term._C) or _acts(term._D)
+
+
+def with_variance(term: NoiseTerm, variance: float) -> NoiseTerm:
+    return object.__new__(NoiseTerm)._fill(term._A, term._B, term._C, term._D, variance, term.name)
+
+
+def whole_direction(term: NoiseTerm) -> Array:
+    """[A B; C D] of a filled term."""
+    return np.block([[term.A, term.B], [term.C, term.D]])
+
+
+def whole_term(S: Array, n: int, variance: float, name: str | None) -> NoiseTerm:
+    """The filled term of a direction [A B; C D] with n states."""
+    S = S + 0.0  # Turns -0 into 0.
+    term = NoiseTerm(S[:n, :n], S[:n, n:], variance, name, C=S[n:, :n], D=S[n:, n:])
+    return filled_terms([term], n, S.shape[1] - n, len(S) - n)[0]
 
 
 def entry_term(
@@ -222,7 +292,7 @@ def entry_term(
     """The term for one entry of "A" or "B", made without a matrix of the full size."""
     block = _Block(shape, np.array([where]), np.ones(1))
     directions = (block, None) if side == "A" else (None, block)
-    return object.__new__(NoiseTerm)._fill(*directions, variance, name)
+    return object.__new__(NoiseTerm)._fill(*directions, None, None, variance, name)
 
 
 def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ from ._kernels import moments, paths
 from ._kernels.dense import Array, is_finite, quiet
 from ._systems import state_space
 from ._wiring import signals
+from .noise import has_output, whole_direction
 
 __all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
 
@@ -126,6 +127,13 @@ class _Experiment(NamedTuple):
     start: Array
     stride: int
 
+    def output_noise(self) -> Array | None:
+        """Each term's [C_k D_k] times its standard deviation; None if all are zero."""
+        if not self.model.discrete or not any(map(has_output, self.model.terms)):
+            return None
+        n = len(self.start)
+        return np.array([whole_direction(t)[n:] * t.variance**0.5 for t in self.model.terms])
+
     def every_input(self) -> Array:
         """The inputs at every step, joined by straight lines as in `control.forced_response`."""
         if self.stride == 1:
@@ -170,7 +178,14 @@ def _refuse_steps(steps: float) -> None:
 def _experiment(
     function: str, sys: Any, timepts: Any, inputs: Any, start: Any, noise: Any
 ) -> _Experiment:
-    model, _ = parse(function, (state_space(sys),), noise, None, inputs=True)
+    model, _ = parse(
+        function, (state_space(sys),), noise, None, inputs=True, reading="noise and outputs"
+    )
+    if not model.discrete and any(term.variance for term in model.terms if has_output(term)):
+        raise _checks.BadValue(
+            "a term acts on C or D, and white noise there has infinite variance in continuous "
+            "time. Sample the system first; or for constant errors, simulate sys.samples(count)"
+        )
     (n, m), (times, stride) = model.B.shape, _time_points(timepts, model.dt)
     u = _checks.real_array(0 if inputs is None else inputs, "inputs")
     if u.shape not in ((), (m,), (m, 1), (m, len(times)), (len(times),) * (m == 1)):
@@ -240,12 +255,15 @@ def moment_response(
         found = moments.continuous_moments(dynamics, run.times, run.inputs, run.start)
     means, covariances = (array[:: run.stride] for array in found)
     _refuse_overflow(means, covariances)
+    spread = sys.C @ covariances @ sys.C.T
+    if (directions := run.output_noise()) is not None:
+        spread += moments.output_spread(directions, means, covariances, run.inputs)
     return MomentResponse(
         run.times,
         means.T,
         np.moveaxis(covariances, 0, 2),
         sys.C @ means.T + sys.D @ run.inputs.T,
-        np.moveaxis(sys.C @ covariances @ sys.C.T, 0, 2),
+        np.moveaxis(spread, 0, 2),
         signals(sys)["outputs"],
     )
 
@@ -331,17 +349,22 @@ def monte_carlo_response(
     _refuse_size(len(times) * trials * (n + m + sys.noutputs), "trials or time points")
     _checks.refuse_oversize_stack(len(model.terms), n * (n + m))
     directions = model.directions().toarray() * np.sqrt(model.variances)[:, None, None]
+    if (on_outputs := run.output_noise()) is not None:
+        directions = np.concatenate((directions, on_outputs), axis=1)
     kick = paths.kicker(directions, _drawer(distribution, np.random.default_rng(rng)))
     dynamics = model.dynamics()
-    states = np.empty((len(times), n, trials))
+    rows = np.empty((len(times), directions.shape[1], trials))
+    states = rows[:, :n]
     states[0] = run.start[:, None]
     if model.discrete:
-        paths.discrete_paths(dynamics.G, kick, run.every_input(), run.stride, states)
+        paths.discrete_paths(dynamics.G, kick, run.every_input(), run.stride, rows)
     else:
         _refuse_steps(paths.substeps(dynamics, times).sum())
         paths.continuous_paths(dynamics, kick, times, run.inputs, states)
     _refuse_overflow(states[-1])
     outputs = sys.C @ states
+    if on_outputs is not None:
+        outputs += rows[:, n:]
     if sys.D.any():
         outputs += (run.inputs @ sys.D.T)[:, :, None]
     every_input = np.broadcast_to(run.inputs.T[:, None], (m, trials, len(times)))

@@ -12,8 +12,7 @@ from ._design.curve import curve
 from ._digits import rounded_down
 from ._kernels.dense import Array
 from ._progress import reporting
-from .design import RobustDesign, design_problem, finished
-from .noise import term_names
+from .design import RobustDesign, design_problem
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
 
@@ -66,9 +65,11 @@ class RobustTradeoff:
 
     def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
         """Plot the nominal cost against the proved margin. Other arguments style the line."""
-        noise = self.designs[0].margin.loop.noise
-        if len(noise) == 1:
-            margins, label = self.bounds[:, 0], f"Proved bound on {term_names(noise)[0]}"
+        first = self.designs[0].margin
+        if first.sides is not None:
+            margins, label = self.scales, "Proved multiple of the stated ranges"
+        elif len(first.weights) == 1:
+            margins, label = self.bounds[:, 0], f"Proved bound on {next(iter(first.ranges))}"
         else:
             margins, label = self.scales, "Proved scale of the box"
         return _plots.tradeoff(ax, title, margins, self.costs, label, _plots.Style(fmt, line))
@@ -81,8 +82,8 @@ def robust_tradeoff(
     N: ArrayLike | None = None,
     noise: Any = None,
     dt: float | None = None,
-    weights: ArrayLike | None = None,
-    bounds: ArrayLike | None = None,
+    weights: Any = None,
+    bounds: Any = None,
     one_sided: bool = False,
     points: int = 12,
     progress: bool | None = None,
@@ -97,9 +98,10 @@ def robust_tradeoff(
     ----------
     Q, R, N, noise, dt, weights, one_sided, progress
         As for `robust_design`.
-    bounds : array_like, optional
+    bounds : array_like or dict, optional
         Use direct designs for ever larger shares of this box instead. Their proved margins are
-        usually larger than their boxes. It is needed wherever `robust_design` needs it.
+        usually larger than their boxes. It is needed wherever `robust_design` needs it. The
+        Parameters' ranges are the default, and ``np.inf`` asks for the largest margin.
     points : int
         The most designs on the curve; at most 1,000.
 
@@ -110,10 +112,12 @@ def robust_tradeoff(
     >>> curve.scales[[0, -1]].round(2), curve.costs[[0, -1]].round()
     (array([0.41, 9.94]), array([  313., 20248.]))
     """
-    model, plant, weight = design_problem(
+    problem = design_problem(
         "robust_tradeoff", args, (Q, R, N), noise, dt, weights, bounds, one_sided
     )
     points = _checks.count(points, "points", 2, _MOST_POINTS)
     with reporting("robust_tradeoff", _checks.optional_flag(progress, "progress")) as report:
-        designs = curve(plant, weight, points, bounds is not None, report)
-    return RobustTradeoff(tuple(finished(model, weight, design) for design in designs))
+        designs = curve(problem.plant, problem.weight, points, problem.box.is_tolerance, report)
+    # A gain on the way is not meant to serve the box. But stated ranges are worth a verdict.
+    problem = problem._replace(box=problem.box._replace(is_tolerance=problem.box.is_stated))
+    return RobustTradeoff(tuple(map(problem.finished, designs)))

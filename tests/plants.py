@@ -138,3 +138,91 @@ def chain(seed, n, terms):
     chosen = np.sort(rng.choice(count, terms, replace=False))
     noise = [mn.NoiseTerm(np.block([[zero, zero], [-pulls[k], zero]])) for k in chosen]
     return mn.mnss(A, B, dt=0, noise=noise).closed_loop(ct.lqr(A, B, np.eye(n), np.eye(2))[0])
+
+
+def physical_carts(percent=20):
+    m1, m2, k = (mn.Parameter(name, 1, percent=percent) for name in ("m1", "m2", "k"))
+    A = [[0, 0, 1, 0], [0, 0, 0, 1], [-k / m1, k / m1, 0, 0], [k / m2, -k / m2, 0, 0]]
+    return mn.mnss(A, [0, 0, 1 / m1, 0], [0, 1, 0, 0], 0, dt=0)
+
+
+def motor():
+    """A DC motor, from its voltage to its speed."""
+    rows = zip("RLKJb", (2, 0.5, 0.015, 0.02, 0.2), (40, 40, 20, 30, 50), strict=True)
+    R, L, K, J, b = (mn.Parameter(name, value, percent=share) for name, value, share in rows)
+    return mn.mnss([[-b, K], [-K, -R]], [0, 1], [1, 0], 0, E=np.diag([J, L]), dt=0)
+
+
+def island():
+    a, b = mn.Parameter("a", 1.4, plusminus=1.1), mn.Parameter("b", 0.85, plusminus=0.85)
+    return mn.mntf(1, [1, a + b + 1, a + b + 3, 6 * a + 6 * b + 2 * a * b + 1.01], 0)
+
+
+def bus_polynomial(v, m):
+    """Ackermann's track-guided bus."""
+    z = v * m
+    return [
+        z**2,
+        50 * z**2 + 1080 * z,
+        1250 * z**2 + 16.8 * v * z + 53.9e3 * z + 270e3,
+        15.6e3 * z**2 + 840 * v * z + 1.35e6 * z + 13.5e6,
+        1.45e6 * v * z + 16.8e6 * z + 338e6,
+        6.93e6 * v * z + 911e6 * v + 4220e6,
+        5.72e6 * v * z + 113e6 * v**2 + 4250e6 * v,
+        528e6 * v**2 + 3640e6 * v,
+        453e6 * v**2,
+    ]
+
+
+def bus():
+    v, m = mn.Parameter("v", 17.5, plusminus=14.5), mn.Parameter("m", 20, plusminus=15)
+    return mn.mntf(1, bus_polynomial(v, m), 0)
+
+
+def cart_pole_matrices(m, l, b):
+    I = m * l**2 / 3
+    d = I * (1 + m) + m * l**2
+    a, e, g = (I + m * l**2) / d, m * l / d, 9.81
+    A = [[0, 1, 0, 0], [0, -a * b, e * m * l * g, 0], [0, 0, 0, 1], [0, -e * b, e * (1 + m) * g, 0]]
+    return A, [0, a, 0, e]
+
+
+def physical_cart_pole():
+    pairs = zip("mlb", (0.3, 0.5, 0.1), strict=True)
+    return mn.mnss(*cart_pole_matrices(*(mn.Parameter(*x, percent=20) for x in pairs)), dt=0)
+
+
+def held_cart_pole(period):
+    sampled = ct.c2d(physical_cart_pole(), period)
+    return sampled.closed_loop(ct.dlqr(sampled.nominal, np.eye(4), 1)[0])
+
+
+def physical_chain(count=10, seed=0):
+    """As `chain`, with every mass and spring within 20%, and written entry by entry."""
+    rng = np.random.default_rng(seed)
+    m, k = (
+        [mn.Parameter(f"{x}{i}", rng.uniform(0.5, 2), percent=20) for i in range(count)]
+        for x in "mk"
+    )
+    k, c = [*k, 0], [*(0.05 * each.nominal for each in k), 0]
+    A, B = np.eye(2 * count, k=count).astype(object), np.zeros((2 * count, 2), object)
+    for i in range(count):
+        A[count + i, i] = -(k[i] + k[i + 1]) / m[i]
+        A[count + i, count + i] = -(c[i] + c[i + 1] + 0.02) / m[i]
+        for j, link in ((i - 1, i), (i + 1, i + 1)):
+            if 0 <= j < count:
+                A[count + i, j], A[count + i, count + j] = k[link] / m[i], c[link] / m[i]
+    B[count, 0], B[-1, 1] = 1 / m[0], 1 / m[-1]
+    sys = mn.mnss(A, B, dt=0)
+    return sys.closed_loop(ct.lqr(sys.nominal, np.eye(2 * count), np.eye(2))[0])
+
+
+# Each loop with its margin, in multiples of the stated ranges.
+PHYSICAL = {
+    "Two carts": (lambda: ct.feedback(physical_carts() * lead(100, 1e-3), 1), 2.88636),
+    "Motor under a PI controller": (lambda: ct.feedback(motor() * (150 + 600 / s), 1), 1.27822),
+    "An island of instability": (island, 3 / 11),
+    "Ackermann's bus": (bus, 0.988771),
+    "Cart-pole, held at 0.1 s": (lambda: held_cart_pole(0.1), 2.7937),
+    "Cart-pole, held at 0.05 s": (lambda: held_cart_pole(0.05), 3.6761),
+}

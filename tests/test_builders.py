@@ -2,7 +2,6 @@
 
 import itertools
 
-import control as ct
 import numpy as np
 import pytest
 import reference as ref
@@ -63,7 +62,7 @@ def test_packet_loss_has_the_exact_moments(loss, independent):
 
 
 def test_critical_loss_probability():
-    sys = ct.ss([[1.25, 0, 0], [1, 0.9, 0], [0, 7, 0.6]], [1, 0, 2], np.eye(3), 0, True)
+    sys = mn.mnss([[1.25, 0, 0], [1, 0.9, 0], [0, 7, 0.6]], [1, 0, 2], np.eye(3), 0, True)
     assert mn.stabilizability_limit(mn.packet_loss(sys, 1 / 1.25**2)) == pytest.approx(1)
 
 
@@ -77,7 +76,7 @@ def test_critical_loss_probability():
         (lambda: mn.covariance_noise([[1, 2], [2, 1]], 1, 1), "positive semidefinite"),
         (lambda: mn.covariance_noise(1, 1.5, 1), "nstates must be a whole number"),
         (lambda: mn.packet_loss(ref.pendulum(), 1.5), "between 0 and 1"),
-        (lambda: mn.packet_loss(ct.ss(1, 1, 1, 0), 0.1), "discrete time"),
+        (lambda: mn.packet_loss(mn.mnss(1, 1, dt=0), 0.1), "discrete time"),
         (lambda: mn.packet_loss(mn.mnss(1, 1, 1, 1), 0.1), "D is not zero"),
     ],
 )

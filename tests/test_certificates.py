@@ -14,6 +14,7 @@ from plants import open_loop
 
 import control_multinoise as mn
 from control_multinoise._arguments import parse
+from control_multinoise._boxes import uncertain_plant
 from control_multinoise._family.blocks import Block
 from control_multinoise._family.family import TaylorModel
 from control_multinoise._family.loop import Loop
@@ -28,7 +29,6 @@ from control_multinoise._proof.cover import Cover
 from control_multinoise._proof.incumbent import Incumbent
 from control_multinoise._proof.scalings import FrequencyScalings
 from control_multinoise._proof.theorems import Theorems
-from control_multinoise.margins import uncertain_plant
 
 CERTIFICATES = {
     "cells": lambda loop, family: TaylorCells(family),
@@ -207,7 +207,7 @@ def test_the_barrier_method_on_a_thin_cone(corner, is_feasible):
 class Parabola:
     """A family that is not affine: damping of 1 - a**2 - a b, sampled by Euler's rule or not."""
 
-    states, terms, degree, natural, fraction = 2, 2, 2, 1.0, None
+    states, terms, degree, natural, fraction, work = 2, 2, 2, 1.0, None, (0, 0)
 
     def __init__(self, discrete):
         self.discrete, step = discrete, 0.5 if discrete else 1.0

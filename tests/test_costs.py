@@ -155,3 +155,23 @@ def test_defaults_of_care_and_dare():
 def test_forms_without_a_meaning(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("bits", [10, 21, 30])
+def test_an_ill_conditioned_mass_matrix(bits):
+    """These entries are exact, and E X E' less A X A' is E (X - F X F') E'."""
+    E, F = np.array([[1, 1], [1, 1 + 2.0**-bits]]), np.array([[0.25, 0.75], [-0.75, 0.5]])
+    B, back = np.c_[[1, 2]], 2.0**bits * np.array([[1 + 2.0**-bits, -1], [-1, 1]])
+    X, _, G = mn.mdare(E @ F, E @ B, 1, 1, E=E)
+    Y, _, K = ct.dare(F, B, np.eye(2), 1)
+    assert_allclose(X, back @ Y @ back, rtol=1e-6)
+    assert_allclose(G, K, rtol=1e-6)
+    if bits < 26:
+        assert_allclose(mn.mdlyap(E @ F, E @ E.T, E=E), ct.dlyap(F, np.eye(2)), rtol=1e-5)
+
+
+def test_a_cheap_input_does_not_magnify_the_error_of_X(method):
+    """The expected entry is from policy iteration in 60 digits."""
+    A = np.eye(2) + 1e-6 * np.array([[-1, -1], [1, 0]])
+    K = mn.mlqr(A, [[-2, 1], [0, -2]], [[9, 3], [3, 1]], 1e-8, method=method)[0]
+    assert K[1, 1] == pytest.approx(0.027027, abs=5e-6)

@@ -133,3 +133,13 @@ def test_a_time_base_that_ct_lqr_reads_the_other_way():
                 call()
         assert_allclose(mn.mlqr(plain, 1, 1, noise=[], dt=0)[0], ct.lqr(plain, 1, 1)[0])
         assert mn.mclyap(plain, 2, noise=[]) == 1 and mn.mnss(1, 1).dt is True
+
+
+def test_packet_loss_does_not_hide_a_loss():
+    with pytest.warns(mn.ModelWarning, match="wrap the system"):
+        mn.packet_loss(ct.ss(SYS), 0.1)
+
+
+def test_a_loop_without_inputs_or_outputs():
+    loop = mn.mnss(ct.interconnect([SYS, ct.ss(0.1, 1, 0.1, 0, True, inputs="y", outputs="u")]))
+    assert (-loop).noise == loop.noise and ct.append(loop, loop).nstates == 4

@@ -12,10 +12,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._family.loop import NOTHING, Loop, Plant
-from .._kernels.continuation import noise_path
 from .._kernels.dense import EPS, Array, quiet
-from .._kernels.riccati import padded, solve_riccati
-from .._kernels.stabilizability import path_limit
 from .._progress import Report, stage
 from .._proof.budget import BRIEF, FULL, Budget
 from .._proof.margin import bracket, decided
@@ -36,29 +33,6 @@ _LIMIT_RTOL = 0.005
 # The cheapest gain for a box may be too delicate to prove. Those for these multiples of the box
 # have more and more in hand. Each is mended a few times with plants that its proof runs into.
 _INFLATIONS, _MENDS, _CHEAP_WORK = (1.0, 1.3, 1.8, 2.5), 3, BRIEF / 2
-# Where the noise has no limit, a start is designed for this many times the box.
-_PLENTY = 4.0
-# A singular cost that has no stabilizing optimum is made definite by this share.
-_PADDING = 1e-6
-
-
-def _starts(plant: Plant, weight: Array, backoff: float) -> list[Array]:
-    """The gains of the paper's algorithms, one for noise that ignores the directions' units, and
-    the plain regulator; of each, those that exist and differ."""
-    paths = [paper.path_of(plant, method) for method in paper.ALGORITHMS]
-    paths.append(noise_path(plant.dynamics(plant.weights**2)))
-    problems, starts = [], list[Array]()
-    for path in paths:
-        with suppress(LinAlgError):
-            limit = path_limit(path)
-            problems.append(path.at((1 - backoff) * limit if limit < np.inf else _PLENTY))
-    for problem in (*problems, paths[0].at(0.0)):
-        for cost in (weight, padded(weight, _PADDING)):
-            with suppress(LinAlgError):
-                K = solve_riccati(problem, cost).K
-                starts += [] if any(np.allclose(K, other, atol=0) for other in starts) else [K]
-                break
-    return starts or [solve_riccati(paths[0].at(0.0), padded(weight, _PADDING)).K]
 
 
 def _rungs(plant: Plant, weight: Array, starts: list[Array], report: Report) -> Iterator[Candidate]:
@@ -142,9 +116,10 @@ def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> Desi
     shaped = plant._replace(weights=shape)
     size = float((plant.weights[shape > 0] / shape[shape > 0]).max()) * (1 + 4 * EPS)
     served = None
-    with suppress(LinAlgError):
-        served = paper.auxiliary_for_box(plant, weight)
-    starts = _starts(shaped, weight, backoff) if served is None else [served.loop.K]
+    if plant.is_affine:
+        with suppress(LinAlgError):
+            served = paper.auxiliary_for_box(plant, weight)
+    starts = paper.starting_gains(shaped, weight, backoff) if served is None else [served.loop.K]
     ladder = _Ladder(_rungs(shaped, weight, starts, stage(report, 0, 0.4)))
     if served is None:
         loop, proof = _served(shaped, ladder, size, stage(report, 0.4, 0.6))

@@ -13,6 +13,7 @@ from .._kernels.dense import Array, quiet
 from .._progress import Report, stage
 from .._proof.budget import BRIEF
 from .._proof.margin import bracket, searched
+from ..errors import BadValue
 from . import paper
 from .box import for_box
 from .largest import RTOL, Proved, most_robust
@@ -55,7 +56,7 @@ def _on_the_paths(plant: Plant, weight: Array, shares: Array) -> Iterator[Design
     """The paper's algorithms, stopped at shares of the way to their limits."""
     # A margin grows about as the root of Algorithm 1's noise, and as Algorithm 2's own box.
     for method, power in zip(paper.ALGORITHMS, (2, 1), strict=True):
-        with suppress(LinAlgError):
+        with suppress(LinAlgError, BadValue):  # The first order of a plant may have no limit.
             path = paper.path_of(plant, method)
             end = (1 - BACKOFF) * paper.finite_limit(path)
             for share in shares:

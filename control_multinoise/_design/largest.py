@@ -37,6 +37,9 @@ class Proved(NamedTuple):
 
 def _classical(plant: Plant, weight: Array, backoff: float) -> tuple[list[paper.Design], int]:
     """The designs of the paper's algorithms, and how many those are; then the plain regulator."""
+    if not plant.is_affine:  # Its margin may well have a maximum where the first order's has none.
+        gains = paper.starting_gains(plant, weight, backoff)
+        return [paper.Design(Loop(plant, K), NOTHING) for K in gains], len(gains)
     designs, failure = [], None
     for method in paper.ALGORITHMS:
         try:

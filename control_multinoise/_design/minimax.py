@@ -1,6 +1,6 @@
 """The cost of a gain on the plants of a box, and the gain that is best for the worst of a few."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize
@@ -58,12 +58,13 @@ class Objective:
         self.discrete, self.one_sided = plant.discrete, plant.one_sided
         scale = units(plant.dynamics(plant.weights**2))
         change = scale[:n, None] / scale
-        self.G = plant.G * change
+        self.G, self._change, self._chart = plant.G * change, change, plant.chart()
         self.directions = plant.directions.toarray() * plant.weights[:, None, None] * change
         self.weight = padded(weight / np.outer(scale, scale), _BLIND_SHARE)
         self.start = np.diag(scale[:n] ** 2)
         self.gain_units = scale[n:, None] / scale[:n]
         self.budget = budget
+        self._last: tuple[bytes, Any] = b"", None
 
     def weigh_evenly(self, K: Array) -> None:
         """Count all initial states alike, whatever their units, going by their cost under K."""
@@ -71,13 +72,23 @@ class Objective:
         white = whitener(S + _EVEN_RIDGE * np.diag(S.diagonal()))
         self.start = np.eye(self.n) if white is None else white.T @ white
 
+    def _plants(self, points: Array) -> tuple[Array, np.ndarray]:
+        """[A B] at each point, and whether the point is beyond the model's domain."""
+        if self._chart is None:
+            return self.G + np.tensordot(points, self.directions, 1), np.zeros(len(points), bool)
+        if (key := points.tobytes()) != self._last[0]:  # An optimization keeps its plants.
+            G, is_undefined = self._chart.at(points)
+            self._last = key, (G * self._change, is_undefined)
+        return self._last[1]
+
     def _costs(self, K: Array, points: Array) -> _Costs:
         n, feedback = self.n, feedback_map(K)
         each = 150 * n**3 + 2000 * n**2 + 2 * self.directions.size
         self.budget.spend(len(points) * each + 100 * CALL)
-        G = self.G + np.tensordot(points, self.directions, 1)
+        G, is_undefined = self._plants(points)
         F = np.nan_to_num(G @ feedback)
         stable = growth(np.linalg.eigvals(F), self.discrete).max(1) < 0
+        stable &= ~is_undefined
         E = np.where(stable[:, None, None], increment(F, self.discrete), -np.eye(n))
         cost = sym(feedback.T @ self.weight @ feedback)
         S, Y = (
@@ -100,7 +111,10 @@ class Objective:
 
         def height(points: Array) -> tuple[Array, Array]:
             costs = self._costs(K, points * scale)
-            return costs.logs, costs.adjoint.reshape(len(points), -1) @ closed.T
+            if self._chart is None:
+                return costs.logs, costs.adjoint.reshape(len(points), -1) @ closed.T
+            weights = costs.adjoint @ feedback_map(K).T * self._change
+            return costs.logs, self._chart.slopes(points * scale, weights[:, None])[:, 0]
 
         return climb(height, starts, self.one_sided, _CLIMB_STEPS)
 

@@ -1,17 +1,18 @@
 """The paper's Algorithms 1 and 2: Riccati designs for as much noise as can be stabilized."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._digits import rounded_down
-from .._family.loop import Loop, Plant, Proof
+from .._family.loop import NOTHING, Loop, Plant, Proof
 from .._kernels.balance import units
 from .._kernels.continuation import Path, auxiliary_path, noise_path
 from .._kernels.dense import Array, quiet
 from .._kernels.lyapunov import Effort, certificate
-from .._kernels.riccati import solve_riccati
+from .._kernels.riccati import padded, solve_riccati
 from .._kernels.stabilizability import explore, has_free_gain, path_limit
 from .._proof.shared import is_affordable, require_affordable, theorem_scale
 from ..errors import BadValue, UnstabilizableError
@@ -25,6 +26,10 @@ _MULTIPLES = np.append(0, 4.0 ** np.arange(-2, 12))
 _BISECTIONS = 12
 # A refusal lists the box of at most this many terms.
 _SHOWN_TERMS = 12
+# Where the noise has no limit, a start is designed for this many times the box.
+_PLENTY = 4.0
+# A singular cost that has no stabilizing optimum is made definite by this share.
+_PADDING = 1e-6
 
 
 class Design(NamedTuple):
@@ -70,6 +75,8 @@ def design_at(plant: Plant, weight: Array, method: str, path: Path, t: float) ->
     dynamics = path.at(t)
     P, K = solve_riccati(dynamics, weight)
     loop = Loop(plant, K)
+    if not plant.is_affine:
+        return Design(loop, NOTHING)  # The algorithms prove only the first order.
     if method == "shared":
         return Design(
             loop, Proof(theorem_scale(loop, P, loop.H) if is_affordable(plant) else 0, method, P)
@@ -96,9 +103,28 @@ def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Des
     return design_at(plant, weight, method, path, (1 - backoff) * finite_limit(path))
 
 
+def starting_gains(plant: Plant, weight: Array, backoff: float) -> list[Array]:
+    """The gains of the two algorithms, one for noise that ignores the directions' units, and the
+    plain regulator; of each, those that exist and differ."""
+    paths = [path_of(plant, method) for method in ALGORITHMS]
+    paths.append(noise_path(plant.dynamics(plant.weights**2)))
+    problems, starts = [], list[Array]()
+    for path in paths:
+        with suppress(LinAlgError):
+            limit = path_limit(path)
+            problems.append(path.at((1 - backoff) * limit if limit < np.inf else _PLENTY))
+    for problem in (*problems, paths[0].at(0.0)):
+        for cost in (weight, padded(weight, _PADDING)):
+            with suppress(LinAlgError):
+                K = solve_riccati(problem, cost).K
+                starts += [] if any(np.allclose(K, other, atol=0) for other in starts) else [K]
+                break
+    return starts or [solve_riccati(paths[0].at(0.0), padded(weight, _PADDING)).K]
+
+
 def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
     """The error for a box that is too large; `limit` is the share of it that can be had."""
-    sizes = [rounded_down(size) for size in limit * plant.weights[:_SHOWN_TERMS]]
+    sizes = [rounded_down(size) for size in limit * plant.sides.min(0)[:_SHOWN_TERMS]]
     box = ", ".join(sizes + ["..."] * (len(plant.weights) > _SHOWN_TERMS))
     return UnstabilizableError(
         f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "

@@ -13,7 +13,7 @@ from .fraction import Fraction
 # loops magnify the rounding of a stored direction of rank one to about this.
 _NEGLIGIBLE = 1e-9
 # A fraction with more channels than this is too large for any use to be made of it.
-_MOST_CHANNELS = 400
+MOST_CHANNELS = 400
 
 
 def _size(M: Array) -> float:
@@ -22,7 +22,7 @@ def _size(M: Array) -> float:
     return peak and peak * norm(M / peak)
 
 
-def _factors(H: Array, most: int) -> tuple[Array, Array] | None:
+def factors(H: Array, most: int) -> tuple[Array, Array] | None:
     """U and V with H near U @ V, by pivoted Gram-Schmidt; None if the rank is above `most`."""
     peak = np.abs(H).max()
     H = H / peak
@@ -42,7 +42,7 @@ def _factors(H: Array, most: int) -> tuple[Array, Array] | None:
 class AffineFamily:
     """E + sum mu_k H_k. `errors` bounds the norm of the error in E, then in each H_k."""
 
-    degree = 1
+    degree, work = 1, (0.0, 0.0)
 
     def __init__(self, E: Array, H: Array, errors: Array, discrete: bool) -> None:
         self.E, self.H, self.discrete = E, H, discrete
@@ -54,6 +54,9 @@ class AffineFamily:
 
     def at(self, points: Array) -> Array:
         return self.E + (points @ self.H.reshape(self.terms, -1)).reshape(-1, *self.E.shape)
+
+    def is_undefined(self, points: Array) -> np.ndarray:
+        return np.zeros(len(points), bool)
 
     def error(self, points: Array) -> Array:
         return self._errors[0] + np.abs(points) @ self._errors[1:]
@@ -67,9 +70,9 @@ class AffineFamily:
 
     @cached_property
     def fraction(self) -> Fraction | None:
-        pairs, errors, room = [], self._errors.copy(), _MOST_CHANNELS
+        pairs, errors, room = [], self._errors.copy(), MOST_CHANNELS
         for k, H in enumerate(self.H):
-            if not H.any() or (pair := _factors(H, room)) is None:
+            if not H.any() or (pair := factors(H, room)) is None:
                 return None
             U, V = pair
             errors[1 + k] += _size(H - U @ V) + rounding(len(V)) * norm(U) * norm(V)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+import numpy as np
+
 from .._kernels.dense import Array
 from .fraction import Fraction
 
@@ -11,10 +13,12 @@ class TaylorModel(NamedTuple):
 
     `parts[g]` holds the coefficients of degree g, as an array (monomial, cell, row, column) in
     the order of `monomials.exponents`. `remainder` bounds the norm of the rest, rounding included.
+    Where splitting would shrink that, `strain` has each term's share in it.
     """
 
     parts: list[Array]
     remainder: Array
+    strain: Array | None = None
 
 
 class Family(Protocol):
@@ -37,6 +41,10 @@ class Family(Protocol):
         """The degree of its Taylor models."""
 
     @property
+    def work(self) -> tuple[float, float]:
+        """What Taylor models take beyond an affine family's: for a call, and for each cell."""
+
+    @property
     def natural(self) -> float:
         """The size of mu at which E changes by as much as it is large."""
 
@@ -45,10 +53,13 @@ class Family(Protocol):
         """The family as a linear fraction of its terms, if it is one."""
 
     def at(self, points: Array) -> Array:
-        """E at each point."""
+        """E at each point. Where the model is not defined, an unstable matrix stands in."""
+
+    def is_undefined(self, points: Array) -> np.ndarray:
+        """Whether each point lies beyond the model's domain."""
 
     def error(self, points: Array) -> Array:
-        """A bound on the norm of the error of `at`."""
+        """About the norm of the error of `at`. Only `taylor` bounds it."""
 
     def slopes(self, points: Array, weights: Array) -> Array:
         """The gradient in mu of sum(W * E), for each W of `weights` (point, W, row, column)."""

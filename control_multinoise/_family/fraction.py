@@ -2,7 +2,7 @@
 
 The loop is E + U Delta V, where Delta is diagonal and repeats each term as often as its rank. It
 has a pole at a point s of the stability boundary exactly when I - M(s) Delta is singular, for
-M(s) = V inv(s I - E) U.
+M(s) = V inv(s I - E) U. Products of terms add a constant W to M.
 
 The upper half of the boundary is s = num(u) / den(u) for u from 0 to 1, where both are linear in
 u. So both time bases, and the infinite frequency, need no special case.
@@ -69,10 +69,17 @@ class Fraction:
     """E + U Delta V, which is off by at most ``errors[0] + |mu| @ errors[1:]`` in norm."""
 
     def __init__(
-        self, E: Array, U: Array, V: Array, ranks: Index, errors: Array, discrete: bool
+        self,
+        E: Array,
+        U: Array,
+        V: Array,
+        ranks: Index,
+        errors: Array,
+        discrete: bool,
+        W: Array | None = None,
     ) -> None:
         self.E, self.U, self.V, self.ranks, self.errors = E, U, V, ranks, errors
-        self.discrete = discrete
+        self.discrete, self.W = discrete, np.zeros((len(V), len(V))) if W is None else W
         poles = np.linalg.eigvals(E).astype(complex)
         # The middle of the range of u is the geometric mean of the poles, to a power of two.
         self._pivot = float(np.exp2(np.round(np.log2(np.abs(poles) + TINY).mean())))
@@ -80,6 +87,19 @@ class Fraction:
         damping = np.abs(upper.real + discrete * np.abs(upper) ** 2 / 2) + TINY
         # How often, over all resonances, a band must be halved to come down to the peak's width.
         self.resonance = float(np.log2(1 + np.abs(upper) / damping / len(upper)).sum())
+
+    def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """On each cell: the lowest and the highest value in each block of Delta, and E's error."""
+        return low, high, self.errors[0] + np.maximum(-low, high) @ self.errors[1:]
+
+    @cached_property
+    def is_tied(self) -> np.ndarray:
+        """Whether each block of Delta shares a term with another, which scalings cannot see."""
+        return np.zeros(len(self.ranks), bool)
+
+    def by_term(self, blame: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+        """The blame and the place of each term, from those of each block of Delta."""
+        return blame, place
 
     def boundary(self, u: float) -> tuple[complex, complex]:
         """num(u) and den(u). In discrete time, 1 + s is on the unit circle."""
@@ -91,7 +111,8 @@ class Fraction:
         """M at u = 0 and at u = 1, where it is real. No bound on their error comes with them."""
         points, I = (self.boundary(u) for u in (0.0, 1.0)), identity(len(self.E))
         return [
-            (den * self.V @ np.linalg.lstsq(num * I - den * self.E, self.U, rcond=0)[0]).real
+            self.W
+            + (den * self.V @ np.linalg.lstsq(num * I - den * self.E, self.U, rcond=0)[0]).real
             for num, den in points
         ]
 
@@ -128,6 +149,7 @@ class Fraction:
         coefficients = np.zeros((DEGREE + 1, *seen.shape[1:]), complex)
         coefficients[:-1] = den * seen
         coefficients[1:] += den_slope * seen
+        coefficients[0] += self.W
         lengths = np.linalg.norm(self.V, axis=1)
         rows = np.linalg.norm(self.V @ R, axis=1) + rounding(n) * lengths * size
         gain = den_size / (1 - ratio)

@@ -9,10 +9,14 @@ from .._kernels.dense import Array
 from .._kernels.directions import Directions, Noise
 from .._kernels.dynamics import Dynamics, Stored
 from .._kernels.precise import closed, in_chunks
+from .exact import Chart, Exact
 
 
 class Plant(NamedTuple):
-    """[A B] + sum mu_k [A_k B_k], for mu in a multiple of the box with the given weights."""
+    """[A B] + sum mu_k [A_k B_k], for mu in a multiple of the box with the given weights.
+
+    With `exact`, that is only the first order, and the smallest symmetric box around the true one.
+    """
 
     G: Array
     directions: Directions
@@ -20,6 +24,22 @@ class Plant(NamedTuple):
     weights: Array
     discrete: bool
     one_sided: bool
+    exact: Exact | None = None
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether a proof for the first order is one for the plant."""
+        return self.exact is None or (self.exact.G.is_affine and not self.exact.guards)
+
+    @property
+    def sides(self) -> Array:
+        """How far the box of scale 1 reaches below and above zero, as two rows."""
+        return self.weights * (np.ones((2, 1)) if self.exact is None else self.exact.sides)
+
+    def chart(self) -> Chart | None:
+        """The exact [A B], if there is one."""
+        exact = self.exact
+        return exact and Chart(exact.G, exact.guards, exact.labels, self.sides)
 
     def dynamics(self, variances: Array) -> Dynamics:
         """The open loop, with the terms read as noise of the given variances."""
@@ -52,6 +72,12 @@ class Loop:
     @cached_property
     def H(self) -> Array:
         return self.directions * self.weights[:, None, None]
+
+    def at(self, point: Array) -> Array:
+        """The loop at one point, in the user's coordinates and in double precision."""
+        if (chart := self.plant.chart()) is None:
+            return self.F + np.tensordot(point, self.H, 1)
+        return self._closed(chart.at(point[None])[0][0])
 
     def noisy(self, variances: Array) -> Dynamics:
         """The loop with the terms read as noise of the given variances."""

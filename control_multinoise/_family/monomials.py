@@ -2,10 +2,22 @@
 
 from functools import lru_cache
 from itertools import combinations_with_replacement
+from math import comb
 
 import numpy as np
 
 from .._kernels.dense import Array, Index
+
+# Higher orders make far fewer cells for light damping, but past these the cells cost more than
+# they save.
+_HIGHEST_ORDER = 4
+_MOST_MONOMIALS = 500
+
+
+def affordable_order(terms: int) -> int:
+    """The order to which polynomials in this many terms are carried."""
+    orders = range(2, _HIGHEST_ORDER + 1)
+    return max((k for k in orders if comb(terms + k + 2, terms) <= _MOST_MONOMIALS), default=1)
 
 
 def _every(terms: int, degree: int) -> list[tuple[int, ...]]:
@@ -22,7 +34,7 @@ def exponents(terms: int, degree: int) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _places(terms: int, first: int, second: int) -> Index:
+def places(terms: int, first: int, second: int) -> Index:
     """Where the product of each monomial of one degree with each of another stands."""
     place = {monomial: i for i, monomial in enumerate(_every(terms, first + second))}
     others = _every(terms, second)
@@ -36,6 +48,6 @@ def product_part(left: list[Array], right: list[Array], terms: int, degree: int)
     """
     result = np.zeros((len(exponents(terms, degree)), *right[0].shape[1:]))
     for first in range(max(1, degree - len(right) + 1), min(degree, len(left) - 1) + 1):
-        for factor, place in zip(left[first], _places(terms, first, degree - first), strict=True):
+        for factor, place in zip(left[first], places(terms, first, degree - first), strict=True):
             result[place] += factor @ right[degree - first]
     return result

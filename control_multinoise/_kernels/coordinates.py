@@ -12,14 +12,14 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack, schur
+from scipy.linalg import block_diag, lapack, schur
 
 from .balance import osborne, units
 from .basis import Basis
 from .dense import Array, identity, inverse, is_finite, norm, quiet, spectral_size
 from .directions import Noise
 from .dynamics import Dynamics, growth, rounding
-from .precise import Precise, in_chunks
+from .precise import Precise, between
 
 # A step of at most this condition number costs few enough digits to be applied in double precision.
 _MILD = 1e2
@@ -45,6 +45,12 @@ class Coordinates(NamedTuple):
     def basis(self) -> Basis:
         """The whole change in double precision, in which its two sides may not be inverses."""
         return reduce(Basis.then, self.steps, Basis(np.diag(self.scale), np.diag(1 / self.scale)))
+
+    def padded(self, size: int) -> Coordinates:
+        """The same change, with more states after these that it leaves alone."""
+        rest = np.eye(size - len(self.scale))
+        steps = (Basis(*(block_diag(side, rest) for side in step)) for step in self.steps)
+        return Coordinates(np.append(self.scale, rest.diagonal()), tuple(steps))
 
     def of(self, matrices: Precise) -> tuple[Array, Array]:
         """Square matrices in these coordinates, and a bound on the error of each entry."""
@@ -81,13 +87,7 @@ def in_basis(dynamics: Dynamics, basis: Basis) -> Dynamics:
     """The dynamics in another basis. Each dense matrix is moved in about 30 digits."""
     n, (rows, columns) = dynamics.n, basis
     undone = Precise.of(rows).times(columns[:n, :n]).plus(-np.eye(n)).high
-    stack = np.concatenate((dynamics.E[None], dynamics.noise.dense))
-    moved = np.concatenate(
-        [
-            Precise.of(stack[k]).times(columns).transposed().times(rows.T).transposed().high
-            for k in in_chunks(np.arange(len(stack)), dynamics.G.size)
-        ]
-    )
+    moved = between(rows, np.concatenate((dynamics.E[None], dynamics.noise.dense)), columns)
     moved -= np.linalg.solve(np.eye(n) + undone, undone) @ moved
     noise = Noise(moved[1:], dynamics.noise.between(rows, columns).sparse)
     return Dynamics(

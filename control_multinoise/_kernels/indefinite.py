@@ -68,7 +68,9 @@ class _Policy:
 
 
 def _no_optimum(reason: str) -> NoOptimum:
-    return NoOptimum(f"there is no stabilizing solution: {reason}")
+    return NoOptimum(
+        f"there is no stabilizing solution with a positive definite input block: {reason}"
+    )
 
 
 def _next_gain(dynamics: Dynamics, weight: Array, X: Array, method: str | None) -> Array:
@@ -76,8 +78,8 @@ def _next_gain(dynamics: Dynamics, weight: Array, X: Array, method: str | None) 
     n, H = dynamics.n, dynamics(X) + weight
     if (K := solve_definite(H[n:, n:], H[n:, :n])) is None:
         raise _no_optimum(
-            "the input block, R plus what the inputs cost later, is not positive definite, so the "
-            "cost has no minimum over the gains, or no single one"
+            "R plus what the inputs cost later is not positive definite, so the cost has no "
+            "minimum over the gains, or no single one"
         )
     if not is_stable(dynamics.closed(K), method):
         raise _no_optimum("the cost keeps falling as the gain nears the stability boundary")

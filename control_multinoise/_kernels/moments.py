@@ -46,6 +46,14 @@ def discrete_moments(dynamics: Dynamics, inputs: Array, start: Array) -> tuple[A
     return means, covariances
 
 
+def output_spread(directions: Array, means: Array, covariances: Array, inputs: Array) -> Array:
+    """What terms on [C D] add to the output's covariance. Time is the first axis."""
+    z, n = np.hstack((means, inputs)), means.shape[1]
+    moments = z[:, :, None] * z[:, None]
+    moments[:, :n, :n] += covariances
+    return np.sum([G @ moments @ G.T for G in directions if G.any()] or [0.0], axis=0)
+
+
 def _flow(
     derivative: Callable[[Array], Array], size: int, speed: float
 ) -> Callable[[Array, float], Array]:

@@ -23,12 +23,13 @@ class Equation:
         self.dynamics, self.weight, self.method, self.effort = dynamics, weight, method, effort
         self.n = dynamics.n
 
-    def _form(self, X: Array) -> Array:
+    def form(self, X: Array) -> Array:
+        """The cost of a step and the change of x'Xx, as a quadratic form in (x, u)."""
         return self.dynamics(X) + self.weight
 
     def greedy(self, X: Array) -> tuple[Array, Array] | None:
         """The best gain for the cost-to-go X, and the residual; None if there is no best gain."""
-        n, H = self.n, self._form(X)
+        n, H = self.n, self.form(X)
         K = solve_definite(H[n:, n:], H[n:, :n])
         return None if K is None else (K, H[:n, :n] - H[:n, n:].dot(K))
 
@@ -51,7 +52,7 @@ class _Tabulated(Equation):
             self.table.reshape(len(self.upper), -1) / self.factor.take(self.upper)[:, None]
         )
 
-    def _form(self, X: Array) -> Array:
+    def form(self, X: Array) -> Array:
         return X.take(self.upper).dot(self.halved).reshape(self.weight.shape) + self.weight
 
     def correction(
@@ -130,6 +131,13 @@ def _is_below_cost(equation: Equation, K: Array, slack: Array) -> bool:
     return is_definite(_SURE * cost - slack * identity(equation.n))
 
 
+def _fixes_the_gain(equation: Equation, X: Array, error: float) -> bool:
+    """Whether an X with this error gives an accurate gain. A cheap input magnifies the error."""
+    n = equation.n
+    doubt = equation.dynamics.term_sizes(np.abs(X.diagonal()))[n:] * (error / _SURE)
+    return is_definite(equation.form(X)[n:, n:] - np.diag(doubt))
+
+
 def newton(equation: Equation, X: Array) -> Iterate | None:
     """Iterate from X, whose greedy gain should stabilize. None if that turns out to be false.
 
@@ -163,6 +171,7 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
                     push = equation.correction(K, np.diag(scale * scale), scale, X, 1e-2)
                     amplification = np.inf if push is None else norm(push / units) / n
                 error = amplification * max(size, EPS)
+                error = error if _fixes_the_gain(equation, X, error) else max(error, 1.0)
                 return Iterate(X, K, error, _crawled(changes, 10), decays)
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).

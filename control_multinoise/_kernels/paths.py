@@ -44,15 +44,23 @@ def kicker(directions: Array, draw: Draw) -> Kick:
 
 
 def discrete_paths(G: Array, kick: Kick, inputs: Array, stride: int, paths: Array) -> None:
-    """Fill `paths` (time, state, trial) from its first entry, keeping each `stride`-th step."""
+    """Fill `paths` (time, state, trial) from its first entry, keeping each `stride`-th step.
+
+    Where `kick` and `paths` have more rows than states, those get the noise on the outputs.
+    """
     n = len(G)
     z = np.empty((G.shape[1], paths.shape[2]))
-    z[:n] = paths[0]
+    z[:n] = paths[0, :n]
     for k, u in enumerate(inputs[:-1], 1):
         z[n:] = u[:, None]
-        np.add(G.dot(z), kick(z), out=z[:n])
+        np.add(G.dot(z), (noise := kick(z))[:n], out=z[:n])
+        if (k - 1) % stride == 0:
+            paths[(k - 1) // stride, n:] = noise[n:]
         if k % stride == 0:
-            paths[k // stride] = z[:n]
+            paths[k // stride, :n] = z[:n]
+    if paths.shape[1] > n:
+        z[n:] = inputs[-1][:, None]
+        paths[-1, n:] = kick(z)[n:]
 
 
 def substeps(dynamics: Dynamics, times: Array) -> Array:

@@ -87,9 +87,11 @@ def closed(A: Array, B: Array, K: Array) -> Precise:
     return Precise.of(B * unit).times(-K / unit[:, None]).plus(A)
 
 
-def congruence(X: Array, T: Array) -> Array:
-    """T' X T, rounded once."""
-    return Precise.of(X).times(T).transposed().times(T).high
+def between(left: Array, X: Array, right: Array) -> Array:
+    """left @ X @ right, rounded once. X may be a stack."""
+    if X.ndim > 2 and len(chunks := in_chunks(np.arange(len(X)), X.size // (len(X) or 1))) > 1:
+        return np.concatenate([between(left, X[chunk], right) for chunk in chunks])
+    return Precise.of(X).times(right).transposed().times(left.T).transposed().high
 
 
 def in_chunks(terms: Index, numbers_each: int) -> list[Index]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import islice
+from math import frexp, ldexp
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -30,7 +31,7 @@ from .dynamics import Dynamics, feedback_map
 from .lyapunov import Effort, Solver
 from .newton import Equation, Iterate, hasty_equation, newton, value_steps
 from .noisefree import candidate_gains
-from .precise import congruence
+from .precise import between
 from .stability import ACCURACY, is_stable
 from .stabilizability import stabilizing_gain
 
@@ -85,7 +86,7 @@ def _careful(equation: Equation, K: Array) -> Iterate | None:
 
 def _moved(equation: Equation, basis: Basis) -> Equation:
     # In double precision the change itself would move the solution, by as much as it gains.
-    weight = sym(congruence(equation.weight, basis.columns))
+    weight = sym(between(basis.columns.T, equation.weight, basis.columns))
     dynamics = in_basis(equation.dynamics, basis)
     return Equation(dynamics, weight, equation.method, Effort.PATIENT)
 
@@ -203,7 +204,8 @@ def _solve(dynamics: Dynamics, weight: Array, method: str | None, regular: bool)
 def solve_riccati(dynamics: Dynamics, weight: Array, method: str | None = None) -> Solution:
     """The mean-square stabilizing solution, with its residual and its stability checked."""
     n, m = dynamics.n, dynamics.m
-    size = max(weight.diagonal().tolist()) or 1.0
+    # A power of two, as a singular weight that is rounded may no longer be singular.
+    size = ldexp(1.0, frexp(max(weight.diagonal().tolist()))[1] - 1)
     weight = weight / size
     regular = is_regular(weight)
     if regular or len(states := costly_states(dynamics, weight)) == n:

@@ -66,7 +66,7 @@ class AffineLyapunov:
         n, packed = family.states, family.states * (family.states + 1) // 2
         unknowns, blocks = (family.terms + 1) * packed, (self._degree + 1) ** family.terms
         self._step = np.inf
-        if blocks * unknowns * n**2 <= 2 * MOST_NUMBERS:
+        if blocks * max(unknowns * n**2, blocks) <= 2 * MOST_NUMBERS:
             self._step = blocks * unknowns * (unknowns * packed + 4 * n**3 + 300 * n**2)
             self._step += 100 * CALL
 
@@ -102,6 +102,8 @@ class AffineLyapunov:
     def _proves(self, centre: Array, radius: Array) -> tuple[bool, int]:
         n = self.family.states
         model = self.family.taylor(centre[None], radius[None])
+        if model.remainder[0] == np.inf:
+            return False, 1
         decay, amplification = self._decay(model.parts)
         constraint, (upper, unpack, _) = _Table(decay), packing(n)
         start = np.zeros((1, decay.shape[1]))

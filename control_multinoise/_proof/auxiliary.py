@@ -58,7 +58,7 @@ def theorem(loop: Loop, to_beat: float = 0.0) -> Proof:
     return _proved(path, scale, "auxiliary", _SLACKS)
 
 
-def _best_shares(operator: Dynamics, H: Array) -> Array | None:
+def best_shares(operator: Dynamics, H: Array) -> Array | None:
     """The shares that are best for the critical direction of a barely stable operator."""
     ones = np.ones(operator.n)
     X, Y = (
@@ -81,7 +81,7 @@ def weighted(loop: Loop) -> Proof:
     best = Proof(0.0, "auxiliary-weighted")
     operator, centre = loop.nominal.scaled(scale), 0.0
     for _ in range(_ROUNDS + 2 * loop.one_sided):
-        shares = _best_shares(operator, H)
+        shares = best_shares(operator, H)
         if shares is None or not np.isfinite(shares).all() or not shares.any():
             break
         path = _path(loop, shares, centre, scale)

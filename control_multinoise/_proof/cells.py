@@ -8,23 +8,22 @@ With q = 1, P would grow without bound towards the boundary. So q is linear, and
 critical mode's own rate does. That takes a half to a quarter of the cells.
 """
 
+from itertools import product
 from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
 from .._family.family import Family
-from .._family.monomials import exponents, product_part
+from .._family.monomials import affordable_order, exponents, product_part
 from .._kernels.dense import Array, Index, norms
 from .._kernels.dynamics import midpoint, rounding
 from .._kernels.lyapunov import batch_solver
 from .budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
 from .certificate import STUCK, Cells, Verdicts
 
-# Higher orders make far fewer cells for light damping, but past these the cells cost more than
-# they save.
-_HIGHEST_ORDER = 4
-_MOST_MONOMIALS = 500
+# The decay is expanded this many degrees past the order. The rest is bounded by norms alone.
+_EXPANDED = 2
 # The rate q falls by at most this much across a cell, to leave room for the higher orders.
 _MOST_TILT = 0.8
 # Room for the rounding in the bound itself, which is a sum of positive numbers.
@@ -49,17 +48,19 @@ class TaylorCells:
     def __init__(self, family: Family) -> None:
         self.family = family
         n, terms = family.states, family.terms
-        orders = range(2, _HIGHEST_ORDER + 1)
-        self.order = max(
-            (k for k in orders if comb(terms + k + 2, terms) <= _MOST_MONOMIALS), default=1
-        )
-        top = self.order + family.degree * (1 + family.discrete)
+        self.order = affordable_order(terms)
+        top = _top(family, self.order)
         monomials = comb(terms + top, terms)
-        products = (terms + 1) * (1 + family.discrete) * comb(terms + top - 1, terms)
+        pairs = sum(
+            comb(terms + k - 1, k) * comb(terms + min(top - k, self.order + 1), terms)
+            for k in range(1, family.degree + 1)
+        )
+        products = (pairs + comb(terms + top - 1, terms)) * (1 + family.discrete)
         products += 2 * monomials + 20 * comb(terms + self.order, terms) + 100
         fits = monomials * n**2 <= MOST_NUMBERS
-        self._each = products * (2 * n**3 + 40 * n**2 + 1000) if fits else np.inf
-        self._overhead = 20 * CALL * top + 4 * CALL * top * terms
+        self._each = products * (2 * n**3 + 40 * n**2 + 1000) + family.work[1] if fits else np.inf
+        self._overhead = 20 * CALL * top + 4 * CALL * top * (comb(terms + family.degree, terms) - 1)
+        self._overhead += family.work[0]
         self.batch = max(1, BATCH_NUMBERS // (monomials * n**2))
 
     def cost(self, cells: Cells) -> float:
@@ -72,6 +73,21 @@ class TaylorCells:
         axis = np.where(found.blurred, STUCK, found.axis)[failed]
         work = cells.size * self._each + self._overhead
         return Verdicts.of(cells, failed, axis, work, centres[found.suspect])
+
+
+def _top(family: Family, order: int) -> int:
+    """The degree up to which the decay is expanded."""
+    return order + min(family.degree * (1 + family.discrete), _EXPANDED)
+
+
+def _tail(Et: list[Array], P: list[Array], top: int, discrete: bool) -> Array | float:
+    """A bound on the part of E'P + PE, and of E'PE, whose degree is above `top`."""
+    e, p = ([norms(part).sum(0) for part in parts] for parts in (Et, P))
+    total: Array | float = 0.0
+    for (i, left), (j, middle) in product(enumerate(e), enumerate(p)):
+        right = 2.0 * (i + j > top) + discrete * sum(e[max(top + 1 - i - j, 0) :])
+        total = total + left * middle * right
+    return total
 
 
 def _largest(stack: Array) -> Array:
@@ -118,8 +134,9 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
     U = [times_M(P[0])]
     residual = norms(change(U[0], 0.0) - target).sum(0)
     excess, parts = np.zeros(len(centres)), np.zeros(centres.shape)
+    top = _top(family, order)
     top_of_U = order + family.degree * discrete
-    for degree in range(1, top_of_U + family.degree + 1):
+    for degree in range(1, top + 1):
         known = product_part(Et, U, terms, degree)
         if discrete and degree <= top_of_U:
             U.append(product_part(Et, P, terms, degree).swapaxes(2, 3) / 2)
@@ -141,7 +158,13 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
     error = model.remainder + rounding(n) * size_of_E
     sensitivity = 2 * error * (1 + (size_of_E + error) * discrete)
     size_of_P = sum(norms(part).sum(0) for part in P)
-    excess = np.nan_to_num((excess + residual + sensitivity * size_of_P) * _ROOM, nan=np.inf)
+    rest = sensitivity * size_of_P + _tail(Et, P, top, discrete)
+    excess = np.nan_to_num((excess + residual + rest) * _ROOM, nan=np.inf)
+    if model.strain is not None:
+        parts = (
+            np.nan_to_num(parts)
+            + top * model.strain * np.fmin(sensitivity * size_of_P, 1e100)[:, None]
+        )
     suspect = ~(_largest(-P[0][0]) < 0)
     blurred = ~(2 * family.error(centres) * norms(P[0][0]) < 1)
     return Examination(excess, np.nan_to_num(parts).argmax(1), suspect, blurred)

@@ -1,4 +1,4 @@
-"""The smallest unstable point seen so far, over all the blocks of a loop."""
+"""The smallest point seen so far that is unstable or undefined, over all the blocks of a loop."""
 
 import numpy as np
 
@@ -32,12 +32,15 @@ class Incumbent:
 
     def _confirm(self, block: Block, point: Array) -> None:
         """Offer what a search found, unless it is only the rounding of an ill-conditioned pole."""
-        loop, sure = self.loop, []
-        shift = np.tensordot(point, loop.H[block.terms], 1)
+        loop, sure = self.loop, list[Array]()
+        whole = np.zeros(len(loop.weights))
+        whole[block.terms] = point
         for factor in np.add(1, _NUDGES):
+            if block.family.is_undefined(factor * point[None])[0]:
+                return self._offer(block, (*sure, factor * point)[0])
             if search.is_surely_unstable(block.family, factor * point):
                 sure.append(factor * point)
-                if growth(np.linalg.eigvals(loop.F + factor * shift), loop.discrete).max() > 0:
+                if growth(np.linalg.eigvals(loop.at(factor * whole)), loop.discrete).max() > 0:
                     return self._offer(block, sure[-1])
         if sure:
             self._offer(block, sure[0])

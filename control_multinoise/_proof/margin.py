@@ -1,5 +1,6 @@
 """The questions about a loop's margin, each put to the search and the driver."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from .budget import FULL, PROBE, Budget
 from .cells import TaylorCells
 from .certificate import Certificate
 from .driver import Driver
+from .first_order import FirstOrderTheorem
 from .incumbent import Incumbent
 from .scalings import FrequencyScalings
 from .search import is_nominally_unstable
@@ -29,6 +31,14 @@ _PROBE_GAP = 0.02
 _JUST_PAST = 1.02
 # Of a box that holds an unstable plant, only this share is proved.
 _TOKEN_SHARE = 0.125
+
+
+class Ask(Enum):
+    """What is wanted."""
+
+    MARGIN = auto()
+    VERDICT = auto()  # Whether the box of scale 1 is stable, as quickly as can be.
+    BOTH = auto()
 
 
 class Bracket(NamedTuple):
@@ -53,9 +63,13 @@ def certificates(block: Block) -> list[Certificate]:
 
 
 def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Report) -> Driver:
+    is_affine = incumbent.loop.plant.is_affine
     if any(is_nominally_unstable(block.family) for block in incumbent.blocks):
         work = 0.0  # A - B K is stable only as rounded, and every cover starts from its stability.
-    parts = [(block, [*certificates(block), theorems]) for block in incumbent.blocks]
+    parts = [
+        (block, [*certificates(block), theorems if is_affine else FirstOrderTheorem(block.family)])
+        for block in incumbent.blocks
+    ]
     return Driver(parts, incumbent, Budget(work, report))
 
 
@@ -89,9 +103,18 @@ def decided(loop: Loop, goal: float, work: float, report: Report = silent) -> Br
 
 @quiet
 def bracket(
-    loop: Loop, rtol: float, report: Report = silent, known: Proof = NOTHING, work: float = FULL
+    loop: Loop,
+    rtol: float,
+    report: Report = silent,
+    known: Proof = NOTHING,
+    work: float = FULL,
+    *,
+    must_decide: bool = False,
 ) -> Bracket:
-    """Bracket the margin of a nominally stable loop. `known` is a proof already in hand."""
+    """Bracket the margin of a nominally stable loop. `known` is a proof already in hand.
+
+    If it `must_decide`, the bracket is also narrowed until the scale 1 is outside it.
+    """
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
         return _BY_STRUCTURE
@@ -105,6 +128,9 @@ def bracket(
     for _ in driver.steps():
         if is_closed():
             break
+    if must_decide and driver.proof.scale < 1 < incumbent.size:
+        for _ in driver.steps(1.0):
+            pass
     # On the largest loops no certificate fits the budget, and the theorem is all there is.
     last_resort = NOTHING if is_closed() else theorems.proof
     return Bracket(best_of(driver.proof, known, last_resort), incumbent.point)
@@ -145,19 +171,19 @@ def _by_the_paper(loop: Loop, method: str, Q: Array, rtol: float, report: Report
 
 
 @quiet
-def margin(
-    loop: Loop, method: str, Q: Array, rtol: float, is_tolerance: bool, report: Report
-) -> Bracket:
-    """The margin of a nominally stable loop, by one of the `METHODS`.
-
-    If the box of scale 1 `is_tolerance`, "auto" stops as soon as it knows whether that is met.
-    """
+def margin(loop: Loop, method: str, Q: Array, rtol: float, ask: Ask, report: Report) -> Bracket:
+    """The margin of a nominally stable loop, by one of the `METHODS`. Only "auto" is about an
+    exact plant."""
     if method != "auto":
         found = Bracket(_by_the_paper(loop, method, Q, rtol, report))
     else:
-        found = _tolerance(loop, report) if is_tolerance else bracket(loop, rtol, report, work=FULL)
-        is_decided = is_tolerance and not found.proof.scale < 1 < found.upper
-        if found.proof.scale < np.inf and not (is_decided and found.proof.scale):
+        if ask is Ask.VERDICT:
+            found = _tolerance(loop, report)
+        else:
+            found = bracket(loop, rtol, report, work=FULL, must_decide=ask is Ask.BOTH)
+        is_decided = ask is Ask.VERDICT and not 0 < found.proof.scale < 1 < found.upper
+        is_done = found.proof.scale == np.inf or (is_decided and found.proof.scale)
+        if loop.plant.is_affine and not is_done:
             found = found._replace(proof=as_printed(loop, Q, found.proof))
     if not found.proof.scale and method in ("auto", "auxiliary"):
         raise LinAlgError(

@@ -165,16 +165,15 @@ class Multipliers(NamedTuple):
     X: np.ndarray
     found: np.ndarray
     blame: Array  # For each term: how much the bound gives away on it.
+    activity: Array  # For each term: how much of the harm it does.
     place: (
         Array  # For each term: where it does most harm, from its low end (0) to its high end (1).
     )
     steps: int
 
 
-def _read_dual(
-    pattern: Pattern, scaled: _Scaled, D: np.ndarray, W: np.ndarray
-) -> tuple[Array, Array]:
-    """The blame and the place of each term.
+def _read_dual(pattern: Pattern, scaled: _Scaled, D: np.ndarray, W: np.ndarray) -> Array:
+    """The blame, the activity and the place of each term.
 
     The dual variable is like the covariance of a signal w that defeats every multiplier. If one
     value of a term could make that signal, a w and b w would be parallel in that term's channels.
@@ -184,7 +183,7 @@ def _read_dual(
         for left, right in ((scaled.a, scaled.a), (scaled.b, scaled.b), (scaled.a, scaled.b))
     )
     place = np.sqrt(bb) / (np.sqrt(aa) + np.sqrt(bb))
-    return np.nan_to_num(np.sqrt(aa * bb) - ab), np.nan_to_num(place)
+    return np.nan_to_num([np.sqrt(aa * bb) - ab, np.sqrt(aa * bb), place])
 
 
 def search(
@@ -196,7 +195,7 @@ def search(
     magnify the error of M until no band could be proved. The narrowing forbids that.
     """
     X, found, steps = start.copy(), np.zeros(len(a), bool), 0
-    blame, place = np.zeros((2, len(a), pattern.members.shape[1]))
+    readings = np.zeros((3, len(a), pattern.members.shape[1]))
     active, scaled, lack = np.arange(len(a)), _Scaled.of(start, a, b), np.full(len(a), np.inf)
     constraints = scaled.constraints(pattern, narrowing)
     for _ in range(_MOST_ROUNDS):
@@ -205,9 +204,7 @@ def search(
         # At a negative depth, D may be that far below definite.
         shift = 2 * np.maximum(-outcome.depth, 0)[:, None, None] * identity(a.shape[-1])
         best = pattern.matrix(outcome.x) + shift
-        blame[active], place[active] = _read_dual(
-            pattern, scaled, hermitian(best), outcome.dual[:, 0]
-        )
+        readings[:, active] = _read_dual(pattern, scaled, hermitian(best), outcome.dual[:, 0])
         best = adjoint(scaled.root) @ best @ scaled.root * pattern.mask
         X[active] = best / np.abs(best).max((1, 2), keepdims=True)
         scaled = _Scaled.of(X[active], a[active], b[active])
@@ -223,7 +220,8 @@ def search(
             lack[going],
         )
         constraints = [each.of(going) for each in constraints]
-    return Multipliers(X, found, blame, place, steps)
+    blame, activity, place = readings
+    return Multipliers(X, found, blame, activity, place, steps)
 
 
 def slope(

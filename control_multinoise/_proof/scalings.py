@@ -33,6 +33,8 @@ _CLEARANCE, _NARROWING = 5.0, 10.0
 # A band is not halved below this share of its frequency, where rounding would merge its points,
 # nor below this radius, which is far under any pole that double precision can tell from zero.
 _NARROWEST, _LEAST_RADIUS = 1e-14, 1e-30
+# Blocks of Delta that share a term give away about this share of what they do, unseen by the dual.
+_TIED_BLAME = 0.5
 
 
 class _Note(NamedTuple):
@@ -97,9 +99,11 @@ class FrequencyScalings:
         cold = self._pattern.vector(identity(len(self._pattern.term))[None] + 0j)[0]
         notes = [note or _Note(WHOLE_BOUNDARY, cold, 0.0) for note in cells.notes]
         known = len(self._enclosures)
-        ready = np.flatnonzero([self._enclosure(note.band) is not None for note in notes])
+        is_defined = np.isfinite(self.fraction.ranges(cells.low, cells.high)[2])
+        is_enclosed = [self._enclosure(note.band) is not None for note in notes]
+        ready = np.flatnonzero(is_defined & is_enclosed)
         work = (len(self._enclosures) - known) * self._enclosing + 30 * CALL
-        proved, axis = np.zeros(cells.size, bool), np.full(cells.size, WHOLE)
+        proved, axis = np.zeros(cells.size, bool), np.where(is_defined, WHOLE, STUCK)
         starts = np.array([[note.warm_start] * 2 for note in notes])
         narrowing, suspects = np.array([note.narrowing for note in notes]), cells.low[:0]
         if ready.size:
@@ -135,14 +139,13 @@ class FrequencyScalings:
 
     def _problems(self, cells: Cells) -> tuple[Problems, Array]:
         """The problems, and the part of their errors that narrower bands would keep."""
-        term, errors = self._pattern.term, self.fraction.errors
-        changes = errors[0] + np.maximum(-cells.low, cells.high) @ errors[1:]
+        term, (low, high, changes) = self._pattern.term, self.fraction.ranges(cells.low, cells.high)
         enclosures = [each for note in cells.notes if (each := self._enclosures[note.band])]
         pairs = list(zip(enclosures, changes, strict=True))
         error = np.array([each.error(change) for each, change in pairs])
         floor = np.array([each.floor(change) for each, change in pairs])
         M = np.array([each.coefficients for each in enclosures])
-        return Problems(M, error, cells.low[:, term, None], cells.high[:, term, None]), floor
+        return Problems(M, error, low[:, term, None], high[:, term, None]), floor
 
     def _extended(
         self, problems: Problems, floor: Array, anchors: Array, M: np.ndarray, X: np.ndarray
@@ -176,10 +179,12 @@ class FrequencyScalings:
             some = Problems(*(part[found] for part in problems))
             rest = (part[found] for part in (floor, anchors, M, best.X))
             X[found], proved[found], blurred[found] = self._extended(some, *rest)
-        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, best.blame.argmax(1))
+        blame = best.blame + _TIED_BLAME * best.activity * self.fraction.is_tied
+        blame, place = self.fraction.by_term(blame, best.place, cells.high - cells.low)
+        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, blame.argmax(1))
         narrower = np.minimum(_NARROWING * np.fmax(narrowing, 1 / _lean(best.X)), 1)
         halves = np.stack([pattern.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
         # The worst point is usually a corner, so a place in the outer quarters counts as the end.
-        suspects = cells.low + np.clip(2 * best.place - 0.5, 0, 1) * (cells.high - cells.low)
+        suspects = cells.low + np.clip(2 * place - 0.5, 0, 1) * (cells.high - cells.low)
         narrowing = np.where(blurred, narrower, narrowing)
         return _Findings(proved, axis, halves, narrowing, suspects[~found], best.steps)

@@ -110,9 +110,9 @@ def _eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def is_surely_unstable(family: Family, point: Array) -> bool:
     """Whether a pole is further out than its own condition number lets rounding move it."""
-    E, n = family.at(point[None])[0], family.states
-    poles, left, _ = _eigenvectors(E)
-    change = family.error(point[None])[0] + rounding(n) * norm(E)
+    model, n = family.taylor(point[None], 0 * point[None]), family.states
+    poles, left, _ = _eigenvectors(E := model.parts[0][0, 0])
+    change = model.remainder[0] + sum(map(norm, model.parts[1:])) + rounding(n) * norm(E)
     # Elsner's bound takes over where poles are repeated.
     moves = np.fmin(
         change * np.linalg.norm(left, axis=1), 2 * norm(E) * (change / (norm(E) + TINY)) ** (1 / n)

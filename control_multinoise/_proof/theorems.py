@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._family.loop import Loop, Proof, best_of
+from .._family.loop import NOTHING, Loop, Proof, best_of
 from .._kernels.dense import Array
 from . import auxiliary, shared
 from .budget import CALL
@@ -28,8 +28,8 @@ class Theorems:
 
     @cached_property
     def proof(self) -> Proof:
-        """The box of Theorem 4.1 with free weights."""
-        return auxiliary.weighted(self.loop)
+        """The box of Theorem 4.1 with free weights, which is only about affine plants."""
+        return auxiliary.weighted(self.loop) if self.loop.plant.is_affine else NOTHING
 
     def cost(self, cells: Cells) -> float:
         n, terms = self.loop.n, len(self.loop.weights)

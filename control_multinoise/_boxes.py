@@ -1,0 +1,103 @@
+"""A model's terms read as uncertainty: the box that is asked for, and the plant for the engines."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from . import _checks
+from ._arguments import LARGEST, Model
+from ._family.exact import Exact
+from ._family.expressions.varying import lifted
+from ._family.loop import Plant
+from ._kernels.dense import Array
+from ._systems import LOST_NOISE, caution
+from .noise import term_names
+
+# Two sides that differ by less than this share differ only by the rounding of a range's ends.
+_SAME_SIDE = 1e-9
+
+
+class Box(NamedTuple):
+    """`sides` has two rows: how far each term reaches below zero, and how far above."""
+
+    sides: Array
+    is_tolerance: bool = False  # It is a box that is wanted, and not only a shape.
+    is_stated: bool = False  # It is made of the Parameters' own ranges.
+
+
+def _given(model: Model, sizes: Any, name: str) -> Array:
+    if not isinstance(sizes, Mapping) and (sizes := _checks.real_array(sizes, name)).ndim == 0:
+        sizes = np.full(len(model.terms), sizes)
+    names = term_names(model.terms) if model.record is None else model.record.names
+    shape = _checks.per_term(sizes, name, names)
+    if shape.min() < 0:
+        raise _checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
+    if not shape.any():
+        raise _checks.BadValue(f"{name} are all zero, so nothing is uncertain")
+    if not 1 / LARGEST < shape.max() < LARGEST:
+        raise _checks.BadValue(f"{name} of size {shape.max():g} are out of range; change the units")
+    return np.array([shape, shape])
+
+
+def _default(model: Model) -> Box:
+    record = model.record
+    sides = np.sqrt([model.variances] * 2) if record is None else record.sides()
+    if not sides.any() and record is not None and record.parameters:
+        raise _checks.BadValue(
+            "no Parameter has a range, so nothing is uncertain: give one, or pass weights="
+        )
+    if not sides.any():
+        raise _checks.BadValue(
+            "every variance is zero, and the weights default to the standard deviations: "
+            "pass weights="
+        )
+    is_stated = record is not None and bool(sides[:, record.own :].any())
+    is_even = np.ptp(sides, axis=0) <= _SAME_SIDE * sides.max(0)
+    return Box(np.where(is_even, sides.max(0), sides), is_stated, is_stated)
+
+
+def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = False) -> Box:
+    """The box of `weights=` or `bounds=`; by default, the stated ranges and the deviations.
+
+    For a design, `bounds` `may_be_endless`, which asks for the largest box of the shape.
+    """
+    if not model.terms:
+        raise _checks.BadValue(
+            "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...), or "
+            f"write the model with a Parameter. If there were some: {LOST_NOISE}"
+        )
+    if may_be_endless and isinstance(bounds, (float, np.floating)) and bounds == np.inf:
+        return box_of(model, weights, None)._replace(is_tolerance=False)
+    if bounds is None:
+        return _default(model) if weights is None else Box(_given(model, weights, "weights"))
+    if weights is not None:
+        raise _checks.BadValue("give weights or bounds, not both: bounds fix the box's shape too")
+    return Box(_given(model, bounds, "bounds"), True)
+
+
+def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
+    """The model in a box with these sides. One row stands for both."""
+    _checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
+    G, one_sided = model.dynamics().G, _checks.flag(one_sided, "one_sided")
+    sides, record, exact = np.ones((2, 1)) * sides, model.record, None
+    sides = sides[[one_sided * 1, 1]]
+    weights = sides.max(0)
+    if record is not None and (record.exact is not None or np.ptp(sides, axis=0).any()):
+        matrix = lifted(lifted(record.matrix())[: len(G), : G.shape[1]])
+        exact = Exact(matrix, record.labels, record.guards, sides / np.where(weights, weights, 1))
+        # Terms that are not affine only in C or D, and defined everywhere, change nothing here.
+        if matrix.is_affine and not exact.guards and not np.ptp(sides, axis=0).any():
+            exact = None
+    return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided, exact)
+
+
+def for_the_paper(model: Model, plant: Plant, method: str) -> tuple[Model, Plant, bool]:
+    """What one of the paper's methods answers for, and whether that is only a first order."""
+    if model.record is None or plant.is_affine:
+        return model, plant._replace(exact=None), False
+    caution(
+        f'method="{method}" is about terms that enter linearly, so it answers for sys.first_order, '
+        'and proves nothing about the exact plant. The default, method="auto", does'
+    )
+    return model._replace(record=model.record.first_order()), plant._replace(exact=None), True

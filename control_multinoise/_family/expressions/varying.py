@@ -1,0 +1,260 @@
+"""Matrices that vary: a nominal value, and constant matrices times the changes of some nodes.
+
+Keeping the constants apart lets a stiff loop change coordinates in high precision, after which an
+error in a node is no longer magnified by entries that cancel. Every function here also takes plain
+arrays, and returns one wherever nothing varies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+
+from ..._kernels.dense import Array
+from ...errors import BadValue
+from . import scalars
+from .node import Node, from_steps, linked, ordered, steps_of
+from .scalars import Scalar
+
+Block = tuple[Array, Node, Array]
+
+# The directions of one matrix may hold this many numbers (1 GB).
+_MOST_NUMBERS = 2**27
+# A product of two matrices gets a feature for each two that meet, up to this many features or
+# numbers. Beyond, it is a block.
+_MOST_PAIRS, _PAIR_NUMBERS = 2000, 2**24
+
+
+class Varying:
+    """``nominal + sum change(features[j]) directions[j] + sum L change(block) R``."""
+
+    __array_ufunc__ = None
+
+    def __init__(
+        self, nominal: Array, features: Sequence[Node], directions: Array, blocks: Sequence[Block]
+    ) -> None:
+        self.nominal, self.shape = nominal, nominal.shape
+        self.features, self.directions, self.blocks = tuple(features), directions, tuple(blocks)
+
+    @cached_property
+    def node(self) -> Node:
+        sides = (side for L, _, R in self.blocks for side in (L, R))
+        return Node("form", self.roots, (self.nominal, self.directions, *sides))
+
+    @property
+    def roots(self) -> tuple[Node, ...]:
+        return (*self.features, *(node for _, node, _ in self.blocks))
+
+    @property
+    def is_affine(self) -> bool:
+        return all(node.op == "variable" for node in self.roots)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return len(self.nominal)
+
+    def mapped(self, left: Callable[[Array], Array], right: Callable[[Array], Array]) -> Any:
+        """The image under a linear map of the rows and one of the columns."""
+        directions = zip(self.features, left(right(self.directions)), strict=True)
+        blocks = [(left(L), node, right(R)) for L, node, R in self.blocks]
+        return made(left(right(self.nominal)), directions, blocks)
+
+    def __getitem__(self, key: tuple[Any, Any]) -> Any:
+        return self.mapped(lambda M: M[..., key[0], :], lambda M: M[..., key[1]])
+
+    def __mul__(self, number: float) -> Any:
+        return self.mapped(lambda M: M * number, lambda M: M)
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Any:
+        return self * -1.0
+
+    def __add__(self, other: Any) -> Any:
+        other = lifted(other)
+        pairs = (zip(each.features, each.directions, strict=True) for each in (self, other))
+        directions = (pair for some in pairs for pair in some)
+        return made(self.nominal + other.nominal, directions, self.blocks + other.blocks)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def __rmatmul__(self, other: Array) -> Any:
+        return self.mapped(lambda M: other @ M, lambda M: M)
+
+    def __matmul__(self, other: Any) -> Any:
+        if not isinstance(other, Varying):
+            return self.mapped(lambda M: M, lambda M: M @ other)
+        left, right = (each.about(np.zeros(each.shape)) for each in (self, other))
+        return self @ other.nominal + self.nominal @ right + _product_of_changes(left, right)
+
+    def about(self, nominal: Array) -> Varying:
+        """The same changes, about another nominal value."""
+        return Varying(nominal, self.features, self.directions, self.blocks)
+
+
+Matrix = Varying | Array
+
+
+def lifted(M: Matrix) -> Varying:
+    """M as a `Varying`, even if it is constant."""
+    return M if isinstance(M, Varying) else Varying(M, (), np.empty((0, *M.shape)), ())
+
+
+def made(
+    nominal: Array, directions: Iterable[tuple[Node, Array]], blocks: Iterable[Block] = ()
+) -> Any:
+    """The matrix with these parts, merged, and without those that are zero."""
+    merged: dict[Node, Array] = {}
+    for feature, direction in directions:
+        merged[feature] = merged[feature] + direction if feature in merged else direction
+        if len(merged) * nominal.size > _MOST_NUMBERS:
+            raise BadValue(
+                f"the model is too large: its distinct expressions, times the {nominal.size} "
+                f"entries of its matrices, pass the size limit of {_MOST_NUMBERS}"
+            )
+    # Blocks of one node are one block if they share a side.
+    for side in (0, 2):
+        shared: dict[tuple[Node, bytes], list[Any]] = {}
+        for block in blocks:
+            parts = shared.setdefault(
+                (block[1], (np.asarray(block[side]) + 0.0).tobytes()), [0, block[1], 0]
+            )
+            parts[side], parts[2 - side] = block[side], parts[2 - side] + block[2 - side]
+        blocks = [(L, node, R) for L, node, R in shared.values() if linked(L, node.moves, R).any()]
+    features = [feature for feature, direction in merged.items() if direction.any()]
+    stack = np.array([merged[feature] for feature in features]).reshape(
+        len(features), *nominal.shape
+    )
+    return Varying(nominal, features, stack, list(blocks)) if features or blocks else nominal
+
+
+def of_node(node: Node) -> Any:
+    """The matrix that a matrix node stands for."""
+    if node.op == "form":
+        features, blocks = node.parts()
+        return Varying(node.data[0], features, node.data[1], blocks)
+    rows, columns = node.nominal.shape
+    return made(node.nominal, (), [(np.eye(rows), node, np.eye(columns))])
+
+
+def _product_of_changes(left: Varying, right: Varying) -> Matrix:
+    reads, writes = (np.asarray(x.directions.any(k)) for x, k in ((left, 1), (right, 2)))
+    zero = np.zeros((len(left), right.shape[1]))
+    pairs = np.argwhere(linked(reads, writes.T))
+    if left.blocks or right.blocks or len(pairs) > min(_MOST_PAIRS, _PAIR_NUMBERS / zero.size):
+        return of_node(Node("matmul", [left.node, right.node]))
+    products = (
+        scalars.product(scalars.change(left.features[i]), scalars.change(right.features[j]))
+        for i, j in pairs
+    )
+    directions = (left.directions[i] @ right.directions[j] for i, j in pairs)
+    return made(zero, _linear(list(zip(products, directions, strict=True))))
+
+
+def _linear(pairs: Sequence[tuple[Scalar, Any]]) -> Iterable[tuple[Node, Any]]:
+    """The changes of sum x * weight, with every sum opened up. Weights need only add and scale."""
+    weights: dict[Node, Any] = {}
+    for x, weight in pairs:
+        if isinstance(x, Node):
+            weights[x] = weights[x] + weight if x in weights else weight
+    for node in reversed(ordered(weights)):
+        if node.op == "sum" and node in weights:
+            weight = weights.pop(node)
+            for factor, arg in zip(node.data[1:], node.args, strict=True):
+                weights[arg] = weights[arg] + factor * weight if arg in weights else factor * weight
+    return weights.items()
+
+
+def of_entries(entries: np.ndarray) -> Any:
+    """The matrix of a 2-D array of scalars."""
+    nominal = np.zeros(entries.shape)
+
+    def directions() -> Iterable[tuple[Node, Array]]:
+        for place, x in np.ndenumerate(entries):
+            nominal[place] = getattr(x, "nominal", x)
+            for feature, weight in _linear([(x, 1.0)]) if isinstance(x, Node) else ():
+                direction = np.zeros(entries.shape)
+                direction[place] = weight
+                yield feature, direction
+
+    return made(nominal, directions())
+
+
+def entries_of(M: Varying) -> np.ndarray:
+    """The scalars of a matrix that has no blocks."""
+    entries = np.empty(M.shape, object)
+    for i, j in np.ndindex(M.shape):
+        pairs = list(zip(M.directions[:, i, j].tolist(), M.features, strict=True))
+        constant = M.nominal[i, j] - sum(weight * feature.nominal for weight, feature in pairs)
+        entries[i, j] = scalars.total([(1, float(constant)), *pairs])
+    return entries
+
+
+def pattern(M: Matrix) -> np.ndarray:
+    """Which entries can be non-zero."""
+    if not isinstance(M, Varying):
+        return M != 0
+    moved = (linked(L, node.moves, R) for L, node, R in M.blocks)
+    return reduce(np.logical_or, moved, (M.nominal != 0) | M.directions.any(0))
+
+
+def placed(M: Matrix, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
+    """A matrix of zeros with M in some of its rows and columns."""
+
+    def spread(X: Array, axis: int, where: Any) -> Array:
+        result = np.zeros((*X.shape[:axis], shape[axis], *X.shape[axis:][1:]))
+        result.swapaxes(axis, -1)[..., where] = X.swapaxes(axis, -1)
+        return result
+
+    return lifted(M).mapped(lambda X: spread(X, -2, rows), lambda X: spread(X, -1, columns))
+
+
+def joined(rows: Sequence[Sequence[Matrix]]) -> Any:
+    """As `numpy.block`."""
+    total = np.block([[lifted(M).nominal for M in row] for row in rows])
+    top, shape = 0, total.shape
+    for row in rows:
+        left = 0
+        for M in row:
+            if isinstance(M, Varying):
+                where = slice(top, top + M.shape[0]), slice(left, left + M.shape[1])
+                total = total + placed(M.about(np.zeros(M.shape)), *where, shape)
+            left += M.shape[1]
+        top += len(row[0])
+    return total
+
+
+def side_by_side(matrices: Sequence[Matrix]) -> Any:
+    """As `scipy.linalg.block_diag`."""
+    if not matrices:
+        return np.empty((0, 0))
+    return joined(
+        [
+            [
+                M if i == j else np.zeros((len(M), other.shape[1]))
+                for j, other in enumerate(matrices)
+            ]
+            for i, M in enumerate(matrices)
+        ]
+    )
+
+
+def relabelled(M: Varying, label: Callable[[Any], Any]) -> Varying:
+    """The same matrix with other labels on its variables."""
+    return of_node(
+        from_steps(
+            (op, args, (label(data[0]), data[1]) if op == "variable" else data)
+            for op, args, data in steps_of(M.node)
+        )
+    )

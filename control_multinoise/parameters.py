@@ -1,0 +1,319 @@
+"""Parameter: a physical constant that is known only to a tolerance, and expressions of those."""
+
+from __future__ import annotations
+
+import operator
+import sys
+from collections.abc import Callable, Iterable
+from functools import partial
+from numbers import Real
+from typing import Any, NoReturn
+
+import numpy as np
+from control import ControlArgument, InputOutputSystem
+
+from . import _checks
+from ._family.expressions import scalars
+from ._family.expressions.node import Node, from_steps, labels_of, steps_of
+from ._family.expressions.scalars import Scalar
+from ._family.expressions.text import text
+from .errors import NotANumber
+
+__all__ = ["Parameter"]
+
+
+def _scalar(value: Any) -> Scalar | None:
+    if isinstance(value, Expression):
+        return value._node
+    is_number = isinstance(value, (int, float, complex, np.number, np.bool_, Real))
+    return _checks.number(value, "a number in an expression") if is_number else None
+
+
+def _wrapped(x: Scalar) -> Any:
+    if not isinstance(x, Node):
+        return x
+    return x.data[0] if x.op == "variable" else object.__new__(Expression)._holding(x)
+
+
+def _power(base: Scalar, exponent: Scalar) -> Scalar:
+    if isinstance(exponent, Node):
+        return scalars.function("exp", scalars.product(exponent, scalars.function("log", base)))
+    return scalars.power(base, exponent)
+
+
+_ARITHMETIC: dict[Any, Callable[[Scalar, Scalar], Scalar]] = {
+    operator.add: lambda a, b: scalars.total([(1, a), (1, b)]),
+    operator.sub: lambda a, b: scalars.total([(1, a), (-1, b)]),
+    operator.mul: scalars.product,
+    operator.truediv: lambda a, b: scalars.product(a, scalars.power(b, -1.0)),
+    operator.pow: _power,
+}
+
+
+def _operator(operation: Any, order: int) -> Callable[[Expression, Any], Any]:
+    def method(self: Expression, other: Any) -> Any:
+        if isinstance(other, InputOutputSystem) and operation is not operator.pow:
+            from .statesp import with_gain  # That module builds on this one.
+
+            return with_gain(operation, *(self, other)[::order])
+        if (x := _scalar(other)) is None:
+            return NotImplemented
+        return _wrapped(_ARITHMETIC[operation](*(self._node, x)[::order]))
+
+    return method
+
+
+def _function(name: str) -> Callable[[Expression], Any]:
+    return lambda self: _wrapped(scalars.function(name, self._node))
+
+
+class Expression:
+    """A smooth function of Parameters, as arithmetic on them makes it. It is immutable."""
+
+    __slots__ = ("_node",)
+    _node: Node
+
+    def __init__(self, steps: Iterable[Any]) -> None:
+        self._holding(from_steps(steps))
+
+    def _holding(self, node: Node) -> Expression:
+        object.__setattr__(self, "_node", node)
+        return self
+
+    @property
+    def nominal(self) -> float:
+        """The value when every Parameter has its nominal one."""
+        return float(self._node.nominal)
+
+    __add__, __radd__ = _operator(operator.add, 1), _operator(operator.add, -1)
+    __sub__, __rsub__ = _operator(operator.sub, 1), _operator(operator.sub, -1)
+    __mul__, __rmul__ = _operator(operator.mul, 1), _operator(operator.mul, -1)
+    __truediv__, __rtruediv__ = _operator(operator.truediv, 1), _operator(operator.truediv, -1)
+    __pow__, __rpow__ = _operator(operator.pow, 1), _operator(operator.pow, -1)
+
+    def __neg__(self) -> Any:
+        return self * -1
+
+    def __pos__(self) -> Any:
+        return self
+
+    # NumPy's functions call these, on an expression or on an array of them.
+
+    exp, log, sin, cos = map(_function, ("exp", "log", "sin", "cos"))
+
+    def sqrt(self) -> Any:
+        return self**0.5
+
+    def tan(self) -> Any:
+        return self.sin() / self.cos()
+
+    def deg2rad(self) -> Any:
+        return self * (np.pi / 180)
+
+    radians, conjugate = deg2rad, __pos__
+
+    # What cannot work
+
+    def __float__(self) -> NoReturn:
+        raise NotANumber(
+            f"{self} is uncertain, so it cannot become a number. Use np.sin and the like in place "
+            "of math.sin; mn.mnss and mn.mntf in place of ct.ss and ct.tf; mn.mnss(..., E=M) in "
+            "place of an inverse of M; and a list or dtype=object in place of an array of floats. "
+            "Its nominal value is .nominal"
+        )
+
+    __int__ = __complex__ = __float__
+
+    def _branch(self, *_: Any) -> NoReturn:
+        raise ControlArgument(
+            f"{self} stands for a whole range of values, so it has no sign, order or truth value, "
+            "and a model must be smooth in it. Decide by its .nominal, or by a Parameter's .range"
+        )
+
+    __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __abs__ = __round__ = _branch
+
+    def __getattribute__(self, name: str) -> Any:
+        # ct.tf never converts a coefficient. Its isinstance test is the only chance to explain.
+        if name == "__class__" and _is_called_by_tf():
+            float(self)
+        return object.__getattribute__(self, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"a {type(self).__name__} is immutable: make a new one to change {name}"
+        )
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a {type(self).__name__} is immutable")
+
+    def __eq__(self, other: object) -> bool:
+        return self._node == other._node if isinstance(other, Expression) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._node)
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return Expression, (steps_of(self._node),)
+
+    def __deepcopy__(self, memo: Any) -> Expression:
+        return self
+
+    def __repr__(self) -> str:
+        return text(self._node)
+
+
+def _is_called_by_tf() -> bool:
+    caller = sys._getframe(1).f_back
+    if caller is None or caller.f_globals.get("__name__") != "control.xferfcn":
+        return False
+    return caller.f_code.co_name in ("_clean_part", "<listcomp>")
+
+
+def _pair(value: Any, name: str) -> tuple[float, float]:
+    """Deviations below and above, from one number or two."""
+    array = _checks.real_array(value, name)
+    if array.size not in (1, 2) or array.ravel()[-1] < 0:
+        raise _checks.BadValue(
+            f"{name} must be one number that is not negative, or a pair such as (-10, 20)"
+        )
+    return -abs(float(array.flat[0])), float(array.flat[-1])
+
+
+def _range(nominal: float, range: Any, percent: Any, plusminus: Any) -> tuple[float, float] | None:
+    if sum(given is not None for given in (range, percent, plusminus)) > 1:
+        raise _checks.BadValue("give only one of range, percent and plusminus")
+    if percent is not None:
+        if not nominal:
+            raise _checks.BadValue("a percentage of zero is zero: give range= or plusminus=")
+        plusminus = np.multiply(_pair(percent, "percent"), abs(nominal)) / 100
+    if plusminus is not None:
+        range = np.add(nominal, _pair(plusminus, "plusminus"))
+    if range is None:
+        return None
+    low, high = _checks.vector(range, "range", 2, "end").tolist()
+    if not low <= nominal <= high:
+        raise _checks.BadValue(
+            f"the nominal value {nominal:g} lies outside its range ({low:g}, {high:g}). The range "
+            "is (low, high) in the value's own units; for deviations, write plusminus= or percent="
+        )
+    return low, high
+
+
+class Parameter(Expression):
+    """A physical constant that is known only to a tolerance. It is immutable.
+
+    Write the plant with it as with a number: ``+ - * / **``, NumPy's `sqrt`, `exp`, `log`, `sin`,
+    `cos` and `tan`, lists and arrays of dtype object, and as a gain on a system. Margins and
+    designs are then about that exact plant. Wherever it is used, it is the same unknown.
+
+    Parameters
+    ----------
+    name : str
+    nominal : float
+    range : (float, float), optional
+        The lowest and the highest value. Without any range it is held at its nominal value.
+    percent, plusminus : float or (float, float), optional
+        The range as a deviation from the nominal value: one for both sides, or one for each.
+    variance : float, optional
+        For the functions that read it as noise. By default that of a uniform draw from the range.
+
+    Examples
+    --------
+    >>> m = mn.Parameter("m", 2, percent=25)
+    >>> m.range, (10 / m).nominal
+    ((1.5, 2.5), 5.0)
+    >>> mn.mnss(-10 / m, 1 / m, dt=0).at(m=2.5).A
+    array([[-4.]])
+    """
+
+    __slots__ = ("name", "nominal", "range", "variance")
+    name: str
+    nominal: float
+    range: tuple[float, float] | None
+    variance: float
+
+    def __init__(
+        self,
+        name: str,
+        nominal: float,
+        *,
+        range: Any = None,
+        percent: Any = None,
+        plusminus: Any = None,
+        variance: float | None = None,
+    ) -> None:
+        if not isinstance(name, str) or not name:
+            raise ControlArgument(f'a Parameter begins with its name, such as "m", not {name!r}')
+        nominal = _checks.number(nominal, "nominal")
+        ends = _range(nominal, range, percent, plusminus)
+        if variance is None:
+            variance = 0.0 if ends is None else (ends[1] - ends[0]) * (ends[1] - ends[0]) / 12
+        if (variance := _checks.number(variance, "variance")) < 0:
+            raise _checks.BadValue(f"variance must not be negative, but is {variance:g}")
+        for slot, value in zip(
+            Parameter.__slots__, (str(name), nominal, ends, variance), strict=True
+        ):
+            object.__setattr__(self, slot, value)
+        self._holding(scalars.variable(self, nominal))
+
+    def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
+        return partial(Parameter, range=self.range, variance=self.variance), (
+            self.name,
+            self.nominal,
+        )
+
+    def __str__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        options = f"range={self.range}, variance={self.variance!r}"
+        return f"Parameter({self.name!r}, {self.nominal!r}, {options})"
+
+
+def by_name(parameters: Iterable[Parameter]) -> tuple[Parameter, ...]:
+    """The distinct Parameters, sorted by name; an error if two have one name."""
+    found: dict[str, Parameter] = {}
+    for parameter in parameters:
+        if found.setdefault(parameter.name, parameter) != parameter:
+            raise _checks.BadValue(
+                f"two different Parameters have one name: {found[parameter.name]!r} and "
+                f"{parameter!r}. Use one of them in both places, or give them different names"
+            )
+    return tuple(found[name] for name in sorted(found))
+
+
+def entries(value: Any) -> np.ndarray | None:
+    """An argument as an array of objects, if it holds an expression."""
+    is_plain = isinstance(value, np.ndarray) and value.dtype != object
+    if is_plain or not isinstance(value, (Expression, list, tuple, np.ndarray)):
+        return None
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        return None
+    return (
+        array
+        if array.dtype == object and any(isinstance(x, Expression) for x in array.flat)
+        else None
+    )
+
+
+def nominal_of(value: Any) -> Any:
+    """An argument with each expression replaced by its nominal value."""
+    if (array := entries(value)) is None:
+        return value
+    numbers = [x.nominal if isinstance(x, Expression) else x for x in array.flat]
+    return np.array(numbers, object).reshape(array.shape)
+
+
+def nodes_of(value: Any, checked: np.ndarray) -> np.ndarray:
+    """An argument as nodes and floats, given the checked array of its nominal values."""
+    found = checked.astype(object)
+    for k, x in enumerate(() if (array := entries(value)) is None else array.flat):
+        if isinstance(x, Expression):
+            found.flat[k] = x._node
+    return found
+
+
+def parameters_in(nodes: np.ndarray) -> tuple[Parameter, ...]:
+    return by_name(labels_of(x for x in nodes.flat if isinstance(x, Node)))
