@@ -65,4 +65,7 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
     ]
     box = np.array(list(margin.ranges.values()))[chosen].T
     view = centre + view * [[-1], [1]]
-    return _plots.margin(ax, title, measure, model.discrete, labels, box, view, centre, worst)
+    fault = "Not defined" if margin.is_undefined else "Worst case"
+    return _plots.margin(
+        ax, title, measure, model.discrete, labels, box, view, centre, worst, fault
+    )

@@ -127,11 +127,13 @@ def margin(
     view: Array,
     centre: Array,
     worst: Array | None,
+    fault: str,
 ) -> ControlPlot:
     """Stability over one or two parameters, with the proved box (rows: low, high) and `worst`.
 
     `measure` gives the spectral radius or abscissa for rows of values, or NaN where the model
-    is not defined. `view` has the ends of the axes, and `centre` is the nominal point.
+    is not defined. `view` has the ends of the axes, `centre` is the nominal point, and `fault`
+    labels `worst`.
     """
     (low, high), edge = view, float(discrete)
     box = np.clip(box, 2 * low - high, 2 * high - low)
@@ -166,7 +168,7 @@ def margin(
             axis.set_ylim(low[1], high[1])
             extra = [Patch(color=_STABLE, label="Stable (sampled)")]
         if worst is not None:
-            lines += axis.plot(*worst, label="Worst case", **cross)
+            lines += axis.plot(*worst, label=fault, **cross)
         axis.set_xlabel(names[0], **_AS_TEXT)
         axis.set_xlim(low[0], high[0])
         axis.legend(handles=extra + axis.get_legend_handles_labels()[0])

@@ -1,6 +1,8 @@
 """What a python-control system says about its noise and time base, and when to doubt it."""
 
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 from warnings import warn
 
@@ -8,7 +10,7 @@ import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
 
 from . import _checks
-from .errors import ModelWarning
+from .errors import ModelWarning, UnstableError
 
 LOST_NOISE = (
     "python-control drops the noise in ct.ss(sys), in transformations and reductions, and when the "
@@ -74,6 +76,17 @@ def timebase_hint(dt: Any) -> str:
     if dt is not None and dt is not True:
         return ""
     return ". Matrices are discrete-time here by default: if they are continuous, pass dt=0"
+
+
+@contextmanager
+def hinting_timebase(A: np.ndarray, dt: Any) -> Iterator[None]:
+    """Add that sentence to an UnstableError, if A is stable in continuous time."""
+    try:
+        yield
+    except UnstableError as error:
+        if np.linalg.eigvals(A).real.max() >= 0:
+            raise
+        raise UnstableError(f"{error}{timebase_hint(dt)}") from None
 
 
 def doubt_timebase(system: Any, dt: Any) -> None:

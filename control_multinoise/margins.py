@@ -12,15 +12,14 @@ from ._arguments import Model, parse
 from ._boxes import Box, box_of, for_the_paper, uncertain_plant
 from ._family.expressions.varying import joined
 from ._family.loop import Loop
-from ._kernels.dense import Array, eigenvalues, is_definite
+from ._kernels.dense import Array, is_definite
 from ._kernels.dynamics import feedback_map
 from ._kernels.stability import require_stable
 from ._progress import reporting
 from ._proof.margin import METHODS, Ask, Bracket, margin
 from ._proof.shared import COROLLARIES
-from ._systems import timebase_hint
+from ._systems import hinting_timebase
 from ._uncertain import before_sampling, transformed
-from .errors import UnstableError
 from .noise import NoiseTerm
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -188,12 +187,8 @@ def packaged(
 
 def _require_stable(loop: Loop, dt: Any, is_closed: bool) -> None:
     which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
-    try:
+    with hinting_timebase(loop.F, dt):
         require_stable(loop.nominal, f"the nominal {which} is not stable, so it has no margin")
-    except UnstableError as error:
-        if eigenvalues(loop.F).real.max() >= 0:
-            raise
-        raise UnstableError(f"{error}{timebase_hint(dt)}") from None
 
 
 def _in_continuous_time(model: Model, box: Box, one_sided: bool) -> Loop | None:

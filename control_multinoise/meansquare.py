@@ -6,6 +6,7 @@ from ._arguments import in_timebase, parse
 from ._kernels import stability
 from ._kernels.continuation import noise_path
 from ._kernels.stabilizability import path_limit
+from ._systems import hinting_timebase
 
 __all__ = [
     "is_mean_square_stable",
@@ -91,7 +92,8 @@ def stability_limit(sys: Any, *, noise: Any = None, dt: float | None = None) -> 
     3.0
     """
     model, _ = parse("stability_limit", (sys,), noise, dt, inputs=False)
-    return stability.noise_limit(model.dynamics())
+    with hinting_timebase(model.A, model.dt):
+        return stability.noise_limit(model.dynamics())
 
 
 def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None) -> float:

@@ -27,7 +27,13 @@ def test_readme(capsys):
     names = {}
     exec(code, names)
     assert capsys.readouterr().out == output
-    assert names["margin"].bounds[0] >= 1
+    assert names["margin"].met
+
+
+def test_the_page_on_parameters():
+    text, names = (DOCS / "parameters.md").read_text(encoding="utf-8"), {}
+    exec(re.search("```python\n(.*?)```", text, re.DOTALL)[1], names)
+    assert names["margin"].met and len(names["responses"]) == 20
 
 
 def test_pendulum_prints_table_1(capsys):

@@ -112,6 +112,8 @@ def curve(plant: Plant, weight: Array, count: int, has_box: bool, report: Report
         proved.append(last)
     for k, (loop, proof) in enumerate(designs):
         report(f"proving gain {k + 1} of {len(designs)}", (1 + k / len(designs)) / 2)
-        proved.append(Proved(loop, bracket(loop, RTOL, known=proof, work=BRIEF)))
+        proved.append(
+            Proved(loop, bracket(loop, RTOL, known=proof, work=BRIEF, must_decide=has_box))
+        )
     points = [_Point(_cost(each.loop, weight), each.scale, k) for k, each in enumerate(proved)]
     return [proved[point.design] for point in _front(points)]

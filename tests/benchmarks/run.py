@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).parents[1]))
 
+import physical
 import real_loops
 import robustness
 import solvers
@@ -27,6 +28,7 @@ SECTIONS = {
     "published": real_loops.published,
     "ab13md": real_loops.against_ab13md,
     "large": real_loops.large,
+    "parameters": physical.parameters,
     "designs": robustness.designs,
     "simulation": robustness.simulation,
 }
