@@ -5,23 +5,26 @@ continuous time. The examples in the docstrings assume ``import numpy as np``,
 ``import control as ct`` and ``import control_multinoise as mn``.
 """
 
-from .builders import covariance_noise, entrywise_noise, packet_loss
+from .builders import covariance_noise, entrywise_noise
 from .design import RobustDesign, robust_design
 from .errors import ModelWarning, UnstabilizableError, UnstableError
 from .estimation import estimate_model
+from .lqg import Compensator, mlqe, mlqg
 from .margins import RobustMargin, robust_margin
 from .mateqn import mcare, mclyap, mdare, mdlyap
 from .meansquare import (
     is_mean_square_stable,
     mean_square_abscissa,
+    mean_square_norm,
     mean_square_radius,
     stability_limit,
     stabilizability_limit,
 )
+from .network import packet_loss
 from .noise import NoiseTerm
 from .parameters import Parameter
 from .simulation import MomentResponse, MonteCarloResponse, moment_response, monte_carlo_response
-from .statefbk import mlqr
+from .statefbk import mlqr, mlqr_finite
 from .statesp import MultNoiseStateSpace, mnss
 from .tradeoff import RobustTradeoff, robust_tradeoff
 from .xferfcn import mntf
@@ -29,6 +32,7 @@ from .xferfcn import mntf
 __version__ = "0.1.0"
 
 __all__ = [
+    "Compensator",
     "ModelWarning",
     "MomentResponse",
     "MonteCarloResponse",
@@ -49,8 +53,12 @@ __all__ = [
     "mdare",
     "mdlyap",
     "mean_square_abscissa",
+    "mean_square_norm",
     "mean_square_radius",
+    "mlqe",
+    "mlqg",
     "mlqr",
+    "mlqr_finite",
     "mnss",
     "mntf",
     "moment_response",

@@ -1,6 +1,7 @@
 """The one argument parser behind every function that takes a system or bare matrices."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -31,6 +32,7 @@ class Model(NamedTuple):
     terms: tuple[NoiseTerm, ...]
     dt: Any
     record: Uncertain | None = None
+    laws: Mapping[int, Any] = MappingProxyType({})  # As in `Uncertain`.
 
     @property
     def discrete(self) -> bool:
@@ -43,6 +45,12 @@ class Model(NamedTuple):
     def directions(self) -> Directions:
         """The stacked [A_k B_k]."""
         return stack(self.terms, *self.B.shape)
+
+    def whole(self) -> tuple[Array, Directions]:
+        """[A B; C D] of a system, and its stacked directions."""
+        assert self.record is not None
+        n, S = len(self.A), self.record.nominal
+        return S, stack(self.terms, n, S.shape[1] - n, len(S) - n)
 
     @quiet
     def dynamics(self) -> Dynamics:
@@ -107,14 +115,15 @@ def parse(
         raise ControlDimension(f"{function} needs at least one state, but A has shape {A.shape}")
     if B is not None:
         B = _checks.matrix(B, "B", len(A))
+    laws: dict[int, Any] = {}
     if record is None:
         terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
     elif reading == "uncertainty":
         terms = record.terms
     else:
         part = np.s_[: len(A) if reading == "noise" else None, : None if inputs else len(A)]
-        terms = record.white_terms(part, _checks.is_discrete(dt))
-    model = Model(A, B if inputs else A[:, :0], terms, dt, record)
+        terms, laws = record.as_white(part, _checks.is_discrete(dt))
+    model = Model(A, B if inputs else A[:, :0], terms, dt, record, laws)
     return model, [values[name] for name in (*required, *optional)]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem
 from scipy import sparse
 
-from ._kernels.dense import TINY, Array, is_definite, is_finite, sym
+from ._kernels.dense import TINY, Array, gram_root, is_definite, is_finite, sym
 from .errors import BadValue, NotANumber
 
 MAX_DIMENSION = 2000
@@ -149,6 +149,15 @@ def is_semidefinite(X: Array, rounding: float) -> bool:
     # A diagonal entry that should be zero may come out of a cancellation as -1e-17.
     floor = np.where(diagonal > 0, 0, 1e-4 * rounding * max(diagonal.max(), 0))
     return is_definite(X + np.diag(rounding * np.abs(diagonal) + floor + TINY))
+
+
+def covariance(value: Any, name: str, size: int) -> Array:
+    """A symmetric, positive semidefinite matrix."""
+    found = symmetric(value, name, size)
+    if size and not is_semidefinite(found, rounding_of(value)):
+        lowest = np.linalg.eigvalsh(found)[0]
+        raise BadValue(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:.3g}")
+    return found if rounding_of(value) == _ROUNDING else (root := gram_root(found)) @ root.T
 
 
 def vector(value: Any, name: str, size: int, what: str = "term") -> Array:

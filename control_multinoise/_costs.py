@@ -6,7 +6,7 @@ import numpy as np
 from control import ControlDimension
 
 from . import _checks
-from ._kernels.dense import Array, is_definite
+from ._kernels.dense import Array, gram_root, is_definite
 from ._kernels.dynamics import Dynamics
 from ._kernels.indefinite import solve_indefinite
 from ._kernels.riccati import Solution, solve_riccati
@@ -21,11 +21,11 @@ class Cost(NamedTuple):
     lowest: float = 0.0
 
     def semidefinite(self) -> Array:
-        """The weight, for a design that compares costs by their size."""
+        """The weight, for a design that cannot take a negative cost."""
         if self.culprit is not None:
             raise _checks.BadValue(
                 f"{self.culprit} must be positive semidefinite, but has the eigenvalue "
-                f"{self.lowest:.3g}: robust designs compare costs, so none may be negative"
+                f"{self.lowest:.3g}: only the regulators take a cost that can be negative"
             )
         return self.weight
 
@@ -40,16 +40,6 @@ class Cost(NamedTuple):
                 f"{error}. For this system, {self.culprit} must be positive semidefinite or nearer "
                 f"to it, but has the eigenvalue {self.lowest:.3g}"
             ) from None
-
-
-def _without_rounding(weight: Array) -> Array:
-    """A weight that is semidefinite in a short type, with its negative eigenvalues set to zero."""
-    kept = np.flatnonzero(weight.diagonal() > 0)
-    block, root = np.ix_(kept, kept), np.sqrt(weight.diagonal()[kept])
-    values, vectors = np.linalg.eigh(weight[block] / np.outer(root, root))
-    factor = np.zeros((len(weight), len(kept)))
-    factor[kept] = root[:, None] * vectors * np.sqrt(np.maximum(values, 0))
-    return factor @ factor.T
 
 
 def cost_of(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Cost:
@@ -69,4 +59,4 @@ def cost_of(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Cost:
     for name, (block, given) in parts.items():
         if not _checks.is_semidefinite(block, max(map(_checks.rounding_of, given))):
             return Cost(weight, name, float(np.linalg.eigvalsh(block)[0]))
-    return Cost(_without_rounding(weight))
+    return Cost((root := gram_root(weight)) @ root.T)

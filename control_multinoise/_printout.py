@@ -35,7 +35,11 @@ def _aligned(columns: list[list[str]], what: str) -> list[str]:
 
 
 def _span(low: float, high: float) -> str:
-    return "fixed" if low == high else f"{low:.8g} to {high:.8g}"
+    if low == high:
+        return "fixed"
+    # Enough digits to tell the two ends apart, and a few more.
+    digits = int(np.clip(np.log10(max(-low, high) / (high - low)) + 4, 8, 15))
+    return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
 def terms(record: Uncertain) -> str:

@@ -75,5 +75,5 @@ def sampled(record: Uncertain, period: float, method: str, alpha: Any, prewarp: 
     if result.exact is None:
         return result
     # These methods map the stable poles, and no others, into the unit circle.
-    continuous = lifted(record.matrix()) if share in (None, 0.5) else None
+    continuous = lifted(record.matrix()) if share in (None, 0.5) and step > 0 else None
     return result._replace(exact=result.exact.about(nominal), continuous=continuous)

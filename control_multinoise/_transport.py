@@ -8,7 +8,8 @@ from control import StateSpace
 
 from . import _checks, _wiring
 from ._family.expressions.varying import Matrix, joined, side_by_side
-from ._uncertain import Uncertain, split, transformed
+from ._kernels.dense import Array
+from ._uncertain import Uncertain, inherited, split, transformed
 from .noise import NoiseTerm, filled_terms
 
 
@@ -62,9 +63,8 @@ def connected(wiring: _wiring.Wiring, operands: Sequence[Uncertain]) -> Uncertai
     whole, u = closed(*(each.nominal for each in operands))
     states = np.cumsum([0] + [part.n for part in parts])
     inputs = np.cumsum([0] + [part.nominal.shape[1] - part.n for part in parts])
-    noise, sampled = list[NoiseTerm](), set[int]()
+    noise = []
     for index, operand in enumerate(operands):
-        sampled.update(len(noise) + k for k in operand.sampled)
         for term in operand.terms:
             G = np.zeros_like(whole[:n])
             for k in np.flatnonzero(np.equal(wiring.parts, index)):
@@ -72,7 +72,7 @@ def connected(wiring: _wiring.Wiring, operands: Sequence[Uncertain]) -> Uncertai
                 G[own] = term.B @ u[inputs[k] : inputs[k + 1]]
                 G[own, own] += term.A
             noise.append(NoiseTerm(G[:, :n], G[:, n:], term.variance, term.name))
-    return _filled(Uncertain(whole, n, tuple(noise), sampled=frozenset(sampled)))
+    return inherited(_filled(Uncertain(whole, n, tuple(noise))), operands)
 
 
 def under_gain(record: Uncertain, gain: Uncertain) -> Uncertain:
@@ -86,6 +86,15 @@ def under_gain(record: Uncertain, gain: Uncertain) -> Uncertain:
         return transformed(closed, n, record, gain)
     terms = tuple(NoiseTerm(t.A - t.B @ K, t.B, t.variance, t.name) for t in record.terms)
     return _filled(record._replace(nominal=closed(record.nominal, K), terms=terms))
+
+
+def with_integrators(record: Uncertain, C: Array, discrete: bool) -> Uncertain:
+    """The system with integrators of C x after its states. They carry no noise."""
+    (rows, columns), n, added = record.nominal.shape, record.n, np.s_[record.n : record.n + len(C)]
+    left, right = (np.delete(np.eye(size + len(C)), added, 1) for size in (rows, columns))
+    fixed = np.zeros((len(left), len(right)))
+    fixed[added, :n], fixed[added, added] = C, np.eye(len(C)) * discrete
+    return transformed(lambda S: left @ S @ right.T + fixed, n + len(C), record)
 
 
 def with_terms(record: Uncertain, terms: Sequence[NoiseTerm]) -> Uncertain:

@@ -48,6 +48,9 @@ class Uncertain(NamedTuple):
     sampled: frozenset[int] = frozenset()
     # The matrix before it was sampled, while that is stable exactly where this one is.
     continuous: Varying | None = None
+    # How some NoiseTerms are drawn: each one's place, with the chance of a loss, or with the places
+    # of the terms that it is the product of.
+    laws: tuple[tuple[int, Any], ...] = ()
 
     @property
     def own(self) -> int:
@@ -91,7 +94,7 @@ class Uncertain(NamedTuple):
         return split(self.nominal, self.n)
 
     def first_order(self) -> Uncertain:
-        return Uncertain(*self[:4], sampled=self.sampled)
+        return Uncertain(*self[:4], sampled=self.sampled, laws=self.laws)
 
     def _affine(self, count: int, offset: int) -> Matrix:
         _checks.refuse_oversize_stack(count, self.nominal.size)
@@ -118,10 +121,7 @@ class Uncertain(NamedTuple):
             found = program.run(lambda _, k: values[k], value)
             total += deviation(self.exact.node, [found[k] for k in program.roots])
         else:
-            total[:n] += stack(self.terms, n, total.shape[1] - n).combination(mu)
-            for size, term in zip(mu, self.terms, strict=True):
-                if has_output(term):
-                    total[n:] += size * whole_direction(term)[n:]
+            total += stack(self.terms, n, *np.subtract(total.shape[::-1], n)).combination(mu)
         if not is_finite(total):
             raise _checks.BadValue(f"the model is not defined, or not finite, at {self.shown(mu)}")
         return total
@@ -131,14 +131,15 @@ class Uncertain(NamedTuple):
         triples = zip(self.names, self.centres + mu, mu, strict=True)
         return ", ".join(f"{name} = {x:.6g}" for name, x, moved in triples if moved)
 
-    def white_terms(self, part: Any, discrete: bool) -> tuple[NoiseTerm, ...]:
-        """Terms that give a part of the matrix its exact second moments; or an error."""
+    def as_white(self, part: Any, discrete: bool) -> tuple[tuple[NoiseTerm, ...], dict[int, Any]]:
+        """Terms that give a part of the matrix its exact second moments, with laws; or an error."""
+        laws = dict(self.laws)
         if self.white is None:
-            return self.terms
+            return self.terms, laws
         pairs = zip(self.white.features, self.white.directions, strict=True)
         found: list[tuple[Node, Any]] = [(node, D) for node, D in pairs if D[part].any()]
         found += [(x, None) for L, x, R in self.white.blocks if linked(L, x.moves, R)[part].any()]
-        further, names = [], self.names
+        further, names = list[NoiseTerm](), self.names
         for node, direction in found:
             if node.op == "variable":
                 continue
@@ -146,6 +147,7 @@ class Uncertain(NamedTuple):
             variances = [self.terms[k].variance for k in labels]
             if discrete and node.op == "product" and all(x.op == "variable" for x in node.args):
                 name = " times ".join(names[k] for k in labels)
+                laws[len(self.terms) + len(further)] = tuple(labels)
                 further.append(whole_term(direction, self.n, float(np.prod(variances)), name))
             elif any(v and k not in self.sampled for k, v in zip(labels, variances, strict=True)):
                 raise _checks.BadValue(
@@ -153,7 +155,7 @@ class Uncertain(NamedTuple):
                     f"({', '.join(names[k] for k in labels)}). Its margins and designs still hold. "
                     "A filter between the noisy output and the noisy input would mend it"
                 )
-        return (*self.terms, *further)
+        return (*self.terms, *further), laws
 
     def stored(self) -> dict[str, Any]:
         """What `terms` leave out, as plain lists and arrays."""
@@ -161,6 +163,7 @@ class Uncertain(NamedTuple):
             "parameters": list(self.parameters),
             "sampled": sorted(self.sampled),
         }
+        found["laws"] = list(self.laws)
         found |= {key: steps_of(M.node) for key in _GRAPHS if (M := getattr(self, key)) is not None}
         return {key: each for key, each in found.items() if each}
 
@@ -171,7 +174,10 @@ class Uncertain(NamedTuple):
             tuple(stored.get("parameters", ())),
             frozenset(stored.get("sampled", ())),
         )
-        return self._replace(parameters=parameters, sampled=sampled, **graphs)
+        laws = tuple(
+            (k, x if isinstance(x, float) else tuple(x)) for k, x in stored.get("laws", ())
+        )
+        return self._replace(parameters=parameters, sampled=sampled, laws=laws, **graphs)
 
 
 def _fault(node: Node) -> str:
@@ -222,6 +228,17 @@ def before_sampling(record: Uncertain) -> Uncertain | None:
     return _derived(record.continuous, n, like, record.parameters)
 
 
+def inherited(record: Uncertain, operands: Sequence[Uncertain]) -> Uncertain:
+    """A record whose NoiseTerms are those of the operands in turn, with what is known of each."""
+    start, sampled, laws = 0, set[int](), list[tuple[int, Any]]()
+    for each in operands:
+        sampled.update(k + start for k in each.sampled)
+        for k, law in each.laws:
+            laws.append((k + start, tuple(j + start for j in law) if type(law) is tuple else law))
+        start += each.own
+    return record._replace(sampled=frozenset(sampled), laws=tuple(laws))
+
+
 def transformed(
     operation: Callable[..., Matrix], n: int, *operands: Uncertain, is_sampling: bool = False
 ) -> Uncertain:
@@ -241,9 +258,7 @@ def transformed(
     )
     if is_sampling:
         return result._replace(sampled=frozenset(range(result.own)))
-    result = result._replace(
-        sampled=frozenset(k + start for each, start in pairs for k in each.sampled)
-    )
+    result = inherited(result, operands)
     if result.exact is None or not result.own:
         return result
     white = lifted(operation(*(each.matrix(start, as_noise=True) for each, start in pairs)))

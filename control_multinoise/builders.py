@@ -1,18 +1,13 @@
 """Noise terms from the ways in which people know their uncertainty."""
 
-from typing import Any
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks
 from ._kernels.dense import Array
-from ._systems import doubt_noise, state_space
-from ._transport import is_declared, record_of, with_terms
-from .noise import NoiseTerm, entry_term, term_names
-from .statesp import MultNoiseStateSpace, mnss
+from .noise import NoiseTerm, entry_term
 
-__all__ = ["covariance_noise", "entrywise_noise", "packet_loss"]
+__all__ = ["covariance_noise", "entrywise_noise"]
 
 
 def entrywise_noise(
@@ -87,12 +82,7 @@ def covariance_noise(cov: ArrayLike, nstates: int, ninputs: int) -> list[NoiseTe
     n = _checks.count(nstates, "nstates", 1, _checks.MAX_DIMENSION)
     m = _checks.count(ninputs, "ninputs", 0, _checks.MAX_DIMENSION)
     _checks.refuse_oversize_stack(n * (n + m), n * (n + m))
-    matrix = _checks.symmetric(cov, "cov", n * (n + m))
-    if not _checks.is_semidefinite(matrix, _checks.rounding_of(cov)):
-        lowest = np.linalg.eigvalsh(matrix)[0]
-        raise _checks.BadValue(
-            f"cov must be positive semidefinite, but has the eigenvalue {lowest:.3g}"
-        )
+    matrix = _checks.covariance(cov, "cov", n * (n + m))
     noisy = np.flatnonzero(matrix.diagonal() > 0)
     deviations = np.sqrt(matrix.diagonal()[noisy])
     values, vectors = np.linalg.eigh(
@@ -103,55 +93,3 @@ def covariance_noise(cov: ArrayLike, nstates: int, ninputs: int) -> list[NoiseTe
     factor[:, noisy] = (vectors[:, kept] * np.sqrt(values[kept])).T * deviations
     factor *= np.sign(factor[np.arange(len(factor)), np.abs(factor).argmax(1)])[:, None]
     return sorted(terms_from_factor(factor, n), key=lambda term: -term.variance)
-
-
-def packet_loss(
-    sys: Any, probability: ArrayLike, *, independent: bool = True
-) -> MultNoiseStateSpace:
-    """The system whose inputs are lost, and act as zero, with the given probability in each step.
-
-    The result has the same mean and covariance of the state as the lossy system: its B is the
-    mean one, and new terms, after the system's own, stand for the variation about that mean.
-
-    Parameters
-    ----------
-    sys : StateSpace
-        Discrete-time, with no feedthrough D from an input that can be lost.
-    probability : float or array_like
-        The probability of a loss, or one for each input.
-    independent : bool
-        Whether each input travels in a packet of its own. If not, all are lost together.
-
-    Examples
-    --------
-    >>> lossy = mn.packet_loss(mn.mnss(2, 1), 0.2)
-    >>> lossy.B, round(lossy.noise[0].variance, 9), lossy.noise[0].name
-    (array([[0.8]]), 0.16, 'loss of u[0]')
-    """
-    system = mnss(state_space(sys))
-    if not is_declared(sys):
-        doubt_noise("packet_loss", "wrap the system in mn.mnss")
-    if not _checks.is_discrete(system.dt):
-        raise _checks.BadValue("packets are lost in discrete time: sample the system first")
-    m, loss = system.ninputs, _checks.real_array(probability, "probability")
-    loss = np.full(m, loss) if loss.ndim == 0 else _checks.vector(loss, "probability", m, "input")
-    if not ((loss >= 0) & (loss <= 1)).all():
-        raise _checks.BadValue(f"probability must lie between 0 and 1, but is {loss}")
-    if np.array([system.D, *(term.D for term in system.noise)])[:, :, loss > 0].any():
-        raise _checks.BadValue("D is not zero, and a term cannot stand for losses in the output")
-    packets = list(zip(system.input_labels, np.eye(m), loss, strict=True))
-    if not _checks.flag(independent, "independent"):
-        if np.ptp(loss):
-            raise _checks.BadValue("inputs that are lost together need one probability")
-        packets = [("all inputs", np.ones(m), loss[0])]
-
-    noise, own = [], system._record.white_terms(np.s_[: system.nstates, system.nstates :], True)
-    for label, inputs, p in packets:
-        noise.append(NoiseTerm(None, system.B * inputs, p * (1 - p), f"loss of {label}"))
-    # A loss also switches the input's own noise off; the product is one more uncorrelated term.
-    for label, inputs, p in packets:
-        for name, term in zip(term_names(own), own, strict=True):
-            if (B := term.B * inputs).any():
-                variance = term.variance * p * (1 - p)
-                noise.append(NoiseTerm(None, B, variance, f"{name} times loss of {label}"))
-    return system._like(with_terms(record_of(system * np.diag(1 - loss)), noise))

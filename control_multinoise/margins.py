@@ -115,7 +115,11 @@ class RobustMargin:
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and the highest value that is proved for each term, by name."""
         record, reach = self.loop._record, self._reach
-        low, high = record.centres + np.where(reach > 0, self.scale, 0.0) * reach * [[-1], [1]]
+        moves = np.where(reach > 0, self.scale, 0.0) * reach * [[-1], [1]]
+        ends = record.centres + moves
+        # Beside a large nominal value, an end could round outward.
+        is_outside = np.abs(ends - record.centres) > np.abs(moves)
+        low, high = np.where(is_outside, np.nextafter(ends, record.centres), ends)
         return dict(zip(record.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
     @property

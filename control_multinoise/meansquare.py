@@ -2,15 +2,19 @@
 
 from typing import Any
 
+from . import _checks
 from ._arguments import in_timebase, parse
 from ._kernels import stability
 from ._kernels.continuation import noise_path
+from ._kernels.power import output_power
 from ._kernels.stabilizability import path_limit
-from ._systems import hinting_timebase
+from ._systems import hinting_timebase, state_space
+from .noise import has_output
 
 __all__ = [
     "is_mean_square_stable",
     "mean_square_abscissa",
+    "mean_square_norm",
     "mean_square_radius",
     "stability_limit",
     "stabilizability_limit",
@@ -116,3 +120,37 @@ def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None
     """
     model, _ = parse("stabilizability_limit", args, noise, dt, inputs=True)
     return path_limit(noise_path(model.dynamics()))
+
+
+def mean_square_norm(sys: Any, *, noise: Any = None) -> float:
+    """The H2 norm with the noise: the root of the output's power under unit white input.
+
+    Without noise it is `control.system_norm`. As there, a feedthrough D makes it infinite in
+    continuous time. Terms on B, C or D have no meaning for it there, and are refused.
+
+    Parameters
+    ----------
+    sys : StateSpace
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+        Replaces the system's own noise.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not mean-square stable.
+
+    Examples
+    --------
+    >>> sys = mn.mnss(0.5, 1, 1, 0, noise=mn.NoiseTerm(1, variance=0.5))
+    >>> round(mn.mean_square_norm(sys), 9)
+    2.0
+    """
+    arguments = (state_space(sys),), noise, None
+    model, _ = parse("mean_square_norm", *arguments, inputs=True, reading="noise and outputs")
+    if not model.discrete and any(t.variance and (has_output(t) or t.B.any()) for t in model.terms):
+        raise _checks.BadValue(
+            "in continuous time, white noise on B times a white input, or white noise on C or D, "
+            "has infinite power. Sample the system first, or put a filter there"
+        )
+    with hinting_timebase(model.A, model.dt):
+        return output_power(*model.whole(), model.variances, len(model.A), model.discrete) ** 0.5

@@ -304,35 +304,39 @@ def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
     )
 
 
-def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int) -> Directions:
-    """The directions [A_k B_k] of checked terms. With no inputs, the B_k are left out."""
-    n = nstates
-    sides = [([term._A for term in terms], 0, n)]
-    if ninputs:
-        sides.append(([term._B for term in terms], n, ninputs))
+def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int = 0) -> Directions:
+    """The directions [A_k B_k; C_k D_k] of checked terms, without the parts that have no size."""
+    n, shape = nstates, (nstates + noutputs, nstates + ninputs)
+    sides = [
+        ([getattr(term, key) for term in terms], top, height, start, width)
+        for keys, top, height in ((("_A", "_B"), 0, n), (("_C", "_D"), n, noutputs))
+        for key, start, width in zip(keys, (0, n), (n, ninputs), strict=True)
+        if height and width
+    ]
     whole: Sequence[int] = range(len(terms))
     if n > _ALWAYS_DENSE:
         whole = sorted(
             {k for blocks, *_ in sides for k, b in enumerate(blocks) if b and b.where is None}
         )
-    _checks.refuse_oversize_stack(len(whole), n * (n + ninputs))
-    dense = np.zeros((len(whole), n, n + ninputs))
+    _checks.refuse_oversize_stack(len(whole), shape[0] * shape[1])
+    dense = np.zeros((len(whole), *shape))
     found = []
-    for blocks, start, width in sides:
+    for blocks, top, height, start, width in sides:
+        corner = dense[:, top : top + height, start : start + width]
         for slot, k in enumerate(whole):
             block, blocks[k] = blocks[k], None
             if block is None or block.where is _NOWHERE:
                 continue
             if block.where is None:
-                dense[slot, :, start : start + width] = block.values.reshape(n, width)
+                corner[slot] = block.values.reshape(height, width)
             else:
-                dense[slot, :, start : start + width].flat[block.where] = block.values
+                corner[slot].flat[block.where] = block.values
         rest: list[Any] = [(k, *b[1:]) for k, b in enumerate(blocks) if b and b.values.size]
         if rest:
             owners, where, values = zip(*rest, strict=True)
             row, column = np.divmod(np.concatenate(where), width)
             owner = np.repeat(owners, list(map(len, where)))
-            found.append((owner, row, column + start, np.concatenate(values)))
+            found.append((owner, row + top, column + start, np.concatenate(values)))
     entries = None
     if found:
         columns = [np.concatenate(part) for part in zip(*found, strict=True)]

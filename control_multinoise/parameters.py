@@ -107,6 +107,18 @@ class Expression:
     def tan(self) -> Any:
         return self.sin() / self.cos()
 
+    def sinh(self) -> Any:
+        return (self.exp() - (-self).exp()) / 2
+
+    def cosh(self) -> Any:
+        return (self.exp() + (-self).exp()) / 2
+
+    def tanh(self) -> Any:
+        return 1 - 2 / ((2 * self).exp() + 1)
+
+    def log10(self) -> Any:
+        return self.log() / np.log(10)
+
     def deg2rad(self) -> Any:
         return self * (np.pi / 180)
 
@@ -131,6 +143,14 @@ class Expression:
         )
 
     __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __abs__ = __round__ = _branch
+
+    def _unknown(self, *_: Any) -> NoReturn:
+        raise ControlArgument(
+            "a Parameter works with + - * / ** and NumPy's sqrt, exp, log, log10, sin, cos, tan, "
+            "sinh, cosh and tanh. For another function, make its value the Parameter"
+        )
+
+    arcsin = arccos = arctan = arctan2 = arcsinh = arccosh = arctanh = hypot = cbrt = _unknown
 
     def __getattribute__(self, name: str) -> Any:
         # ct.tf never converts a coefficient. Its isinstance test is the only chance to explain.

@@ -3,24 +3,21 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from control import ControlArgument, ControlDimension, ControlPlot, TimeResponseData
 from numpy.typing import ArrayLike
 
 from . import _checks, _plots
-from ._arguments import Model, parse
+from ._experiment import experiment, refuse_steps
 from ._kernels import moments, paths
-from ._kernels.dense import Array, is_finite, quiet
-from ._systems import state_space
+from ._kernels.dense import Array, gram_root, is_finite, quiet
 from ._wiring import signals
-from .noise import has_output, whole_direction
 
 __all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
 
 _MAX_NUMBERS = 2**28
-_MAX_STEPS = 10**6
 # Each trial also has a label, which takes as much memory as ten numbers.
 _MAX_TRIALS = 10**7
 
@@ -118,86 +115,6 @@ class MonteCarloResponse(TimeResponseData):
         )
 
 
-class _Experiment(NamedTuple):
-    """Checked arguments. In discrete time, `stride` steps lie between two time points."""
-
-    model: Model
-    times: Array
-    inputs: Array  # (time, input)
-    start: Array
-    stride: int
-
-    def output_noise(self) -> Array | None:
-        """Each term's [C_k D_k] times its standard deviation; None if all are zero."""
-        if not self.model.discrete or not any(map(has_output, self.model.terms)):
-            return None
-        n = len(self.start)
-        return np.array([whole_direction(t)[n:] * t.variance**0.5 for t in self.model.terms])
-
-    def every_input(self) -> Array:
-        """The inputs at every step, joined by straight lines as in `control.forced_response`."""
-        if self.stride == 1:
-            return self.inputs
-        known = np.arange(len(self.times)) * self.stride
-        steps = np.arange(known[-1] + 1)
-        return (
-            np.array([np.interp(steps, known, u) for u in self.inputs.T]).reshape(-1, len(steps)).T
-        )
-
-
-def _time_points(timepts: Any, dt: Any) -> tuple[Array, int]:
-    times = _checks.real_array(timepts, "timepts")
-    period = None if dt is None or dt is True else dt
-    if times.ndim == 0 and times > 0:
-        last = float(times)
-        step = last / 100 if dt == 0 else period or 1
-        _refuse_steps(last / step)
-        times = step * np.arange(int(last / step + 1e-9) + 1.0)
-    steps = np.diff(times.ravel())
-    if times.squeeze().ndim > 1 or not steps.size or steps.min() <= 0:
-        raise _checks.BadValue("timepts must be a final time, or two or more increasing times")
-    if dt == 0:
-        return times.ravel(), 1
-    stride = round(steps[0] / period) if period else 1
-    if not np.allclose(steps, stride * period if period else steps[0], rtol=1e-6, atol=0):
-        spacing = f", by a multiple of dt={dt}" if period else ""
-        raise _checks.BadValue(f"timepts must be equally spaced in discrete time{spacing}")
-    if stride > 1:
-        _refuse_steps(stride * len(steps))
-    return times.ravel(), stride
-
-
-def _refuse_steps(steps: float) -> None:
-    if steps > _MAX_STEPS:
-        raise _checks.BadValue(
-            f"the simulation would take {steps:.3g} steps, past the limit of {_MAX_STEPS}: the "
-            "dynamics are very fast for this span of timepts"
-        )
-
-
-def _experiment(
-    function: str, sys: Any, timepts: Any, inputs: Any, start: Any, noise: Any
-) -> _Experiment:
-    model, _ = parse(
-        function, (state_space(sys),), noise, None, inputs=True, reading="noise and outputs"
-    )
-    if not model.discrete and any(term.variance for term in model.terms if has_output(term)):
-        raise _checks.BadValue(
-            "a term acts on C or D, and white noise there has infinite variance in continuous "
-            "time. Sample the system first; or for constant errors, simulate sys.samples(count)"
-        )
-    (n, m), (times, stride) = model.B.shape, _time_points(timepts, model.dt)
-    u = _checks.real_array(0 if inputs is None else inputs, "inputs")
-    if u.shape not in ((), (m,), (m, 1), (m, len(times)), (len(times),) * (m == 1)):
-        raise ControlDimension(
-            f"inputs must have shape ({m}, {len(times)}), but has shape {u.shape}"
-        )
-    u = np.broadcast_to(u.reshape(m, -1) if u.ndim else u, (m, len(times)))
-    x = _checks.real_array(0 if start is None else start, "initial_state")
-    x = np.full(n, x) if x.ndim == 0 else _checks.vector(x, "initial_state", n, "state")
-    return _Experiment(model, times, u.T, x, stride)
-
-
 def _refuse_size(numbers: int, advice: str) -> None:
     if numbers > _MAX_NUMBERS:
         raise _checks.BadValue(
@@ -219,6 +136,9 @@ def moment_response(
     initial_state: ArrayLike = 0,
     *,
     noise: Any = None,
+    K: ArrayLike | None = None,
+    W: ArrayLike | None = None,
+    V: ArrayLike | None = None,
 ) -> MomentResponse:
     """The exact mean and covariance of the state and the output, in either time base.
 
@@ -235,6 +155,12 @@ def moment_response(
         Known exactly. A scalar stands for that value in every state.
     noise : NoiseTerm or sequence of NoiseTerm, optional
         Replaces the system's own noise.
+    K : array_like, optional
+        A gain, so that ``u = -K x + inputs``. In discrete time it may be one for each step, with
+        time first, as from `mlqr_finite`.
+    W, V : array_like, optional
+        The covariances of additive white noise on the state and on the output, as for `mlqg`. In
+        continuous time W is an intensity, and there can be no V.
 
     Examples
     --------
@@ -245,24 +171,34 @@ def moment_response(
     >>> response.mean[0, ::25].round(2), response.covariance[0, 0, ::25].round(2)
     (array([1.  , 0.07, 0.01]), array([ 0.  ,  4.29, 18.42]))
     """
-    run = _experiment("moment_response", sys, timepts, inputs, initial_state, noise)
-    dynamics = run.model.dynamics()
-    each = run.stride * dynamics.n**2 + sys.noutputs**2
-    _refuse_size(len(run.times) * each, "time points")
+    run = experiment("moment_response", sys, timepts, inputs, initial_state, noise, K, W, V)
+    (n, m), dynamics = run.model.B.shape, run.dynamics()
+    _refuse_size(len(run.times) * (run.stride * n**2 + sys.noutputs**2), "time points")
     if dynamics.discrete:
-        found = moments.discrete_moments(dynamics, run.every_input(), run.start)
+        found = moments.discrete_moments(dynamics, run.drive(), run.start)
     else:
-        found = moments.continuous_moments(dynamics, run.times, run.inputs, run.start)
+        found = moments.continuous_moments(dynamics, run.times, run.drive(), run.start)
     means, covariances = (array[:: run.stride] for array in found)
     _refuse_overflow(means, covariances)
-    spread = sys.C @ covariances @ sys.C.T
-    if (directions := run.output_noise()) is not None:
-        spread += moments.output_spread(directions, means, covariances, run.inputs)
+    gains = run.every_gain()
+    gains = np.zeros((1, m, n)) if gains is None else gains[:: run.stride]
+
+    def seen(rows: Array) -> tuple[Array, Array]:
+        """The mean and the covariance of rows @ (x, u)."""
+        C = rows[:, :n] - rows[:, n:] @ gains
+        mean = (C @ means[:, :, None])[:, :, 0] + run.inputs @ rows[:, n:].T
+        return mean, C @ covariances @ C.swapaxes(1, 2)
+
+    mean, spread = seen(np.hstack((sys.C, sys.D)))
+    for rows in () if (directions := run.output_noise()) is None else directions:
+        part, its_spread = seen(rows)
+        spread += its_spread + part[:, :, None] * part[:, None]
+    spread += 0 if run.V is None else run.V
     return MomentResponse(
         run.times,
         means.T,
         np.moveaxis(covariances, 0, 2),
-        sys.C @ means.T + sys.D @ run.inputs.T,
+        mean.T,
         np.moveaxis(spread, 0, 2),
         signals(sys)["outputs"],
     )
@@ -310,6 +246,9 @@ def monte_carlo_response(
     initial_state: ArrayLike = 0,
     *,
     noise: Any = None,
+    K: ArrayLike | None = None,
+    W: ArrayLike | None = None,
+    V: ArrayLike | None = None,
     trials: int = 1000,
     rng: Any = None,
     distribution: Any = "normal",
@@ -321,7 +260,7 @@ def monte_carlo_response(
 
     Parameters
     ----------
-    sys, timepts, inputs, initial_state, noise
+    sys, timepts, inputs, initial_state, noise, K, W, V
         As for `moment_response`.
     trials : int
     rng : numpy.random.Generator or int, optional
@@ -329,7 +268,8 @@ def monte_carlo_response(
     distribution : str, callable or SciPy distribution
         The shape of the noise: "normal", "uniform" or "rademacher" (two values); a distribution
         such as ``scipy.stats.bernoulli(0.8)``, which is shifted and scaled to fit; or a function
-        ``f(rng, size)`` that draws with zero mean and unit variance.
+        ``f(rng, size)`` that draws with zero mean and unit variance. Lost packets are always
+        drawn as such, and additive noise is always normal.
 
     Returns
     -------
@@ -343,7 +283,7 @@ def monte_carlo_response(
     (1, 200, 51)
     """
     trials = _checks.count(trials, "trials", 1, _MAX_TRIALS)
-    run = _experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise)
+    run = experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise, K, W, V)
     model, times = run.model, run.times
     n, m = model.B.shape
     _refuse_size(len(times) * trials * (n + m + sys.noutputs), "trials or time points")
@@ -351,23 +291,30 @@ def monte_carlo_response(
     directions = model.directions().toarray() * np.sqrt(model.variances)[:, None, None]
     if (on_outputs := run.output_noise()) is not None:
         directions = np.concatenate((directions, on_outputs), axis=1)
-    kick = paths.kicker(directions, _drawer(distribution, np.random.default_rng(rng)))
-    dynamics = model.dynamics()
+    rng, dynamics = np.random.default_rng(rng), run.dynamics()
+    draw = paths.with_laws(_drawer(distribution, rng), model.laws, rng)
+    kick = paths.kicker(directions if run.gains is None else directions @ run.closing(), draw)
     rows = np.empty((len(times), directions.shape[1], trials))
     states = rows[:, :n]
     states[0] = run.start[:, None]
     if model.discrete:
-        paths.discrete_paths(dynamics.G, kick, run.every_input(), run.stride, rows)
+        paths.discrete_paths(dynamics.G, kick, run.drive(), run.stride, rows, rng)
     else:
-        _refuse_steps(paths.substeps(dynamics, times).sum())
-        paths.continuous_paths(dynamics, kick, times, run.inputs, states)
+        refuse_steps(paths.substeps(dynamics, times).sum())
+        paths.continuous_paths(dynamics, kick, times, run.drive(), states, rng)
     _refuse_overflow(states[-1])
+    applied, gains = run.inputs[:, :, None], run.every_gain()
+    applied = applied if gains is None else applied - gains[:: run.stride] @ states
     outputs = sys.C @ states
     if on_outputs is not None:
         outputs += rows[:, n:]
     if sys.D.any():
-        outputs += (run.inputs @ sys.D.T)[:, :, None]
-    every_input = np.broadcast_to(run.inputs.T[:, None], (m, trials, len(times)))
+        outputs += sys.D @ applied
+    if run.V is not None:
+        outputs += (root := gram_root(run.V)) @ rng.standard_normal(
+            (len(times), root.shape[1], trials)
+        )
+    every_input = np.broadcast_to(np.moveaxis(applied, 0, 2), (m, trials, len(times)))
     arrays = times, np.moveaxis(outputs, 0, 2), np.moveaxis(states, 0, 2), every_input
     # The constructor copies its arrays, which takes as long as simulating; it gets only the start.
     response = MonteCarloResponse(

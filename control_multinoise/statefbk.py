@@ -1,8 +1,10 @@
 """The linear-quadratic regulator under multiplicative noise."""
 
+from itertools import cycle, islice
 from typing import Any
 
 import numpy as np
+from control import ControlDimension
 from numpy.typing import ArrayLike
 
 from . import _checks
@@ -10,8 +12,12 @@ from ._arguments import back_end, parse
 from ._costs import cost_of
 from ._kernels.dense import Array, Poles
 from ._kernels.dynamics import Dynamics
+from ._kernels.horizon import backward_sweep
 
-__all__ = ["mlqr"]
+__all__ = ["mlqr", "mlqr_finite"]
+
+# A million steps take about a minute.
+_MOST_STEPS = 10**6
 
 
 def mlqr(
@@ -41,7 +47,8 @@ def mlqr(
         The time base of bare matrices.
     integral_action : array_like, optional
         A matrix C. As in `control.lqr`, integrators of ``C x`` are appended to the state, and
-        Q, N and K cover them too. They carry no noise.
+        Q, N and K cover them too. They carry no noise. For the loop, pass the same C to
+        `MultNoiseStateSpace.closed_loop`.
     method : {None, "slycot", "scipy"}
         The back end for the noise-free equations that start and precondition the iteration.
 
@@ -86,3 +93,77 @@ def _with_integrators(plant: Dynamics, C: Array) -> Dynamics:
     G[n:, :n] = C
     G[n:, n:size] = np.eye(len(C)) * plant.discrete
     return Dynamics(G, plant.noise.between(rows, columns), plant.discrete)
+
+
+def _per_step(value: Any, name: str, horizon: int, may_be_scalars: bool) -> list[Any]:
+    """A weight for each step; or only one, if it serves them all."""
+    if value is None:
+        return [None]
+    array = _checks.real_array(value, name)
+    if array.ndim != 3 and not (may_be_scalars and array.ndim == 1 and array.size > 1):
+        return [value]
+    if len(array) != horizon:
+        raise ControlDimension(
+            f"{name} must be one weight, or one for each of the {horizon} steps with time first, "
+            f"but has shape {array.shape}"
+        )
+    return list(np.asarray(value))
+
+
+def mlqr_finite(
+    *args: Any,
+    Q: ArrayLike | None = None,
+    R: ArrayLike | None = None,
+    N: ArrayLike | None = None,
+    horizon: int,
+    Qf: ArrayLike | None = None,
+    noise: Any = None,
+    dt: float | None = None,
+) -> tuple[Array, Array]:
+    """mlqr_finite(sys, Q, R[, N], horizon=...) or mlqr_finite(A, B, Q, R[, N], horizon=...)
+
+    The gains of ``u[t] = -K[t] x[t]`` that minimize the expected sum of
+    ``x' Q x + u' R u + 2 x' N u`` over `horizon` steps, plus ``x' Qf x`` at the end. The system is
+    discrete-time, and need not be stabilizable.
+
+    Parameters
+    ----------
+    Q, R, N : array_like
+        As for `mlqr`, or one for each step, with time first. They may be singular or indefinite,
+        as long as every input costs something at every step.
+    horizon : int
+    Qf : array_like, optional
+        The weight on the last state; by default none.
+    noise, dt
+        As for `mlqr`.
+
+    Returns
+    -------
+    K : ndarray
+        An array (time, input, state), which the responses take as ``K=``.
+    S : ndarray
+        An array (time, state, state). The expected cost from x at time t is ``x' S[t] x``, and
+        ``S[horizon]`` is `Qf`.
+
+    Examples
+    --------
+    >>> K, S = mn.mlqr_finite(2, 1, 1, 1, horizon=2, Qf=1, noise=mn.NoiseTerm(B=1, variance=2))
+    >>> K.ravel().round(3), S.ravel().round(3)
+    (array([0.615, 0.5  ]), array([12.077,  4.   ,  1.   ]))
+    """
+    model, (Q, R, N) = parse(
+        "mlqr_finite", args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
+    )
+    if not model.discrete:
+        raise _checks.BadValue("mlqr_finite is for discrete time: sample the system with ct.c2d")
+    n, m = model.B.shape
+    horizon = _checks.count(
+        horizon, "horizon", 1, min(_MOST_STEPS, _checks.MAX_ENTRIES // (n + m) ** 2)
+    )
+    parts = [
+        _per_step(x, name, horizon, name != "N") for x, name in zip((Q, R, N), "QRN", strict=True)
+    ]
+    steps = islice(zip(*map(cycle, parts), strict=False), max(map(len, parts)))
+    weights = [cost_of(Q, R, N, n, m).weight for Q, R, N in steps]
+    last = _checks.symmetric(0 if Qf is None else Qf, "Qf", n)
+    return backward_sweep(model.dynamics(), weights * (horizon // len(weights)), last)

@@ -9,13 +9,20 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction, ss
+from control import (
+    ControlArgument,
+    ControlDimension,
+    InputOutputSystem,
+    StateSpace,
+    TransferFunction,
+    ss,
+)
 from numpy.typing import ArrayLike
 
 from . import _checks, _construction, _printout, _wiring
 from ._sampling import sampled
 from ._systems import agreed_timebase, doubt_timebase, state_space, timebase_hint
-from ._transport import connected, has_terms, record_of, under_gain
+from ._transport import connected, has_terms, record_of, under_gain, with_integrators
 from ._uncertain import Uncertain
 from .noise import NoiseTerm
 from .parameters import Expression, Parameter, entries, nominal_of
@@ -139,8 +146,13 @@ class MultNoiseStateSpace(StateSpace):
         below, above = record.sides()
         return [self.perturbed(rng.uniform(-below, above)) for _ in range(count)]
 
-    def closed_loop(self, K: ArrayLike) -> MultNoiseStateSpace:
+    def closed_loop(
+        self, K: ArrayLike, *, integral_action: ArrayLike | None = None
+    ) -> MultNoiseStateSpace:
         """The noisy system under ``u = -K x + v``, whose input is v. K may hold Parameters.
+
+        For a gain that `mlqr` found with ``integral_action=C``, pass the same C. The integrators
+        of ``C x`` then follow the system's own states.
 
         Examples
         --------
@@ -148,8 +160,20 @@ class MultNoiseStateSpace(StateSpace):
         >>> loop.A, loop.noise[0].A
         (array([[0.5]]), array([[-1.5]]))
         """
-        gain = _construction.of_gain(K, "K", self.ninputs, self.nstates)
-        return self._like(under_gain(record_of(self), gain))
+        record, names = record_of(self), _wiring.signals(self)
+        if integral_action is not None:
+            C = _checks.matrix(integral_action, "integral_action", None, self.nstates)
+            record = with_integrators(record, C, _checks.is_discrete(self.dt))
+            names["states"] += [f"integral[{k}]" for k in range(self.nstates, record.n)]
+        try:
+            gain = _construction.of_gain(K, "K", self.ninputs, record.n)
+        except ControlDimension as error:
+            if integral_action is not None or np.size(K) <= self.B.size:
+                raise
+            raise ControlDimension(
+                f"{error}. If it has integrators, pass integral_action="
+            ) from None
+        return MultNoiseStateSpace(under_gain(record, gain), dt=self.dt, **names)
 
     def _like(self, record: Uncertain) -> MultNoiseStateSpace:
         return MultNoiseStateSpace(record, dt=self.dt, **_wiring.signals(self))

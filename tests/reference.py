@@ -62,8 +62,8 @@ def spring_chain(masses, damping, terms, dt=0):
 
 
 def times(sys, factor):
-    """The system with every variance multiplied by `factor`."""
-    noise = [mn.NoiseTerm(t.A, t.B, t.variance * factor, t.name) for t in sys.noise]
+    """The system with every variance multiplied by the factor."""
+    noise = [mn.NoiseTerm(t.A, t.B, t.variance * factor, t.name, C=t.C, D=t.D) for t in sys.noise]
     return mn.mnss(sys, noise=noise)
 
 
@@ -227,3 +227,62 @@ def design_plant(seed):
     n, terms = rng.integers(2, 5), rng.integers(1, 4)
     inputs = rng.integers(1, 3) if terms > 1 else 1  # Two inputs could cancel a single term.
     return random_system(seed, n, inputs, on_A=0, joint=terms, radius=1.1)
+
+
+def output_system(seed, n, m=2, p=2, dt=True, terms=4, radius=1.05):
+    """A random plant with one term on each of A, B and C, and the rest on all four matrices."""
+    rng = np.random.default_rng(seed)
+    nominal = random_system(seed, n, m, radius=radius, dt=dt)
+    shapes = {"A": (n, n), "B": (n, m), "C": (p, n), "D": (p, m)}
+    parts = ["A", "B", "C", *["ABCD"] * terms][:terms]
+    noise = [
+        mn.NoiseTerm(**{key: rng.standard_normal(shapes[key]) / n**0.5 for key in keys})
+        for keys in parts
+    ]
+    C, D = rng.standard_normal((p, n)) / n**0.5, rng.standard_normal((p, m))
+    return mn.mnss(nominal.A, nominal.B, C, D, dt, noise=noise)
+
+
+def whole(term):
+    return np.block([[term.A, term.B], [term.C, term.D]])
+
+
+def plain_lqg_iteration(sys, Q, R, W, V, rtol=1e-12, steps=10**6):
+    """The four coupled equations in discrete time, each right side taken as the next value."""
+    A, B, C, n = sys.A, sys.B, sys.C, sys.nstates
+    terms = np.array([whole(term) * term.variance**0.5 for term in sys.noise])
+    turned = np.ascontiguousarray(terms.swapaxes(1, 2))
+    cost, covariance = scipy.linalg.block_diag(Q, R), scipy.linalg.block_diag(W, V)
+    G, H, I = np.hstack((A, B)), np.vstack((A, C)), np.eye(n)
+    S, S_hat, P, P_hat = np.zeros((4, n, n))
+    K, L = np.zeros(B.T.shape), np.zeros(C.T.shape)
+    for _ in range(steps):
+        reads, writes = np.vstack((I, -K)), np.hstack((I, -L))
+        moments, costs = reads @ P_hat @ reads.T, writes.T @ S_hat @ writes
+        moments[:n, :n] += P
+        costs[:n, :n] += S
+        X = cost + G.T @ S @ G + (turned @ costs @ terms).sum(0)
+        Y = covariance + H @ P @ H.T + (terms @ moments @ turned).sum(0)
+        K, L = np.linalg.solve(X[n:, n:], X[n:, :n]), np.linalg.solve(Y[n:, n:], Y[n:, :n]).T
+        saved, learned, F, E = X[:n, n:] @ K, L @ Y[n:, :n], A - B @ K, A - L @ C
+        before, S, P = S, X[:n, :n] - saved, Y[:n, :n] - learned
+        S_hat, P_hat = E.T @ S_hat @ E + saved, F @ P_hat @ F.T + learned
+        S, P = (S + S.T) / 2, (P + P.T) / 2
+        if not np.linalg.norm(S - before) > rtol * np.linalg.norm(S):
+            break
+    return K, L, np.trace(Q @ (P + P_hat)) + np.trace(K.T @ R @ K @ P_hat)
+
+
+def compensated_cost(sys, F, L, K, Q, R, W, V):
+    """The average cost under z+ = F z + L y, u = -K z, by a Kronecker system; inf if unstable."""
+    n = sys.nstates
+    reads, writes = scipy.linalg.block_diag(np.eye(n), -K), scipy.linalg.block_diag(np.eye(n), L)
+    A = writes @ whole(sys) @ reads + scipy.linalg.block_diag(np.zeros((n, n)), F)
+    noise = [
+        mn.NoiseTerm(writes @ whole(term) @ reads, variance=term.variance) for term in sys.noise
+    ]
+    loop = mn.mnss(A, np.zeros(len(A)), dt=sys.dt, noise=noise)
+    if not is_stable(loop):
+        return np.inf
+    X = lyapunov(loop, scipy.linalg.block_diag(W, L @ V @ L.T))
+    return np.vdot(X, scipy.linalg.block_diag(Q, K.T @ R @ K))

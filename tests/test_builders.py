@@ -77,7 +77,7 @@ def test_critical_loss_probability():
         (lambda: mn.covariance_noise(1, 1.5, 1), "nstates must be a whole number"),
         (lambda: mn.packet_loss(ref.pendulum(), 1.5), "between 0 and 1"),
         (lambda: mn.packet_loss(mn.mnss(1, 1, dt=0), 0.1), "discrete time"),
-        (lambda: mn.packet_loss(mn.mnss(1, 1, 1, 1), 0.1), "D is not zero"),
+        (lambda: mn.packet_loss(mn.mnss(1, 1)), "give the probability"),
     ],
 )
 def test_bad_input(call, message):

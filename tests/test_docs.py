@@ -55,6 +55,22 @@ def test_packet_loss(capsys):
     assert float(designed) < 1 < float(ignoring) and "no gain" in impossible
 
 
+def test_lossy_network():
+    found = example("lossy_network")
+    assert found["radii"]["mlqg"] < 1 < found["radii"]["plain LQG"]
+    assert found["simulated"] == pytest.approx(found["exact"], rel=0.1)
+
+
+def test_portfolio():
+    """Li and Ng's closed forms for the gain and the efficient frontier."""
+    found = example("portfolio")
+    assert np.abs(found["K"][..., 0] - [0.40041, 0.64958, 2.31333]).max() < 1e-5
+    b, risk = found["excess"], found["covariance"]
+    left = (1 - b @ np.linalg.solve(risk + np.outer(b, b), b)) ** 4
+    for mean, deviation in found["frontier"]:
+        assert deviation**2 == pytest.approx(left / (1 - left) * (mean - 1.04**4) ** 2)
+
+
 def test_data_to_controller():
     counts = np.array(list(example("data_to_controller")["counts"].values()))
     _, trusting_fails, robust_works, robust_fails, refused = counts.T

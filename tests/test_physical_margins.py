@@ -236,3 +236,22 @@ def test_a_tradeoff_and_the_plots_speak_in_values():
     assert axis.get_xlabel() == "m"
     assert abscissas[400] == pytest.approx(margin.loop.at(m=values[400]).poles().real.max())
     plt.close("all")
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1, 1e9])
+def test_a_parameters_units_do_not_matter(unit):
+    """6 c^2 / (s + 1)^3 is stable below the gain 8."""
+    c = mn.Parameter("c", unit, percent=30)
+    margin = mn.robust_margin(ct.feedback(mn.mntf(6 * (c / unit) ** 2, [1, 3, 3, 1], 0)))
+    assert margin.upper_scale == pytest.approx(((8 / 6) ** 0.5 - 1) / 0.3) and margin.gap < 1e-5
+
+
+def test_ranges_round_inward():
+    c = mn.Parameter("c", 1e9, plusminus=1e-3)
+    assert mn.robust_margin(c - 1e9 - 1, dt=0).ranges["c"][1] < 1e9 + 1
+
+
+def test_prewarping_past_the_nyquist_frequency_does_not_keep_stability():
+    sys = mn.mnss(-mn.Parameter("a", 1, percent=50), 1, dt=0)
+    with pytest.raises(mn.UnstableError):
+        mn.robust_margin(ct.c2d(sys, 0.1, "tustin", prewarp_frequency=40))

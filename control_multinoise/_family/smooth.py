@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels.dense import Array, identity, norm, norms, quiet
-from .._kernels.dynamics import rounding
 from .exact import Chart
 from .expressions.enclosure import change, enclosed, strain
 from .expressions.taylor import Taylor
@@ -78,12 +77,12 @@ class SmoothFamily:
     def is_undefined(self, points: Array) -> np.ndarray:
         return self._chart.at(points)[1]
 
+    @cached_property
+    def _error_at_zero(self) -> float:
+        return float(self.taylor(*np.zeros((2, 1, self.terms))).remainder[0])
+
     def error(self, points: Array) -> Array:
-        at_zero = self._doubts.nominal + self._doubts.directions.sum()
-        at_zero += (
-            len(self._chart.program.nodes) * rounding(self.states) * (self._size + self.discrete)
-        )
-        return at_zero * (1 + np.abs(points).max(1) / self.natural)
+        return self._error_at_zero * (1 + np.abs(points).max(1) / self.natural)
 
     def slopes(self, points: Array, weights: Array) -> Array:
         return self._chart.slopes(points, weights)

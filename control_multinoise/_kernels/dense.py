@@ -21,6 +21,8 @@ TINY = 1e-290
 _UNTHREADED = 32
 # Relative to its diagonal, a little more than the rounding in a computed Gram matrix.
 _RIDGE = 1e-13
+# A series in a matrix of this size converges fast. After this many halvings no digit would be left.
+_SMALL, _MOST_HALVINGS = 0.5, 60
 
 
 _Arguments = ParamSpec("_Arguments")
@@ -150,6 +152,16 @@ def whitener(X: Array) -> Array | None:
     return np.linalg.inv(factor * scale[:, None]) * scale
 
 
+def gram_root(X: Array) -> Array:
+    """R with R R' = X, in any units. Eigenvalues that rounding made negative count as 0."""
+    kept = np.flatnonzero(X.diagonal() > 0)
+    root = np.sqrt(X.diagonal()[kept])
+    values, vectors = np.linalg.eigh(X[np.ix_(kept, kept)] / np.outer(root, root))
+    factor = np.zeros((len(X), len(kept)))
+    factor[kept] = root[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+    return factor
+
+
 def choleskys(stack: np.ndarray) -> np.ndarray:
     """The lower Cholesky factors of a Hermitian stack. Where one fails, its whole row is NaN."""
     try:
@@ -192,6 +204,14 @@ def eigenvalues(A: Array) -> Poles:
 def spectral_size(sizes: Array) -> float:
     """The size of a non-negative matrix, in a way that its units do not change."""
     return float(np.abs(np.linalg.eigvals(sizes)).max())
+
+
+def halvings(sizes: Array) -> int:
+    """How often to halve a stack of matrices whose entries have these sizes, to make it small."""
+    # A root of a power's norm is near the spectral radius, which does not depend on units.
+    size = np.linalg.matrix_power(np.where(np.isfinite(sizes), sizes, 0), 8).sum(-1) ** (1 / 8)
+    size = np.where(np.isfinite(size), size, 0).max(initial=0)
+    return int(min(np.ceil(np.log2(max(size / _SMALL, 1))), _MOST_HALVINGS))
 
 
 def largest_eigenvalue(X: Array) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
@@ -93,7 +94,7 @@ def _engines(
         return
     if effort is Effort.ROUGH:
         operator = operator.in_single_precision()
-    order = {None: (smith_inverse, schur_inverse), "scipy": (smith_inverse,)}
+    order: dict[str | None, Any] = {None: (smith_inverse, schur_inverse), "scipy": (smith_inverse,)}
     inverses = order.get(method, (schur_inverse, smith_inverse))
     rescue = patient and n <= _RESCUE_STATES
     steps = (100 if rescue else 600) if patient else 40

@@ -2,16 +2,25 @@
 
 from collections.abc import Callable
 from math import ceil
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import expm
 
 from .balance import units
-from .dense import Array, sym
+from .dense import Array, halvings, sym
 from .dynamics import Dynamics
 
 # Up to this many unknowns a matrix exponential is used, which stiffness cannot slow.
 _DENSE_FLOW = 400
+
+
+class Drive(NamedTuple):
+    """What moves a system beside its terms: u = inputs[k] - gains[k] x, and additive noise."""
+
+    inputs: Array
+    gains: Array | None
+    W: Array | None
 
 
 def speeds(dynamics: Dynamics) -> tuple[float, float]:
@@ -32,26 +41,35 @@ def ramp_generator(G: Array) -> Array:
     return generator
 
 
-def discrete_moments(dynamics: Dynamics, inputs: Array, start: Array) -> tuple[Array, Array]:
-    """Means (time, state) and covariances (time, state, state), for inputs (time, input)."""
-    n, G, spread = dynamics.n, dynamics.G, dynamics.noise.transposed()
-    means, covariances = np.zeros((len(inputs), n)), np.zeros((len(inputs), n, n))
-    means[0] = start
-    for k, u in enumerate(inputs[:-1]):
-        z = np.concatenate((means[k], u))
-        moment = np.outer(z, z)
-        moment[:n, :n] += covariances[k]
+def discrete_moments(dynamics: Dynamics, drive: Drive, start: Array) -> tuple[Array, Array]:
+    """Means (time, state) and covariances (time, state, state)."""
+    n, G, spread, count = dynamics.n, dynamics.G, dynamics.noise.transposed(), len(drive.inputs)
+    means, covariances = np.zeros((count, n)), np.zeros((count, n, n))
+    means[0], reads, W = start, np.eye(G.shape[1], n), 0.0 if drive.W is None else drive.W
+    for k, u in enumerate(drive.inputs[:-1]):
+        if drive.gains is not None:
+            reads[n:] = -drive.gains[k]
+        z, F = reads @ means[k], G @ reads
+        z[n:] += u
+        moment = np.outer(z, z) + reads @ covariances[k] @ reads.T
         means[k + 1] = G @ z
-        covariances[k + 1] = sym(G[:, :n] @ covariances[k] @ G[:, :n].T + spread(moment))
+        covariances[k + 1] = sym(F @ covariances[k] @ F.T + spread(moment) + W)
     return means, covariances
 
 
-def output_spread(directions: Array, means: Array, covariances: Array, inputs: Array) -> Array:
-    """What terms on [C D] add to the output's covariance. Time is the first axis."""
-    z, n = np.hstack((means, inputs)), means.shape[1]
-    moments = z[:, :, None] * z[:, None]
-    moments[:, :n, :n] += covariances
-    return np.sum([G @ moments @ G.T for G in directions if G.any()] or [0.0], axis=0)
+def additive_spread(A: Array, W: Array, time: float) -> Array:
+    """The covariance that additive noise builds up in some time, under x' = A x.
+
+    Van Loan's exponential would overflow on a stiff A, so it takes a short step, which is doubled.
+    """
+    n, count, size = len(A), halvings(np.abs(A) * time), np.abs(W).max() or 1.0
+    step = time * 0.5**count
+    both = expm(np.block([[-A * step, W / size], [0 * A, A.T * step]]))
+    flow = both[n:, n:].T
+    spread = flow @ both[:n, n:] * (size * step)
+    for _ in range(count):
+        spread, flow = spread + flow @ spread @ flow.T, flow @ flow
+    return sym(spread)
 
 
 def _flow(
@@ -86,28 +104,32 @@ def _flow(
 
 
 def continuous_moments(
-    dynamics: Dynamics, times: Array, inputs: Array, start: Array
+    dynamics: Dynamics, times: Array, drive: Drive, start: Array
 ) -> tuple[Array, Array]:
     """As `discrete_moments`, with the inputs joined by straight lines."""
     n, width = dynamics.G.shape
     A, spread, ramp = dynamics.G[:, :n], dynamics.noise.transposed(), ramp_generator(dynamics.G)
-    size = len(ramp)
+    size, inputs, W = len(ramp), drive.inputs, 0.0 if drive.W is None else drive.W
 
     # The covariance is driven by the mean's outer product, so the two move as one linear system.
+    # Its last entry stays constant, and carries the additive noise.
     def derivative(v: Array) -> Array:
-        C, Z = v[: n * n].reshape(n, n), v[n * n :].reshape(size, size)
+        C, Z = v[: n * n].reshape(n, n), v[n * n : -1].reshape(size, size)
         moment = Z[:width, :width].copy()
         moment[:n, :n] += C
-        return np.append(A @ C + C @ A.T + spread(moment), ramp @ Z + Z @ ramp.T)
+        change = A @ C + C @ A.T + spread(moment) + v[-1] * W / level
+        return np.concatenate((change.ravel(), (ramp @ Z + Z @ ramp.T).ravel(), [0.0]))
 
-    speed = sum(speeds(dynamics))
+    speed, level = sum(speeds(dynamics)), np.abs(W).max() or 1.0
     move_mean = _flow(lambda z: ramp @ z, size, speed)
-    move_moments = _flow(derivative, n * n + size * size, speed)
+    move_moments = _flow(derivative, n * n + size * size + 1, speed)
     means, covariances = np.zeros((len(times), n)), np.zeros((len(times), n, n))
     means[0] = start
     for k, step in enumerate(np.diff(times)):
         z = np.concatenate((means[k], inputs[k], (inputs[k + 1] - inputs[k]) / step))
         means[k + 1] = move_mean(z, step)[:n]
-        moved = move_moments(np.append(covariances[k], np.outer(z, z)), step)
+        moved = move_moments(
+            np.concatenate((covariances[k].ravel(), np.outer(z, z).ravel(), [level])), step
+        )
         covariances[k + 1] = sym(moved[: n * n].reshape(n, n))
     return means, covariances

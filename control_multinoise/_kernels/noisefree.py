@@ -5,12 +5,12 @@ Nothing in this module is trusted: its callers check what comes back.
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from .dense import Array, norm, solve_definite, sym
+from .dense import Array, inverse, norm, solve_definite, sym
 from .dynamics import Dynamics, growth
 
 Inverse = Callable[[Array], Array]
@@ -28,7 +28,25 @@ def slycot_module() -> Any:
     return slycot
 
 
-def smith_inverse(operator: Dynamics, tail: float = _SMITH_TAIL) -> Inverse | None:
+class Smith(NamedTuple):
+    """The solver of `smith_inverse`: repeated squares of a stable matrix, after a Cayley map."""
+
+    powers: list[Array]
+    cayley: Array | None
+
+    def __call__(self, C: Array) -> Array:
+        X = -C if self.cayley is None else -(self.cayley.T @ C @ self.cayley)
+        for power in self.powers:
+            X += power.T @ (X @ power)
+        return sym(X)
+
+    def transposed(self, C: Array) -> Array:
+        """The solution for the adjoint operator."""
+        cayley = None if self.cayley is None else self.cayley.T
+        return Smith([power.T for power in self.powers], cayley)(C)
+
+
+def smith_inverse(operator: Dynamics, tail: float = _SMITH_TAIL) -> Smith | None:
     """Solve the noise-free operator(X) = C to about tail**2 by squared Smith steps.
 
     C may be a stack. None if the operator is not stable.
@@ -38,7 +56,7 @@ def smith_inverse(operator: Dynamics, tail: float = _SMITH_TAIL) -> Inverse | No
         # The geometric mean of the poles maps the fast and the slow ones equally far inside.
         shift = float(np.exp(np.linalg.slogdet(power)[1] / operator.n))
         try:
-            cayley = np.linalg.inv(power - shift * np.eye(operator.n))
+            cayley = inverse(power - shift * np.eye(operator.n))
         except np.linalg.LinAlgError:
             return None
         power = np.eye(operator.n) + 2 * shift * cayley
@@ -49,14 +67,7 @@ def smith_inverse(operator: Dynamics, tail: float = _SMITH_TAIL) -> Inverse | No
             return None
         powers.append(power)
         power = power @ power
-
-    def inverse(C: Array) -> Array:
-        X = -C if cayley is None else -(cayley.T @ C @ cayley)
-        for power in powers:
-            X += power.T @ (X @ power)
-        return sym(X)
-
-    return inverse
+    return Smith(powers, cayley)
 
 
 def schur_inverse(operator: Dynamics) -> Inverse | None:
@@ -69,14 +80,14 @@ def schur_inverse(operator: Dynamics) -> Inverse | None:
         return None
     dico = "D" if operator.discrete else "C"
 
-    def inverse(C: Array) -> Array:
+    def solve(C: Array) -> Array:
         try:
             result = slycot.sb03md57(T, U, C.copy(order="F"), dico, fact="F")
         except slycot.exceptions.SlycotError:
             return np.full_like(C, np.nan)
         return sym(result[2]) / result[3]
 
-    return inverse
+    return solve
 
 
 def _doubling(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> Array:

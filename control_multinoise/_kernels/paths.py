@@ -1,14 +1,15 @@
 """Random paths of a noisy system, all trials at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.linalg import expm
 
-from .dense import Array
+from .dense import Array, gram_root
 from .dynamics import Dynamics
-from .moments import ramp_generator, speeds
+from .moments import Drive, additive_spread, ramp_generator, speeds
 
 # Draws an array of the given shape, with zero mean and unit variance.
 Draw = Callable[[tuple[int, int]], Array]
@@ -16,6 +17,22 @@ Draw = Callable[[tuple[int, int]], Array]
 Kick = Callable[[Array], Array]
 
 _CHUNK_NUMBERS = 1_000_000
+
+
+def with_laws(draw: Draw, laws: Mapping[int, Any], rng: np.random.Generator) -> Draw:
+    """Draws in which some terms follow a law: the chance of a loss, or the terms that they are the
+    product of, which come before them."""
+
+    def lawful(size: tuple[int, int]) -> Array:
+        w = np.array(draw(size))
+        for k, law in sorted(laws.items()):
+            if isinstance(law, tuple):
+                w[k] = w[list(law)].prod(0)
+            elif 0 < law < 1:
+                w[k] = (law - (rng.random(size[1]) < law)) / (law * (1 - law)) ** 0.5
+        return w
+
+    return lawful if laws else draw
 
 
 def kicker(directions: Array, draw: Draw) -> Kick:
@@ -43,24 +60,27 @@ def kicker(directions: Array, draw: Draw) -> Kick:
     return kick
 
 
-def discrete_paths(G: Array, kick: Kick, inputs: Array, stride: int, paths: Array) -> None:
+def discrete_paths(
+    G: Array, kick: Kick, drive: Drive, stride: int, paths: Array, rng: np.random.Generator
+) -> None:
     """Fill `paths` (time, state, trial) from its first entry, keeping each `stride`-th step.
 
     Where `kick` and `paths` have more rows than states, those get the noise on the outputs.
     """
-    n = len(G)
-    z = np.empty((G.shape[1], paths.shape[2]))
-    z[:n] = paths[0, :n]
-    for k, u in enumerate(inputs[:-1], 1):
-        z[n:] = u[:, None]
-        np.add(G.dot(z), (noise := kick(z))[:n], out=z[:n])
-        if (k - 1) % stride == 0:
-            paths[(k - 1) // stride, n:] = noise[n:]
-        if k % stride == 0:
+    n, z = len(G), np.empty((G.shape[1], paths.shape[2]))
+    z[:n], root = paths[0, :n], None if drive.W is None else gram_root(drive.W)
+    for k, u in enumerate(drive.inputs):
+        is_kept, is_last = k % stride == 0, k + 1 == len(drive.inputs)
+        if is_kept:
             paths[k // stride, :n] = z[:n]
-    if paths.shape[1] > n:
-        z[n:] = inputs[-1][:, None]
-        paths[-1, n:] = kick(z)[n:]
+        if is_last and paths.shape[1] == n:
+            return
+        z[n:] = u[:, None] if drive.gains is None else u[:, None] - drive.gains[k] @ z[:n]
+        np.add(G.dot(z), (noise := kick(z))[:n], out=z[:n])
+        if is_kept:
+            paths[k // stride, n:] = noise[n:]
+        if root is not None:
+            z[:n] += root @ rng.standard_normal((root.shape[1], z.shape[1]))
 
 
 def substeps(dynamics: Dynamics, times: Array) -> Array:
@@ -71,7 +91,12 @@ def substeps(dynamics: Dynamics, times: Array) -> Array:
 
 
 def continuous_paths(
-    dynamics: Dynamics, kick: Kick, times: Array, inputs: Array, paths: Array
+    dynamics: Dynamics,
+    kick: Kick,
+    times: Array,
+    drive: Drive,
+    paths: Array,
+    rng: np.random.Generator,
 ) -> None:
     """Fill `paths` by splitting: half a step of exact drift, the noise, the other half.
 
@@ -80,17 +105,23 @@ def continuous_paths(
     n, width = dynamics.G.shape
     ramp, last = ramp_generator(dynamics.G), 0.0
     z = np.empty((len(ramp), paths.shape[2]))
-    intervals = zip(np.diff(times), substeps(dynamics, times), pairwise(inputs), strict=True)
+    intervals = zip(np.diff(times), substeps(dynamics, times), pairwise(drive.inputs), strict=True)
     for k, (length, pieces, (u, next_u)) in enumerate(intervals):
         step = length / pieces
         if abs(step - last) > 1e-13 * step:
             half, last = expm(ramp * (step / 2)), step
+            if drive.W is not None:
+                root = gram_root(additive_spread(dynamics.G[:, :n], drive.W, step / 2))
         z[:n], z[n:] = paths[k], np.append(u, (next_u - u) / length)[:, None]
         first = np.zeros((width, z.shape[1]))
         for _ in range(int(pieces)):
             z = half @ z
+            if drive.W is not None:
+                z[:n] += root @ rng.standard_normal((root.shape[1], z.shape[1]))
             first[:n] = kick(z[:width]) * step**0.5
             # The noise acting on its own effect supplies the second-order term of the moments.
             z[:n] += first[:n] + kick(first) * (step / 2) ** 0.5
             z = half @ z
+            if drive.W is not None:
+                z[:n] += root @ rng.standard_normal((root.shape[1], z.shape[1]))
         paths[k + 1] = z[:n]

@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 sys.path.append(str(Path(__file__).parents[1]))
 
+import compensators
 import physical
 import real_loops
 import robustness
@@ -24,6 +25,7 @@ SECTIONS = {
     "algorithms": solvers.algorithms,
     "growth": solvers.growth,
     "sparse": solvers.sparse_terms,
+    "mlqg": compensators.mlqg,
     "margins": robustness.margins,
     "published": real_loops.published,
     "ab13md": real_loops.against_ab13md,

@@ -20,16 +20,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.dense import Array, identity, quiet
+from ..._kernels.dense import Array, halvings, identity, quiet
 from ...errors import BadValue
 
 # Nothing here recurses, so these only bound time and memory. A margin evaluates every operation
 # thousands of times.
 MOST_DEPTH, MOST_OPERATIONS = 10_000, 100_000
 
-# A matrix is halved until it is this small. Its exponential's series then reaches rounding in
-# this many terms. After more halvings than the last number, no digit would be left.
-_SMALL, SERIES_TERMS, _MOST_HALVINGS = 0.5, 14, 60
+# After its `halvings`, the series of a matrix's exponential reaches rounding in this many terms.
+SERIES_TERMS = 14
 
 FUNCTIONS = {"exp": np.exp, "log": np.log, "sin": np.sin, "cos": np.cos}
 
@@ -131,14 +130,6 @@ def inverses(X: Array) -> Array:
     usable = np.isfinite(np.linalg.slogdet(np.nan_to_num(X))[1]) & np.isfinite(X).all((-1, -2))
     usable = usable[..., None, None]
     return np.where(usable, np.linalg.inv(np.where(usable, X, identity(X.shape[-1]))), np.nan)
-
-
-def halvings(sizes: Array) -> int:
-    """How often to halve a stack of matrices whose entries have these sizes."""
-    # A root of a power's norm is near the spectral radius, which does not depend on units.
-    size = np.linalg.matrix_power(np.where(np.isfinite(sizes), sizes, 0), 8).sum(-1) ** (1 / 8)
-    size = np.where(np.isfinite(size), size, 0).max(initial=0)
-    return int(min(np.ceil(np.log2(max(size / _SMALL, 1))), _MOST_HALVINGS))
 
 
 def exponentials(X: Array) -> Array:

@@ -4,9 +4,9 @@ from math import factorial
 
 import numpy as np
 
-from ..._kernels.dense import Array, identity
+from ..._kernels.dense import Array, halvings, identity
 from .intervals import FUNCTION_ERROR
-from .node import SERIES_TERMS, Node, halvings, inverses, is_defined, is_whole
+from .node import SERIES_TERMS, Node, inverses, is_defined, is_whole
 from .taylor import Taylor, constant
 
 # A geometric series of matrices is summed to 2 ** this many terms.

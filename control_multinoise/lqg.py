@@ -1,0 +1,182 @@
+"""The estimator and the compensator under multiplicative noise."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from control import ControlArgument, ControlDimension, InputOutputSystem, StateSpace
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from . import _checks
+from ._arguments import Model, parse
+from ._costs import cost_of
+from ._kernels.compensator import Plant, solve_compensator
+from ._kernels.dense import Array, Poles, eigenvalues
+from ._kernels.estimator import solve_estimator
+from ._systems import state_space
+from .statesp import MultNoiseStateSpace, mnss
+
+__all__ = ["Compensator", "mlqe", "mlqg"]
+
+
+def _plant(model: Model) -> Plant:
+    (S, directions), n = model.whole(), len(model.A)
+    if len(S) == n:
+        raise ControlDimension("the system has no outputs, so nothing is measured")
+    return Plant(model.dynamics().G, S[n:, :n], directions.noise(model.variances), model.discrete)
+
+
+def mlqe(
+    *args: Any,
+    QN: ArrayLike | None = None,
+    RN: ArrayLike | None = None,
+    noise: Any = None,
+    dt: float | None = None,
+    measured: bool = False,
+) -> tuple[Array, Array, Poles]:
+    """mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN, noise=...)
+
+    The gain of the best linear estimator ``xhat[t+1] = A xhat + L (y - C xhat)``, or of its
+    continuous twin, for ``x[t+1] = A x + G w``, ``y = C x + v`` with terms on A, G and C. As in
+    `control.dlqe` and `control.lqe`, a system's B is G, and known inputs are taken to be zero, so D
+    plays no part. Bare matrices are **discrete-time** unless ``dt=0`` is given.
+
+    Parameters
+    ----------
+    QN, RN : array_like
+        The covariances of w and v; in continuous time, their intensities. A scalar stands for that
+        multiple of the identity.
+    noise, dt
+        As for `mlqr`. A term's direction B is on G.
+    measured : bool
+        Whether the estimator sees each term's value as it happens, as with lost packets, and uses
+        the true A and C of that step. This is the dual of `mlqr`. If not, the states that the
+        noise multiplies must be mean-square stable.
+
+    Returns
+    -------
+    L : ndarray
+    P : ndarray
+        The covariance of the error ``x - xhat``.
+    E : ndarray
+        The eigenvalues of ``A - L C``.
+
+    Raises
+    ------
+    UnstabilizableError
+        If no gain keeps the error bounded. Its `limit` is the share of the variances that can be
+        tolerated.
+
+    Examples
+    --------
+    >>> lossy = mn.packet_loss(mn.mnss(-1.25, 1), outputs=0.5)
+    >>> mn.mlqe(lossy, 1, 1, measured=True)[0].round(3)
+    array([[-1.051]])
+    """
+    if args and not isinstance(args[0], InputOutputSystem):
+        if len(args) < 3:
+            raise ControlArgument("call mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN)")
+        args, noise = (
+            (mnss(*args[:3], 0, dt=True if dt is None else dt, noise=noise), *args[3:]),
+            None,
+        )
+    required = {"QN": QN, "RN": RN}
+    model, (QN, RN) = parse(
+        "mlqe", args, noise, dt, inputs=True, required=required, reading="noise and outputs"
+    )
+    if not model.discrete and any(term.variance and term.B.any() for term in model.terms):
+        raise _checks.BadValue(
+            "a term acts on G, the system's B, and in continuous time white noise times white "
+            "noise has no meaning. Sample the system first; or if B is for a control input, give "
+            "the process noise a matrix of its own, with mlqe(A, G, C, QN, RN)"
+        )
+    plant = _plant(model)
+    QN, RN = (
+        _checks.covariance(QN, "QN", model.B.shape[1]),
+        _checks.covariance(RN, "RN", len(plant.C)),
+    )
+    P, gain = solve_estimator(plant, QN, RN, _checks.flag(measured, "measured"))
+    return np.ascontiguousarray(gain.T), P, eigenvalues(model.A - gain.T @ plant.C)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Compensator:
+    """The result of `mlqg`.
+
+    It stands for ``u = -K xhat``, with ``xhat[t+1] = A xhat + B u + L (y - C xhat - D u)``.
+
+    Attributes
+    ----------
+    K, L : ndarray
+    cost : float
+        The average of ``x' Q x + u' R u``, for each step or for each unit of time.
+    controller : StateSpace
+        From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
+    plant : MultNoiseStateSpace
+        The nominal plant, which the estimator copies.
+    """
+
+    K: Array
+    L: Array
+    cost: float
+    plant: MultNoiseStateSpace
+
+    @property
+    def controller(self) -> StateSpace:
+        plant, K, L = self.plant, self.K, self.L
+        A = plant.A - plant.B @ K - L @ (plant.C - plant.D @ K)
+        return mnss(A, L, K, 0, plant.dt).nominal
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+    def __repr__(self) -> str:
+        K, L = (np.array2string(M, precision=6, prefix="K = ") for M in (self.K, self.L))
+        return f"K = {K}\nL = {L}\nAverage cost: {self.cost:.6g}"
+
+
+def mlqg(
+    sys: Any, Q: ArrayLike, R: ArrayLike, W: ArrayLike, V: ArrayLike, *, noise: Any = None
+) -> Compensator:
+    """The best linear compensator of the plant's own order, in either time base.
+
+    It minimizes the average of ``x' Q x + u' R u`` and makes the loop mean-square stable, with
+    terms on A, B, C and D that it cannot see. The two gains depend on each other, so they are not
+    those of `mlqr` and `mlqe`. In discrete time u[t] uses y up to t - 1, as with `control.dlqe`.
+
+    The gains solve the four coupled equations that hold at an optimum. The cost and the loop's
+    stability are checked; that no other solution costs less is not proved.
+
+    Parameters
+    ----------
+    sys : StateSpace
+    Q, R : array_like
+        Positive semidefinite weights. A scalar stands for that multiple of the identity.
+    W, V : array_like
+        The covariances of additive white noise on the state and on the output; in continuous time,
+        their intensities.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+        Replaces the system's own noise.
+
+    Raises
+    ------
+    UnstabilizableError
+        If no compensator stabilizes the system in mean square. Its `limit` is the share of the
+        variances that can be tolerated.
+
+    Examples
+    --------
+    >>> torque = mn.NoiseTerm(B=[0, 1])
+    >>> sys = mn.mnss([[1, 0.1], [-1, 0.88]], [0, 0.1], [1, 0], 0, noise=torque)
+    >>> design = mn.mlqg(sys, 1, 1, np.diag([0, 0.01]), 0.001)
+    >>> round(design.cost, 6), mn.is_mean_square_stable(ct.feedback(sys, design.controller))
+    (0.236545, True)
+    """
+    model, _ = parse(
+        "mlqg", (state_space(sys),), noise, None, inputs=True, reading="noise and outputs"
+    )
+    plant, (n, m) = _plant(model), model.B.shape
+    covariance = block_diag(_checks.covariance(W, "W", n), _checks.covariance(V, "V", len(plant.C)))
+    K, L, cost = solve_compensator(plant, cost_of(Q, R, None, n, m).semidefinite(), covariance)
+    return Compensator(K, L, cost, mnss(sys.A, sys.B, sys.C, sys.D, model.dt))

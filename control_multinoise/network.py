@@ -1,0 +1,142 @@
+"""Systems behind links that lose packets."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks, _wiring
+from ._kernels.dense import Array
+from ._systems import doubt_noise, state_space
+from ._transport import connected, is_declared, record_of, with_terms
+from ._uncertain import Uncertain
+from .noise import NoiseTerm, term_names, whole_term
+from .statesp import MultNoiseStateSpace, mnss
+
+__all__ = ["packet_loss"]
+
+
+class _Link(NamedTuple):
+    """The chance of a loss for each signal; and each packet's name, signals and chance."""
+
+    loss: Array
+    packets: list[tuple[str, Array, float]]
+
+    @staticmethod
+    def of(probability: Any, name: str, labels: list[str], kind: str, independent: bool) -> "_Link":
+        size = len(labels)
+        if probability is None:
+            return _Link(np.zeros(size), [])
+        loss = _checks.real_array(probability, name)
+        loss = np.full(size, loss) if loss.ndim == 0 else _checks.vector(loss, name, size, kind)
+        if not ((loss >= 0) & (loss <= 1)).all():
+            raise _checks.BadValue(f"{name} must lie between 0 and 1, but is {loss}")
+        if independent or not size:
+            return _Link(loss, list(zip(labels, np.eye(size), loss.tolist(), strict=True)))
+        if np.ptp(loss):
+            raise _checks.BadValue(f"{kind}s that are lost together need one probability")
+        return _Link(loss, [(f"all {kind}s", np.ones(size), float(loss[0]))])
+
+    def system(self, hold: bool) -> Uncertain:
+        """The link by itself. Its states are the last values of the signals that it holds."""
+        I = np.eye(len(self.loss))
+        held = I[(self.loss > 0) & hold]
+
+        def matrix(arrived: Array, lost: Array) -> Array:
+            return np.vstack((held, I)) @ np.hstack((lost[:, None] * held.T, np.diag(arrived)))
+
+        terms = tuple(
+            whole_term(matrix(signals, -signals), len(held), p * (1 - p), f"loss of {label}")
+            for label, signals, p in self.packets
+        )
+        laws = tuple((k, p) for k, (*_, p) in enumerate(self.packets))
+        return Uncertain(matrix(1 - self.loss, self.loss), len(held), terms, laws=laws)
+
+
+def _between(record: Uncertain, before: Uncertain, after: Uncertain) -> Uncertain:
+    """The three in series, with the states and terms of `record` first."""
+    p, m = np.subtract(record.nominal.shape, record.n)
+    # The parts' inputs are (m, m, p) long, and their outputs (p, m, p).
+    inner = np.zeros((2 * m + p, 2 * p + m))
+    inner[:m, p : p + m], inner[2 * m :, :p] = np.eye(m), np.eye(p)
+    entry, leaving = np.eye(2 * m + p, m, -m), np.eye(p, 2 * p + m, p + m)
+    wiring = _wiring.Wiring([0, 1, 2], inner, entry, leaving, np.zeros((p, m)))
+    return connected(wiring, [record, before, after])
+
+
+def _with_products(system: MultNoiseStateSpace, link: _Link) -> Uncertain:
+    """Lost inputs that reach only B, with every product of two terms as a term of its own."""
+    record = record_of(system * np.diag(1 - link.loss))
+    own, factors = system._record.as_white(np.s_[: system.nstates, system.nstates :], True)
+    noise, laws = list[NoiseTerm](), list(record.laws)
+    for label, inputs, p in link.packets:
+        laws.append((record.own + len(noise), p))
+        noise.append(NoiseTerm(None, system.B * inputs, p * (1 - p), f"loss of {label}"))
+    # A loss also switches the input's own noise off.
+    for j, (label, inputs, p) in enumerate(link.packets):
+        for k, (name, term) in enumerate(zip(term_names(own), own, strict=True)):
+            if (B := term.B * inputs).any():
+                sources = factors[k] if k >= record.own else (k,)
+                laws.append((record.own + len(noise), (*sources, record.own + j)))
+                variance = term.variance * p * (1 - p)
+                noise.append(NoiseTerm(None, B, variance, f"{name} times loss of {label}"))
+    return with_terms(record, noise)._replace(laws=tuple(laws))
+
+
+def packet_loss(
+    sys: Any,
+    probability: ArrayLike | None = None,
+    *,
+    outputs: ArrayLike | None = None,
+    hold: bool = False,
+    independent: bool = True,
+) -> MultNoiseStateSpace:
+    """The system whose inputs or outputs are lost with the given probability in each step.
+
+    The result's matrices are the mean ones, and a new term for each packet, after the system's own
+    NoiseTerms, stands for the variation about that mean. Its moments are exactly those of the
+    lossy system, and `monte_carlo_response` draws real losses for it.
+
+    Parameters
+    ----------
+    sys : StateSpace
+        Discrete-time.
+    probability : float or array_like, optional
+        The probability that an input is lost, or one for each input.
+    outputs : float or array_like, optional
+        The same for the outputs.
+    hold : bool
+        Whether a lost value is replaced by the last one that arrived, and not by zero. That takes
+        a state for each signal that can be lost, after the system's own.
+    independent : bool
+        Whether each signal travels in a packet of its own. If not, all inputs are lost together,
+        and so are all outputs.
+
+    Examples
+    --------
+    >>> lossy = mn.packet_loss(mn.mnss(2, 1), 0.2)
+    >>> lossy.B, round(lossy.noise[0].variance, 9), lossy.noise[0].name
+    (array([[0.8]]), 0.16, 'loss of u[0]')
+    >>> mn.packet_loss(mn.mnss(2, 1), outputs=0.1, hold=True).state_labels
+    ['x[0]', 'held y[0]']
+    """
+    system = mnss(state_space(sys))
+    if not _checks.is_discrete(system.dt):
+        raise _checks.BadValue("packets are lost in discrete time: sample the system first")
+    if probability is None and outputs is None:
+        raise _checks.BadValue("give the probability of a loss: for the inputs, or as outputs=")
+    if not is_declared(sys):
+        doubt_noise("packet_loss", "wrap the system in mn.mnss")
+    names, hold = _wiring.signals(system), _checks.flag(hold, "hold")
+    independent = _checks.flag(independent, "independent")
+    before = _Link.of(probability, "probability", names["inputs"], "input", independent)
+    after = _Link.of(outputs, "outputs", names["outputs"], "output", independent)
+    feedthroughs = np.array([system.D, *(term.D for term in system.noise)])[:, :, before.loss > 0]
+    if not (hold or after.packets or system.parameters or feedthroughs.any()):
+        return system._like(_with_products(system, before))
+    record = _between(record_of(system), before.system(hold), after.system(hold))
+    signals = zip(names["inputs"] + names["outputs"], [*before.loss, *after.loss], strict=True)
+    held = [f"held {label}" for label, loss in signals if hold and loss]
+    is_distinct = len({*names["states"], *held}) == record.n
+    names["states"] = names["states"] + held if is_distinct else None
+    return MultNoiseStateSpace(record, dt=system.dt, **names)
