@@ -95,7 +95,9 @@ def packet_loss(
 
     The result's matrices are the mean ones, and a new term for each packet, after the system's own
     NoiseTerms, stands for the variation about that mean. Its moments are exactly those of the
-    lossy system, and `monte_carlo_response` draws real losses for it.
+    lossy system, and `monte_carlo_response` draws real losses for it. Additive noise on its outputs
+    comes after the link, so it is never lost. An `UnstabilizableError` about it gives a share of
+    the variances ``p (1 - p)``, which is not a share of the loss rate.
 
     Parameters
     ----------

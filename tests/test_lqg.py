@@ -278,3 +278,47 @@ CONTINUOUS = mn.mnss(-1, 1, 1, 0, 0, noise=mn.NoiseTerm(B=1))
 def test_errors(call, kind, message):
     with pytest.raises(kind, match=message):
         call()
+
+
+SPRING = ct.ss([[0, 1], [-4, -0.4]], [[0], [1]], [[1, 0]], 0)
+
+
+def with_gain_noise(plant, parts, variance):
+    noise = [mn.NoiseTerm(**{key: getattr(plant, key)}, variance=variance) for key in parts]
+    return mn.mnss(plant, noise=noise)
+
+
+@pytest.mark.parametrize(
+    ("sys", "R", "V", "cost"),
+    [
+        (with_gain_noise(ct.c2d(SPRING, 0.02), "C", 100), 1, 1e-3, 0.00582396),
+        (mn.packet_loss(mn.mnss(ct.c2d(SPRING, 0.1)), outputs=0.7), 0.01, 1e-4, 0.01507995),
+        (with_gain_noise(SPRING, "BC", 1), 1, 1e-3, 0.287894),
+    ],
+)
+def test_a_stable_plant_under_strong_noise(sys, R, V, cost):
+    """The costs are from a direct search over K and L on the Kronecker system."""
+    W = sys.B @ sys.B.T
+    assert mn.mlqg(sys, np.diag([1, 0]), R, W, V).cost == pytest.approx(cost, rel=2e-6)
+
+
+@pytest.mark.parametrize("dt", [0, 0.1])
+@pytest.mark.parametrize("variance", [0.3, 30, 3000])
+def test_noise_on_the_gains_never_makes_a_stable_plant_impossible(dt, variance):
+    sys, Q = with_gain_noise(ct.c2d(SPRING, dt) if dt else SPRING, "BC", variance), np.eye(2)
+    idle = np.trace(ref.lyapunov(mn.mnss(sys, noise=[]), Q))
+    assert mn.mlqg(sys, Q, 1, Q, 1e-3).cost <= idle * (1 + 1e-9)
+
+
+def test_ever_smaller_gains_serve_any_noise_on_a_double_integrator():
+    plant = ct.ss([[0, 1], [0, 0]], [[0], [1]], [[1, 0]], 0)
+    design = mn.mlqg(with_gain_noise(plant, "BC", 1e3), np.diag([1, 0]), 1, np.diag([0, 1]), 1e-3)
+    assert design.cost == pytest.approx(1.9775e12, rel=1e-4)  # Checked in 60 digits.
+
+
+def test_just_past_a_limit_that_is_approached_slowly():
+    """With an exact sensor, the limit is that of state feedback: 1 / (2 * pole)."""
+    plant = ct.ss([[0, 1], [24.5, 0]], [[0], [12.5]], [[1, 0]], 0)
+    with pytest.raises(mn.UnstabilizableError) as caught:
+        mn.mlqg(with_gain_noise(plant, "B", 0.11), np.diag([1, 0]), 1, np.diag([0, 156]), 1e-3)
+    assert 0.11 * caught.value.limit == pytest.approx(0.5 / 24.5**0.5, rel=1e-3)

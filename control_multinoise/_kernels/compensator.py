@@ -21,8 +21,9 @@ from .stability import ACCURACY, is_stable
 
 # The limit is followed until it moves by less than the first of these; the second still counts.
 _LIMIT_RTOL, _LIMIT_ACCURACY = 1e-8, 1e-4
-# Where ever larger gains keep gaining a little, a search that ends this far short blames the noise.
-_WELL_SHORT = 0.1
+# The noise is blamed only if the levels of this many stages rise by ever less, and would end short
+# even if they had this many times as far to go as that suggests.
+_SETTLING_STAGES, _ROOM = 3, 2.0
 # The share by which singular weights are made definite, for a first gain and for the limit.
 _PADDING = 1e-3
 # The most that the loop's own Lyapunov equation may be off, relative to its terms.
@@ -132,34 +133,38 @@ def _attempt(
     return None
 
 
-def _limit(plant: Plant, weights: list[Array]) -> tuple[float, bool]:
-    """The factor on the variances that a compensator is found for, and whether it is the limit."""
-    reached, limit, doubt = 0.0, np.inf, np.inf
+def _limit(plant: Plant, weights: list[Array]) -> tuple[float, float]:
+    """A factor on the variances that a compensator is found for; and about where such factors end,
+    which is inf if they have not begun to settle."""
+    levels = [0.0]
     with suppress(ValueError, ArithmeticError):
         coupling = _coupling(plant, weights)
         for stage in coupling.stages(1.0, 0.0):
-            share, reached = coupling.response.share, max(reached, stage.level)
-            limit, before = stage.level / (1 - share), limit
-            doubt = max(abs(limit / before - 1), share**2)
-            if doubt < _LIMIT_RTOL or reached > 1:
+            levels.append(max(levels[-1], stage.level))
+            if stage.level > 1 or _end(levels) < stage.level * (1 + _LIMIT_RTOL):
                 break
-    return (limit, True) if doubt < _LIMIT_ACCURACY and reached <= 1 else (reached, False)
+    return levels[-1], _end(levels) if levels[-1] <= 1 else np.inf
+
+
+def _end(levels: list[float]) -> float:
+    """Where rising levels end, with room to spare, if their steps shrink geometrically."""
+    if len(levels) <= _SETTLING_STAGES:
+        return np.inf
+    steps = np.diff(levels[-_SETTLING_STAGES - 1 :])
+    ratio = float(np.nan_to_num(steps[1:] / steps[:-1]).max())
+    return levels[-1] + _ROOM * steps[-1] * ratio / (1 - ratio) if ratio < 1 else np.inf
 
 
 def _give_up(plant: Plant, weights: list[Array]) -> NoReturn:
     definite = [x + _PADDING * np.eye(len(x)) for x in weights]
     _plain_gains(plant, definite)  # Raises if the nominal plant is at fault.
-    limit, is_sharp = _limit(plant, definite)
-    if 0 < limit < 1 - (_LIMIT_RTOL if is_sharp else _WELL_SHORT):
-        end = (
-            "The variances must stay below"
-            if is_sharp
-            else "Ever larger gains help a little, until precision runs out at"
-        )
+    limit, end = _limit(plant, definite)
+    if limit and end < 1:
+        rest = "" if end < limit * (1 + _LIMIT_ACCURACY) else f", or at most about {end:.3g} times"
         raise UnstabilizableError(
             "the noise is too strong: the nominal plant is stabilizable and detectable, but no "
             "linear compensator was found that makes the loop mean-square stable. "
-            f"{end} {limit:.6g} times their values",
+            f"The variances must stay below {limit:.6g} times their values{rest}",
             limit,
         )
     advice = ""

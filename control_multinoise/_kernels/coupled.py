@@ -28,9 +28,9 @@ from .noisefree import smith_inverse
 
 # A Smith series with this tail is exact to rounding.
 _EXACT_TAIL = 1e-7
-# The size changes by at most this factor in a step, and goes no further than the second number
-# times the weights, which it would then drown.
-_STRIDE, _LARGEST = 30.0, 1e14
+# The size changes by at most this factor in a step. It grows no further once the given weights
+# have less than the second number as their share of the cost, since no answer is accurate there.
+_STRIDE, _LEAST_SHARE = 30.0, 1e-11
 # In haste, each level's distance from 1 is found to this share. Size and shape move together once
 # the next size is within the second factor. Below the last share, there is likely no solution.
 _ROUGH, _NEAR, _HASTY_SHARE = 0.3, 1.5, 1e-6
@@ -44,6 +44,8 @@ _RESIDUAL, _PATIENCE, _LONG_PATIENCE = 2e-13, 8, 60
 _SETTLED_GAIN, _POLICY_STEPS = 0.2, 40
 # Singular weights stay singular, so this share of the diagonal is allowed for.
 _SLACK = 1e-9
+# An extrapolation keeps at least this share of the extras' diagonal. A negative one has no level.
+_KEPT = 0.3
 
 
 class Side:
@@ -160,10 +162,13 @@ class Coupling:
         roots = [floored(np.abs(M.diagonal())) ** -0.5 for M in self.split(self._weights + image)]
         return self._joined([np.outer(root, root) / len(root) ** 0.5 for root in roots])
 
-    def _is_semidefinite(self, extras: Array) -> bool:
+    def _is_plausible(self, extras: Array, image: Array) -> bool:
+        """Whether extrapolated extras keep some of their size, and the weights semidefinite."""
+        parts = zip(*map(self.split, (extras, image, self._weights + extras)), strict=True)
         return all(
-            is_definite(M + np.diag(_SLACK * floored(np.abs(M.diagonal()))))
-            for M in self.split(self._weights + extras)
+            (own.diagonal() >= _KEPT * plain.diagonal() - _SLACK * np.abs(M.diagonal())).all()
+            and is_definite(M + np.diag(_SLACK * floored(np.abs(M.diagonal()))))
+            for own, plain, M in parts
         )
 
     def _steps(self, size: float, slope: float | None = None) -> Iterator[float]:
@@ -180,7 +185,7 @@ class Coupling:
             proposal = self._mixer.proposal(image, residual)
             # A step against the plain iteration leads to a fixed point that repels it: a saddle.
             is_along = residual.dot((proposal - self.extras) * units) > 0
-            if not (is_along and self._is_semidefinite(proposal)):
+            if not (is_along and self._is_plausible(proposal, image)):
                 self._mixer.forget()
                 proposal, units = (self.extras + image) / 2, None  # The mean also ends a cycle.
             self.extras = proposal
@@ -206,8 +211,9 @@ class Coupling:
                 slope = (level / last.level - 1) / (size / last.size - 1)
             # With fixed gains the slope is the share. Gains that adapt make it steeper.
             yield (last := Stage(size, level, max(slope, self.response.share)))
-            if (size := last.next_size()) > _LARGEST:
+            if self.response.share < _LEAST_SHARE:
                 return
+            size = last.next_size()
 
     def solve_hastily(self) -> None:
         """Find the size roughly, and then move it together with the shape."""
