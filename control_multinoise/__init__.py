@@ -27,6 +27,8 @@ from .simulation import MomentResponse, MonteCarloResponse, moment_response, mon
 from .statefbk import mlqr, mlqr_finite
 from .statesp import MultNoiseStateSpace, mnss
 from .tradeoff import RobustTradeoff, robust_tradeoff
+from .tuning import RobustCompensator, RobustTuning, robust_lqg, robust_tune
+from .worstcase import WorstCaseGain, worst_case_gain
 from .xferfcn import mntf
 
 __version__ = "0.1.0"
@@ -39,11 +41,14 @@ __all__ = [
     "MultNoiseStateSpace",
     "NoiseTerm",
     "Parameter",
+    "RobustCompensator",
     "RobustDesign",
     "RobustMargin",
     "RobustTradeoff",
+    "RobustTuning",
     "UnstabilizableError",
     "UnstableError",
+    "WorstCaseGain",
     "covariance_noise",
     "entrywise_noise",
     "estimate_model",
@@ -65,8 +70,11 @@ __all__ = [
     "monte_carlo_response",
     "packet_loss",
     "robust_design",
+    "robust_lqg",
     "robust_margin",
     "robust_tradeoff",
+    "robust_tune",
     "stability_limit",
     "stabilizability_limit",
+    "worst_case_gain",
 ]

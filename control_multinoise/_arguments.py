@@ -13,7 +13,7 @@ from ._kernels.directions import Directions
 from ._kernels.dynamics import Dynamics
 from ._kernels.noisefree import slycot_module
 from ._systems import agreed_timebase, doubt_noise, doubt_timebase, state_space
-from ._transport import is_declared, record_of, with_terms
+from ._transport import is_declared, record_of, with_integrators, with_terms
 from ._uncertain import Uncertain
 from .noise import NoiseTerm, checked_terms, stack
 from .parameters import entries, nominal_of
@@ -37,6 +37,21 @@ class Model(NamedTuple):
     @property
     def discrete(self) -> bool:
         return _checks.is_discrete(self.dt)
+
+    @property
+    def period(self) -> float:
+        """The time that a step takes; 1 if that is not known, and in continuous time."""
+        return float(self.dt or 1)
+
+    def with_integrators(self, integral_action: Any) -> "Model":
+        """The model with integrators of C x after its states, for the C that a user gave."""
+        n, record = len(self.A), self.record
+        C = _checks.matrix(integral_action, "integral_action", None, n)
+        if record is None:
+            terms = [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in self.terms]
+            record = with_terms(Uncertain(np.hstack((self.A, self.B)), n), terms)
+        record = with_integrators(record, C, self.discrete)
+        return Model(*record.matrices()[:2], record.terms, self.dt, record)
 
     @property
     def variances(self) -> Array:

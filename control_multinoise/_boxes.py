@@ -9,13 +9,17 @@ from . import _checks
 from ._arguments import LARGEST, Model
 from ._family.exact import Exact
 from ._family.expressions.varying import lifted
-from ._family.loop import Plant
+from ._family.loop import Loop, Plant
+from ._family.system import System
 from ._kernels.dense import Array
 from ._systems import LOST_NOISE, caution
+from ._uncertain import before_sampling
 from .noise import term_names
 
 # Two sides that differ by less than this share differ only by the rounding of a range's ends.
 _SAME_SIDE = 1e-9
+# A mode that decays by more than this rate in one step cannot be told from zero.
+_FASTEST = 30.0
 
 
 class Box(NamedTuple):
@@ -76,6 +80,15 @@ def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = Fa
     return Box(_given(model, bounds, "bounds"), True)
 
 
+def without_terms(bounds: Any) -> Box:
+    """The box of a system in which nothing is uncertain, for the questions that allow that."""
+    if bounds is not None:
+        raise _checks.BadValue(
+            f"there are bounds, but no uncertain terms. If there were some: {LOST_NOISE}"
+        )
+    return Box(np.zeros((2, 0)))
+
+
 def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
     """The model in a box with these sides. One row stands for both."""
     _checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
@@ -85,11 +98,40 @@ def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
     weights = sides.max(0)
     if record is not None and (record.exact is not None or np.ptp(sides, axis=0).any()):
         matrix = lifted(lifted(record.matrix())[: len(G), : G.shape[1]])
-        exact = Exact(matrix, record.labels, record.guards, sides / np.where(weights, weights, 1))
-        # Terms that are not affine only in C or D, and defined everywhere, change nothing here.
-        if matrix.is_affine and not exact.guards and not np.ptp(sides, axis=0).any():
-            exact = None
+        exact = Exact.of(matrix, record.labels, record.guards, sides)
     return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided, exact)
+
+
+def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plant:
+    """The plant with the checked `decay=` and `time_varying=`."""
+    if (rate := _checks.number(decay, "decay")) < 0:
+        raise _checks.BadValue(
+            f"decay is the rate at which every mode must die away, so it cannot be negative: for "
+            f"poles to the left of {rate:g}, pass decay={-rate:g}"
+        )
+    if model.discrete and (rate := rate * model.period) > _FASTEST:
+        raise _checks.BadValue(
+            f"decay={decay:g} asks for poles within exp(-{rate:g}) of zero, which is below rounding"
+        )
+    return plant._replace(decay=rate, is_time_varying=_checks.flag(time_varying, "time_varying"))
+
+
+def uncertain_system(model: Model, sides: Array) -> System:
+    """A system with its inputs and outputs, in a box with these sides."""
+    record = model.record
+    assert record is not None
+    S = lifted(record.matrix())
+    return System(S, record.n, record.labels, sides, model.discrete)
+
+
+def easiest_loop(model: Model, sides: Array, one_sided: bool = False) -> Loop:
+    """A loop that is stable exactly where a model without inputs is, for constant terms.
+
+    If it was sampled as a whole, that is the loop as it was before, which is easier to prove.
+    """
+    if model.record is not None and (record := before_sampling(model.record)) is not None:
+        model = Model(record.matrices()[0], model.B, record.terms, 0, record)
+    return Loop(uncertain_plant(model, sides, one_sided), model.B.T)
 
 
 def for_the_paper(model: Model, plant: Plant, method: str) -> tuple[Model, Plant, bool]:

@@ -48,14 +48,13 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
         parts = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
         return np.concatenate(list(map(rates, parts))) + model.discrete
 
+    edge = np.exp(-margin.decay * model.period) if model.discrete else -margin.decay
     worst = margin.worst_case
     size = next((s for s in (margin.upper_scale, margin.scale) if 0 < s < np.inf), 1.0)
     if worst is None:
         # Zoom out until the boundary shows, to make plain how much the bound gives away.
         corners = np.where(vertices(len(chosen), True), reach[1], -reach[0])
-        sizes = (
-            s for s in size * _ZOOMS if not measure(centre + s * corners).max() <= model.discrete
-        )
+        sizes = (s for s in size * _ZOOMS if not measure(centre + s * corners).max() <= edge)
         size = next(sizes, size)
     worst = None if worst is None or np.delete(worst, chosen).any() else centre + worst[chosen]
     view = _VIEWS[len(chosen) - 1] * size * np.maximum(reach, _IDLE_SIDE * reach.max(0))
@@ -67,5 +66,5 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
     view = centre + view * [[-1], [1]]
     fault = "Not defined" if margin.is_undefined else "Worst case"
     return _plots.margin(
-        ax, title, measure, model.discrete, labels, box, view, centre, worst, fault
+        ax, title, measure, model.discrete, edge, labels, box, view, centre, worst, fault
     )

@@ -21,6 +21,8 @@ _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _DRAWING = threading.RLock()
 # A curve is cut off where it leaves its usual values by this many times their spread.
 _ROOM = 2.0
+# A plot of gains reaches down to the highest one divided by this.
+_GAIN_SPAN = 100.0
 
 
 class Band(NamedTuple):
@@ -122,6 +124,7 @@ def margin(
     title: str | None,
     measure: Callable[[Array], Array],
     discrete: bool,
+    edge: float,
     names: Sequence[str],
     box: Array,
     view: Array,
@@ -132,10 +135,13 @@ def margin(
     """Stability over one or two parameters, with the proved box (rows: low, high) and `worst`.
 
     `measure` gives the spectral radius or abscissa for rows of values, or NaN where the model
-    is not defined. `view` has the ends of the axes, `centre` is the nominal point, and `fault`
-    labels `worst`.
+    is not defined. It must stay below `edge`. `view` has the ends of the axes, `centre` is the
+    nominal point, and `fault` labels `worst`.
     """
-    (low, high), edge = view, float(discrete)
+    low, high = view
+    good, limit = (
+        ("Stable", "Stability boundary") if edge == discrete else ("Fast enough", "Required decay")
+    )
     box = np.clip(box, 2 * low - high, 2 * high - low)
     cross = {"color": _UNSTABLE, "marker": "X", "markersize": 9, "linestyle": "", "zorder": 4}
     with _styled():
@@ -151,8 +157,10 @@ def margin(
                 ends = np.array([np.nanmin(values), np.nanmax(values), edge])
                 ends = np.clip(ends, min(usual[0], edge) - room, max(usual[1], edge) + room)
                 axis.set_ylim(ends.min() - room / 20, ends.max() + room / 20)
-            axis.axhline(edge, color=_UNSTABLE, linestyle="--", label="Stability boundary")
-            axis.axvspan(*box[:, 0], color=_PROVED, alpha=0.2, linewidth=0, label="Proved stable")
+            axis.axhline(edge, color=_UNSTABLE, linestyle="--", label=limit)
+            axis.axvspan(
+                *box[:, 0], color=_PROVED, alpha=0.2, linewidth=0, label=f"Proved {good.lower()}"
+            )
             axis.set_ylabel("Spectral radius" if discrete else "Spectral abscissa")
             worst = None if worst is None else np.append(worst, edge)
         else:
@@ -166,7 +174,7 @@ def margin(
             lines = axis.plot(*centre, "k+", label="Nominal")
             axis.set_ylabel(names[1], **_AS_TEXT)
             axis.set_ylim(low[1], high[1])
-            extra = [Patch(color=_STABLE, label="Stable (sampled)")]
+            extra = [Patch(color=_STABLE, label=f"{good} (sampled)")]
         if worst is not None:
             lines += axis.plot(*worst, label=fault, **cross)
         axis.set_xlabel(names[0], **_AS_TEXT)
@@ -190,3 +198,28 @@ def tradeoff(
         if "label" in style.keywords:
             axis.legend()
         return _finished([axis], [lines], title)
+
+
+def gains(
+    ax: Any, title: str | None, frequencies: Array, curves: Array, bound: float
+) -> ControlPlot:
+    """Gain against frequency. The `curves` are the nominal one, the worst one, and samples."""
+    with _styled():
+        (axis,) = _axes(ax, 1, None)
+        samples = axis.loglog(frequencies, curves[2:].T, color="0.75", linewidth=0.6)
+        samples[0].set_label("Sampled plants")
+        lines = axis.loglog(frequencies, curves[0], color="black", label="Nominal")
+        lines += axis.loglog(frequencies, curves[1], color=_UNSTABLE, label="Worst case")
+        if bound < np.inf:
+            axis.axhline(bound, color=_PROVED, linestyle="--", label="Proved bound")
+        if top := curves.max():
+            # Far down the roll-off nothing is at stake, and it would flatten the peak.
+            seen = frequencies[(curves > top / _GAIN_SPAN).any(0)]
+            axis.set_xlim(seen[0], seen[-1])
+            highest = bound if bound < _GAIN_SPAN * top else top
+            axis.set_ylim(max(curves.min(), top / _GAIN_SPAN) / 1.2, 1.2 * highest)
+        axis.set_xlabel("Frequency [rad/time]")
+        axis.set_ylabel("Gain")
+        axis.grid(True, alpha=0.3)
+        axis.legend()
+        return _finished([axis], [lines + samples], title)

@@ -12,6 +12,8 @@ from ._uncertain import Uncertain
 _MOST_ROWS, _SHORTENED_ROWS = 20, 15
 # A system shows the directions of this many terms.
 _SHOWN_TERMS = 12
+# A gap below this needs no explaining.
+_CLOSED_GAP = 0.02
 
 
 def with_lists(value: Any) -> Any:
@@ -106,7 +108,12 @@ def _table(result: Any, record: Uncertain) -> list[str]:
 
 
 def _fault(result: Any) -> str:
-    return "undefined" if result.is_undefined else "unstable"
+    return "undefined" if result.is_undefined else "too slow" if result.decay else "unstable"
+
+
+def _faulty_plant(result: Any) -> str:
+    is_slow = result.decay and not result.is_undefined
+    return "a plant that is too slow" if is_slow else f"an {_fault(result)} plant"
 
 
 def _bracket(result: Any) -> str:
@@ -115,7 +122,9 @@ def _bracket(result: Any) -> str:
         percent = f"{100 * result.gap:.2g}" if result.gap < 0.1 else f"{100 * result.gap:.0f}"
         return f"{summary}, {_fault(result)} at {rounded_up(result.upper_scale)} (gap {percent}%)"
     if result.scale < float("inf"):
-        return f"{summary}; no unstable plant is known, so the gap to the true margin is open"
+        return (
+            f"{summary}; no {_fault(result)} plant is known, so the gap to the true margin is open"
+        )
     return summary
 
 
@@ -125,23 +134,52 @@ def _verdict(result: Any) -> str:
     if result.met is None:
         return f"{subject} undecided: there is no proof, and no plant in {it} is known to fail"
     if result.met:
-        return f"{subject} met: every plant in {it} is stable"
+        return (
+            f"{subject} met: every plant in {it} is {'fast enough' if result.decay else 'stable'}"
+        )
     if is_stated:
-        return f"{subject} not met: they hold an {_fault(result)} plant"
-    return (
-        f"{subject} not met: it holds an {_fault(result)} plant. Use weights= for the exact margin"
-    )
+        return f"{subject} not met: they hold {_faulty_plant(result)}"
+    return f"{subject} not met: it holds {_faulty_plant(result)}. Use weights= for the exact margin"
 
 
 def margin(result: Any, record: Uncertain) -> str:
     """The text of a RobustMargin whose loop has this record."""
-    holds = "constant or time-varying" if result.P is not None else "constant"
+    holds = (
+        "constant or time-varying" if result.P is not None or result.is_time_varying else "constant"
+    )
     box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
     claim = f"every {holds} {'value in the proved ranges' if record.parameters else box}"
     if result.sides is not None:
         claim = f"{rounded_down(result.scale)} times the stated ranges, with {holds} values"
-    lines = [f"Stable for {claim} (proved by {result.method})"]
+    quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
+    lines = [f"{quality} for {claim} (proved by {result.method})"]
     if result.is_first_order:
         lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
     lines += [*_table(result, record), _bracket(result)]
+    if result.is_time_varying and result.worst_case is not None and result.gap > _CLOSED_GAP:
+        lines.append("That point is constant. Values that vary in time can do harm sooner.")
     return "\n".join([*lines, _verdict(result)] if result.is_tolerance else lines)
+
+
+def gain(result: Any, record: Uncertain) -> str:
+    """The text of a WorstCaseGain whose system has this record."""
+    lower, upper = rounded_down(result.lower), rounded_up(result.upper)
+    bracket = f"between {lower} (attained) and {upper} (proved)"
+    if result.upper == np.inf:
+        bracket = f"at least {lower} (attained), and no upper bound could be proved"
+    if result.lower == np.inf:
+        bracket = "infinite, as it is with a feedthrough in continuous time"
+    name = "H2" if result.p == 2 else "H-infinity"
+    lines = [f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"]
+    centres, (below, above) = record.centres, result.sides
+    if record.terms:
+        columns = [
+            ["parameter" if record.parameters else "term", *record.names],
+            ["nominal", *(f"{x:.8g}" for x in centres)],
+            ["range", *map(_span, centres - below, centres + above)],
+            ["worst at", *(f"{x:.6g}" for x in result.worst_parameters.values())],
+        ]
+        lines += _aligned(columns, "terms")
+    if result.frequency is not None:
+        lines.append(f"That plant has its peak at the frequency {result.frequency:.6g}")
+    return "\n".join(lines)

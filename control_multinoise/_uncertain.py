@@ -22,6 +22,7 @@ from ._family.expressions.node import (
     value,
 )
 from ._family.expressions.program import Program
+from ._family.expressions.substitution import substituted
 from ._family.expressions.varying import Matrix, Varying, lifted
 from ._kernels.dense import Array, is_finite, quiet
 from .noise import NoiseTerm, has_output, stack, term_names, whole_direction, whole_term
@@ -262,6 +263,18 @@ def transformed(
     if result.exact is None or not result.own:
         return result
     white = lifted(operation(*(each.matrix(start, as_noise=True) for each, start in pairs)))
+    return result._replace(white=None if white.is_affine else white)
+
+
+def with_values(record: Uncertain, values: dict[Parameter, float]) -> Uncertain:
+    """The record with some of its Parameters fixed at these values."""
+    kept = [k for k, label in enumerate(record.labels) if label not in values]
+    like = [(record.terms[k].variance, record.terms[k].name) for k in kept]
+    parameters = tuple(each for each in record.parameters if each not in values)
+    S = substituted(record.matrix(), values)
+    result = inherited(_derived(S, record.n, like, parameters), [record])
+    # The values may have brought two NoiseTerms into a product.
+    white = lifted(substituted(S, {each: each.nominal for each in parameters}))
     return result._replace(white=None if white.is_affine else white)
 
 

@@ -1,5 +1,7 @@
 """The gain that tolerates most, or that serves a given box best: robust_design and its result."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,14 +9,15 @@ from numpy.typing import ArrayLike
 
 from . import _checks
 from ._arguments import Model, parse
-from ._boxes import Box, box_of, for_the_paper, uncertain_plant
+from ._boxes import Box, box_of, demanding, for_the_paper, uncertain_plant
 from ._costs import cost_of
 from ._design import choice, paper
 from ._design.largest import Proved
-from ._design.minimax import cost_matrix
+from ._design.state_gain import cost_matrix
 from ._family.loop import Plant
 from ._kernels.dense import Array, Poles, eigenvalues
 from ._progress import reporting
+from .errors import UnstabilizableError
 from .margins import RobustMargin, packaged
 
 __all__ = ["RobustDesign", "robust_design"]
@@ -53,9 +56,22 @@ class Problem(NamedTuple):
     weight: Array
     is_first_order: bool = False
 
+    @contextmanager
+    def explaining(self) -> Iterator[None]:
+        """Say what the decay has to do with a refusal."""
+        try:
+            yield
+        except UnstabilizableError as error:
+            if not self.plant.decay:
+                raise
+            rate = self.plant.decay / self.model.period
+            about = f"for the plant sped up by decay={rate:g}, as which a slower mode is unstable"
+            raise UnstabilizableError(f"{about}: {error}", error.limit) from None
+
     def finished(self, design: Proved) -> RobustDesign:
         """The public form of a gain and its bracket."""
-        loop, margin = design.loop, packaged(self.model, self.box, *design, self.is_first_order)
+        margin = packaged(self.model, self.box, *design, self.is_first_order)
+        loop = design.loop.without_decay
         return RobustDesign(loop.K, cost_matrix(loop, self.weight), eigenvalues(loop.F), margin)
 
 
@@ -68,6 +84,9 @@ def design_problem(
     weights: Any,
     bounds: Any,
     one_sided: Any,
+    integral_action: Any,
+    decay: Any,
+    time_varying: Any = False,
 ) -> Problem:
     Q, R, N = costs
     model, (Q, R, N) = parse(
@@ -80,9 +99,12 @@ def design_problem(
         optional={"N": N},
         reading="uncertainty",
     )
+    if integral_action is not None:
+        model = model.with_integrators(integral_action)
     weight = cost_of(Q, R, N, *model.B.shape).semidefinite()
     box = box_of(model, weights, bounds, may_be_endless=True)
-    return Problem(model, box, uncertain_plant(model, box.sides, one_sided), weight)
+    plant = uncertain_plant(model, box.sides, one_sided)
+    return Problem(model, box, demanding(plant, model, decay, time_varying), weight)
 
 
 def robust_design(
@@ -95,6 +117,9 @@ def robust_design(
     weights: Any = None,
     bounds: Any = None,
     one_sided: bool = False,
+    integral_action: ArrayLike | None = None,
+    decay: float = 0.0,
+    time_varying: bool = False,
     method: str = "auto",
     backoff: float = 0.01,
     progress: bool | None = None,
@@ -105,6 +130,9 @@ def robust_design(
     a box at low cost: that of `bounds`, or else the Parameters' ranges. With neither, or with
     `weights`, it maximizes the margin. Bare matrices are discrete-time unless ``dt=0`` is given.
 
+    The margin is proved. That no other gain does better is not: "auto" and "direct" are optimal
+    only locally.
+
     Parameters
     ----------
     Q, R, N : array_like
@@ -114,6 +142,15 @@ def robust_design(
     bounds : array_like or dict, optional
         The box that the gain must be proved for: one number for each term, or one for all.
         ``np.inf`` asks for the largest margin.
+    integral_action : array_like, optional
+        As for `mlqr`: a matrix C. Integrators of ``C x`` are appended to the state, and Q, N and K
+        cover them too.
+    decay : float
+        As for `robust_margin`: every plant of the box must decay faster than this. The cost that
+        is minimized is then weighted by ``exp(2 * decay * t)``. The result's S is not.
+    time_varying : bool
+        As for `robust_margin`. "auto" and "direct" then find the gain together with one Lyapunov
+        matrix: for `bounds`, with the least bound on the cost.
     method : str
         "shared" is the paper's Algorithm 1 (with ``one_sided=True``, as printed) and "auxiliary"
         its Algorithm 2, each with its own bound. "direct" optimizes the gain against the worst
@@ -149,13 +186,24 @@ def robust_design(
     array([[26.,  7.]])
     """
     problem = design_problem(
-        "robust_design", args, (Q, R, N), noise, dt, weights, bounds, one_sided
+        "robust_design",
+        args,
+        (Q, R, N),
+        noise,
+        dt,
+        weights,
+        bounds,
+        one_sided,
+        integral_action,
+        decay,
+        time_varying,
     )
     method = _checks.choice(method, "method", choice.METHODS)
     backoff, (model, box, plant, weight, _) = _checks.fraction(backoff, "backoff"), problem
     if method in paper.ALGORITHMS:
         model, plant, is_first_order = for_the_paper(model, plant, method)
         problem = Problem(model, box, plant, weight, is_first_order)
-    with reporting("robust_design", _checks.optional_flag(progress, "progress")) as report:
+    progress = _checks.optional_flag(progress, "progress")
+    with reporting("robust_design", progress) as report, problem.explaining():
         design = choice.design(plant, weight, method, backoff, box.is_tolerance, report)
     return problem.finished(design)

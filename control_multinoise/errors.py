@@ -1,5 +1,7 @@
 """The errors that say why a problem has no answer, and the one warning."""
 
+from typing import Any
+
 from control import ControlArgument
 from numpy.linalg import LinAlgError
 
@@ -23,7 +25,21 @@ class NoOptimum(BadValue, LinAlgError):
 
 
 class UnstableError(LinAlgError):
-    """The loop is not (mean-square) stable, and the question needs it to be."""
+    """The loop is not (mean-square) stable, and the question needs it to be.
+
+    Attributes
+    ----------
+    worst_case : ndarray or None
+        If the fault lies with one plant of a box, its deviations, as `perturbed` takes them.
+    worst_parameters : dict or None
+        Its values by name, as `at` takes them.
+    """
+
+    def __init__(
+        self, message: str = "", worst_case: Any = None, worst_parameters: Any = None
+    ) -> None:
+        super().__init__(message)
+        self.worst_case, self.worst_parameters = worst_case, worst_parameters
 
 
 class UnstabilizableError(LinAlgError):

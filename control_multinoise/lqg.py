@@ -1,6 +1,6 @@
 """The estimator and the compensator under multiplicative noise."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from ._costs import cost_of
 from ._kernels.compensator import Plant, solve_compensator
 from ._kernels.dense import Array, Poles, eigenvalues
 from ._kernels.estimator import solve_estimator
+from ._results import Result
 from ._systems import state_space
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -52,7 +53,8 @@ def mlqe(
     measured : bool
         Whether the estimator sees each term's value as it happens, as with lost packets, and uses
         the true A and C of that step. This is the dual of `mlqr`. If not, the states that the
-        noise multiplies must be mean-square stable.
+        noise multiplies must be mean-square stable. The noise v is added after any link. Where it
+        is lost with its packet, at the rate p of `packet_loss`, pass ``(1 - p) * RN``.
 
     Returns
     -------
@@ -70,13 +72,17 @@ def mlqe(
 
     Examples
     --------
+    Half the measurements are lost, each with its noise of variance 1:
+
     >>> lossy = mn.packet_loss(mn.mnss(-1.25, 1), outputs=0.5)
-    >>> mn.mlqe(lossy, 1, 1, measured=True)[0].round(3)
-    array([[-1.051]])
+    >>> mn.mlqe(lossy, 1, 0.5 * 1, measured=True)[0].round(3)
+    array([[-1.107]])
     """
-    if args and not isinstance(args[0], InputOutputSystem):
-        if len(args) < 3:
-            raise ControlArgument("call mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN)")
+    head = 1 if args and isinstance(args[0], InputOutputSystem) else 3
+    given = len(args) - head + (QN is not None) + (RN is not None)
+    if len(args) < head or given != 2:
+        raise ControlArgument("call mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN), each argument once")
+    if head == 3:
         args, noise = (
             (mnss(*args[:3], 0, dt=True if dt is None else dt, noise=noise), *args[3:]),
             None,
@@ -101,7 +107,7 @@ def mlqe(
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Compensator:
+class Compensator(Result):
     """The result of `mlqg`.
 
     It stands for ``u = -K xhat``, with ``xhat[t+1] = A xhat + B u + L (y - C xhat - D u)``.
@@ -127,9 +133,6 @@ class Compensator:
         plant, K, L = self.plant, self.K, self.L
         A = plant.A - plant.B @ K - L @ (plant.C - plant.D @ K)
         return mnss(A, L, K, 0, plant.dt).nominal
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
         K, L = (np.array2string(M, precision=6, prefix="K = ") for M in (self.K, self.L))

@@ -1,6 +1,6 @@
 """How far a model may be wrong: robust_margin and its result."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,17 +9,21 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _margin_plot, _printout
 from ._arguments import Model, parse
-from ._boxes import Box, box_of, for_the_paper, uncertain_plant
+from ._boxes import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
+from ._design.largest import RTOL
+from ._family.blocks import growth_rates
 from ._family.expressions.varying import joined
 from ._family.loop import Loop
 from ._kernels.dense import Array, is_definite
 from ._kernels.dynamics import feedback_map
-from ._kernels.stability import require_stable
-from ._progress import reporting
+from ._kernels.stability import is_stable, require_stable
+from ._progress import Report, reporting
 from ._proof.margin import METHODS, Ask, Bracket, margin
 from ._proof.shared import COROLLARIES
+from ._results import Result, values_at
 from ._systems import hinting_timebase
-from ._uncertain import before_sampling, transformed
+from ._uncertain import transformed
+from .errors import UnstableError
 from .noise import NoiseTerm
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -27,7 +31,7 @@ __all__ = ["RobustMargin", "robust_margin"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustMargin:
+class RobustMargin(Result):
     """A box of parameters on which a loop is proved stable. It prints as a table.
 
     Attributes
@@ -71,6 +75,10 @@ class RobustMargin:
         Whether the model is not defined at `worst_case`, as past a mass of zero.
     is_first_order : bool
         Whether one of the paper's methods answered for ``sys.first_order``, not for `sys`.
+    decay : float
+        The rate that was asked for. If it is not zero, "stable" above means faster than that.
+    is_time_varying : bool
+        Whether errors that vary in time were asked for. `worst_case` is still a constant one.
     """
 
     scale: float
@@ -85,6 +93,8 @@ class RobustMargin:
     sides: Array | None = None
     is_undefined: bool = False
     is_first_order: bool = False
+    decay: float = 0.0
+    is_time_varying: bool = False
 
     @property
     def met(self) -> bool | None:
@@ -125,10 +135,7 @@ class RobustMargin:
     @property
     def worst_parameters(self) -> dict[str, float] | None:
         """The values at `worst_case` by name, as `MultNoiseStateSpace.at` takes them."""
-        if self.worst_case is None:
-            return None
-        record = self.loop._record
-        return dict(zip(record.names, (record.centres + self.worst_case).tolist(), strict=True))
+        return None if self.worst_case is None else values_at(self.loop._record, self.worst_case)
 
     def plot(self, ax: Any = None, *, terms: Any = None, title: str | None = None) -> ControlPlot:
         """Plot stability against one term, or the stable region of a pair, with the proved box.
@@ -137,9 +144,6 @@ class RobustMargin:
         held at their nominal values. The picture is sampled; only the box is proved.
         """
         return _margin_plot.drawn(self, ax, terms, title)
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def __repr__(self) -> str:
         return _printout.margin(self, self.loop._record)
@@ -169,9 +173,7 @@ def packaged(
     """The public form of a bracket."""
     sides, worst, is_undefined = box.sides[[loop.one_sided * 1, 1]], found.worst, False
     if worst is not None:
-        chart = loop.plant.chart()
-        is_undefined = chart is not None and bool(chart.at(worst[None])[1][0])
-        worst = worst * np.where(worst > 0, *loop.plant.sides[::-1]) + 0.0
+        is_undefined, worst = loop.plant.is_undefined(worst), loop.plant.deviations(worst)
     scale, method, P = found.proof
     return RobustMargin(
         float(scale),
@@ -181,27 +183,36 @@ def packaged(
         P,
         worst,
         found.upper,
-        _closed_system(model, loop),
+        _closed_system(model, loop.without_decay),
         box.is_tolerance,
         sides if box.is_stated else None,
         is_undefined,
         is_first_order,
+        float(f"{loop.plant.decay / model.period:.15g}"),
+        loop.plant.is_time_varying,
     )
 
 
-def _require_stable(loop: Loop, dt: Any, is_closed: bool) -> None:
+def _require_stable(loop: Loop, model: Model, is_closed: bool) -> None:
     which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
-    with hinting_timebase(loop.F, dt):
-        require_stable(loop.nominal, f"the nominal {which} is not stable, so it has no margin")
+    plain = loop.without_decay
+    with hinting_timebase(plain.F, model.dt):
+        require_stable(plain.nominal, f"the nominal {which} is not stable, so it has no margin")
+    if loop.plant.decay and not is_stable(loop.nominal):
+        slowest = growth_rates(plain)(np.zeros((1, len(loop.weights))))[0]
+        rate = -(np.log1p(slowest) if loop.discrete else slowest) / model.period
+        raise UnstableError(
+            f"the nominal {which} decays at the rate {rate:.6g}, so it has no margin for "
+            f"decay={loop.plant.decay / model.period:g}"
+        )
 
 
-def _in_continuous_time(model: Model, box: Box, one_sided: bool) -> Loop | None:
-    """A loop that was sampled as a whole, as it was before. That has the same margin, and is
-    easier to prove."""
-    if model.record is None or model.B.size or (record := before_sampling(model.record)) is None:
-        return None
-    before = Model(record.matrices()[0], model.B, record.terms, 0, record)
-    return Loop(uncertain_plant(before, box.sides, one_sided), model.B.T)
+def bracketed(system: MultNoiseStateSpace, box: Box, report: Report) -> RobustMargin:
+    """The margin of a loop that a design has proved for the box, or with the box as its shape."""
+    model, _ = parse("margin", (system,), None, None, inputs=False, reading="uncertainty")
+    ask = Ask.BOTH if box.is_tolerance else Ask.MARGIN
+    found = margin(easiest_loop(model, box.sides), "auto", np.eye(len(model.A)), RTOL, ask, report)
+    return packaged(model, box, Loop(uncertain_plant(model, box.sides, False), model.B.T), found)
 
 
 def robust_margin(
@@ -212,6 +223,8 @@ def robust_margin(
     weights: Any = None,
     bounds: Any = None,
     one_sided: bool = False,
+    decay: float = 0.0,
+    time_varying: bool = False,
     method: str = "auto",
     Q: ArrayLike | None = None,
     rtol: float = 0.01,
@@ -240,6 +253,12 @@ def robust_margin(
         it is `met`. "auto" stops as soon as it knows, so its `scale` is then not the margin.
     one_sided : bool
         Consider only ``mu >= 0``.
+    decay : float
+        A rate that every pole must beat: real parts below ``-decay``, or in discrete time sizes
+        below ``exp(-decay * dt)``, with ``dt=True`` counting as 1.
+    time_varying : bool
+        Whether the terms may change in time, as fast as they like. The proof is then one Lyapunov
+        matrix for the whole box. The paper's methods always give one.
     method : str
         "auto" brackets the true margin, and is never below the others that need no extra.
         "shared" is the paper's Theorem 3.2, and "shared-zeta", "shared-linear" and "shared-eig"
@@ -263,7 +282,7 @@ def robust_margin(
     Raises
     ------
     UnstableError
-        If the nominal loop is not stable.
+        If the nominal loop is not stable, or slower than `decay`.
 
     Examples
     --------
@@ -294,10 +313,11 @@ def robust_margin(
     plant, is_first_order = uncertain_plant(model, box.sides, one_sided), False
     if method != "auto":
         model, plant, is_first_order = for_the_paper(model, plant, method)
-    loop = Loop(plant, K)
-    easier = _in_continuous_time(model, box, one_sided) if method == "auto" else None
+    loop = Loop(plant := demanding(plant, model, decay, time_varying), K)
+    is_plain = method == "auto" and not (m or plant.decay or plant.is_time_varying)
+    easier = easiest_loop(model, box.sides, one_sided) if is_plain and plant.exact else None
     ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
     with reporting("robust_margin", _checks.optional_flag(progress, "progress")) as report:
-        _require_stable(easier or loop, model.dt, is_closed)
+        _require_stable(easier or loop, model, is_closed)
         found = margin(easier or loop, method, Q, rtol, ask, report)
     return packaged(model, box, loop, found, is_first_order)

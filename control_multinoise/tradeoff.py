@@ -12,6 +12,7 @@ from ._design.curve import curve
 from ._digits import rounded_down
 from ._kernels.dense import Array
 from ._progress import reporting
+from ._results import Result
 from .design import RobustDesign, design_problem
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
@@ -21,7 +22,7 @@ _MOST_POINTS = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class RobustTradeoff:
+class RobustTradeoff(Result):
     """Designs in order of rising cost and rising margin. It prints as a table.
 
     Attributes
@@ -55,9 +56,6 @@ class RobustTradeoff:
     def gains(self) -> Array:
         return np.array([design.K for design in self.designs])
 
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), (self.designs,)
-
     def __repr__(self) -> str:
         pairs = enumerate(zip(self.scales, self.costs, strict=True))
         rows = (f"{k:6}  {rounded_down(scale):>12}  {cost:12.6g}" for k, (scale, cost) in pairs)
@@ -85,6 +83,8 @@ def robust_tradeoff(
     weights: Any = None,
     bounds: Any = None,
     one_sided: bool = False,
+    integral_action: ArrayLike | None = None,
+    decay: float = 0.0,
     points: int = 12,
     progress: bool | None = None,
 ) -> RobustTradeoff:
@@ -96,7 +96,7 @@ def robust_tradeoff(
 
     Parameters
     ----------
-    Q, R, N, noise, dt, weights, one_sided, progress
+    Q, R, N, noise, dt, weights, one_sided, integral_action, decay, progress
         As for `robust_design`.
     bounds : array_like or dict, optional
         Use direct designs for ever larger shares of this box instead. Their proved margins are
@@ -113,10 +113,20 @@ def robust_tradeoff(
     (array([0.41, 9.94]), array([  313., 20248.]))
     """
     problem = design_problem(
-        "robust_tradeoff", args, (Q, R, N), noise, dt, weights, bounds, one_sided
+        "robust_tradeoff",
+        args,
+        (Q, R, N),
+        noise,
+        dt,
+        weights,
+        bounds,
+        one_sided,
+        integral_action,
+        decay,
     )
     points = _checks.count(points, "points", 2, _MOST_POINTS)
-    with reporting("robust_tradeoff", _checks.optional_flag(progress, "progress")) as report:
+    progress = _checks.optional_flag(progress, "progress")
+    with reporting("robust_tradeoff", progress) as report, problem.explaining():
         designs = curve(problem.plant, problem.weight, points, problem.box.is_tolerance, report)
     # A gain on the way is not meant to serve the box. But stated ranges are worth a verdict.
     problem = problem._replace(box=problem.box._replace(is_tolerance=problem.box.is_stated))

@@ -5,6 +5,7 @@ import warnings
 
 import numpy as np
 import scipy.linalg
+import scipy.optimize
 
 import control_multinoise as mn
 
@@ -286,3 +287,34 @@ def compensated_cost(sys, F, L, K, Q, R, W, V):
         return np.inf
     X = lyapunov(loop, scipy.linalg.block_diag(W, L @ V @ L.T))
     return np.vdot(X, scipy.linalg.block_diag(Q, K.T @ R @ K))
+
+
+def static_problem(seed, n, m, p, dt=0):
+    """An unstable (A, B, C) that some static output feedback, also given, is known to stabilize."""
+    rng = np.random.default_rng(seed)
+    F, B, C = (rng.standard_normal(shape) / n**0.5 for shape in ((n, n), (n, m), (p, n)))
+    poles = np.linalg.eigvals(F)
+    F = 0.9 * F / np.abs(poles).max() if dt else F - (poles.real.max() + 0.1) * np.eye(n)
+    K = rng.standard_normal((m, p))
+    while growth(F + B @ K @ C, dt) < 0:
+        K *= -2
+    return F + B @ K @ C, B, C, K
+
+
+def best_static_norm(A, B, C, K, dt=0):
+    """From a gain that stabilizes, by BFGS: the least H2 norm from noise on x to (x, u)."""
+    I = np.eye(len(A))
+
+    def cost(k):
+        G = k.reshape(K.shape) @ C
+        F = A - B @ G
+        if growth(F, dt) >= 0:
+            return 1e3, 0 * k
+        solve = (
+            scipy.linalg.solve_discrete_lyapunov if dt else scipy.linalg.solve_continuous_lyapunov
+        )
+        P, Y = (solve(M, X if dt else -X) for M, X in ((F.T, I + G.T @ G), (F, I)))
+        slope = 2 * (G - B.T @ P @ (F if dt else I)) @ Y @ C.T
+        return np.log(P.trace()), slope.ravel() / P.trace()
+
+    return np.exp(scipy.optimize.minimize(cost, K.ravel(), jac=True, method="BFGS").fun / 2)

@@ -3,8 +3,10 @@
 import ast
 import re
 import runpy
+import warnings
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -16,7 +18,11 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 
 def example(name):
-    return runpy.run_path(str(DOCS / "examples" / f"{name}.py"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*non-interactive")
+        found = runpy.run_path(str(DOCS / "examples" / f"{name}.py"))
+    plt.close("all")
+    return found
 
 
 def test_readme(capsys):
@@ -69,6 +75,16 @@ def test_portfolio():
     left = (1 - b @ np.linalg.solve(risk + np.outer(b, b), b)) ** 4
     for mean, deviation in found["frontier"]:
         assert deviation**2 == pytest.approx(left / (1 - left) * (mean - 1.04**4) ** 2)
+
+
+def test_motor_pi():
+    found = example("motor_pi")
+    assert found["tuned"].objective == pytest.approx(1.700, rel=0.003)
+
+
+def test_two_masses():
+    found = example("two_masses")
+    assert found["plain_margin"].upper_scale < 0.14 and found["design"].cost <= 14.5
 
 
 def test_data_to_controller():

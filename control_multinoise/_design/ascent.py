@@ -3,10 +3,11 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from .._family.loop import Plant
-from .._kernels.dense import Array, norm
+from .._kernels.dense import Array
 from .._progress import Report
 from .._proof.budget import SECOND, Budget
 from .optimizer import Candidate, Optimizer, Round, margin_of
+from .state_gain import GainCost
 
 # The work of a whole ascent, and the share of it for the first rough climb.
 WORK, _FIRST_SHARE = 20 * SECOND, 0.2
@@ -64,18 +65,16 @@ class _Climb:
 class Ascent:
     """Climbs from each of some gains. `starts` are those, in order, with their margins."""
 
-    def __init__(self, plant: Plant, weight: Array, gains: Sequence[Array], report: Report) -> None:
-        self._optimizer = optimizer = Optimizer(plant, weight, Budget(WORK, report))
+    def __init__(self, optimizer: Optimizer, gains: Sequence[Array]) -> None:
+        self._optimizer = optimizer
         self.starts = [optimizer.confirmed(optimizer.search(K)) for K in gains]
         ranked = sorted(self.starts, key=margin_of, reverse=True)
-        optimizer.objective.weigh_evenly(ranked[0].K)
         self._climbs = [_Climb(optimizer, start) for start in ranked]
 
     def _is_outdone(self, climb: _Climb) -> bool:
-        units = self._optimizer.objective.gain_units
-        K = climb.rounds[-1].candidate.K * units
+        K = climb.rounds[-1].candidate.K
         return climb.is_left_behind(max(other.margin for other in self._climbs)) or any(
-            norm(each.candidate.K * units - K) < _MET * norm(K)
+            self._optimizer.objective.is_near(K, each.candidate.K, _MET)
             for other in self._climbs
             if other.margin > climb.margin
             for each in other.rounds
@@ -101,3 +100,10 @@ class Ascent:
             yield from self._rough(climb, _FIRST_SHARE / 2)
         for climb in sorted(self._climbs, key=lambda climb: -climb.margin):
             yield from self._fine(climb)
+
+
+def ascent_of_gains(plant: Plant, weight: Array, gains: Sequence[Array], report: Report) -> Ascent:
+    """The ascent from some state gains, with their cost as the barrier."""
+    ascent = Ascent(Optimizer(cost := GainCost(plant, weight, Budget(WORK, report))), gains)
+    cost.weigh_evenly(max(ascent.starts, key=margin_of).K)
+    return ascent

@@ -17,9 +17,10 @@ from .._progress import Report, stage
 from .._proof.budget import BRIEF, FULL, Budget
 from .._proof.margin import bracket, decided
 from . import paper
-from .ascent import WORK, Ascent
+from .ascent import WORK, ascent_of_gains
 from .optimizer import Candidate, Optimizer, margin_of
 from .paper import Design
+from .state_gain import GainCost
 
 # A shape keeps this many bits, so that boxes which differ only in size have the very same one.
 _SHAPE_BITS = 24
@@ -37,7 +38,7 @@ _INFLATIONS, _MENDS, _CHEAP_WORK = (1.0, 1.3, 1.8, 2.5), 3, BRIEF / 2
 
 def _rungs(plant: Plant, weight: Array, starts: list[Array], report: Report) -> Iterator[Candidate]:
     """The starts, some gains of the ascent from them, and its best."""
-    ascent = Ascent(plant, weight, starts, report)
+    ascent = ascent_of_gains(plant, weight, starts, report)
     yield from sorted(ascent.starts, key=margin_of, reverse=True)
     last = max(ascent.starts, key=margin_of)
     for part in (ascent.first(), ascent.rest()):
@@ -89,7 +90,7 @@ def _cheapened(
 ) -> Design:
     """The cheapest gain that can be proved for the unit box, if it is cheaper than `served`."""
     plant = served.loop.plant
-    optimizer = Optimizer(plant, weight, Budget(WORK, report))
+    optimizer = Optimizer(GainCost(plant, weight, Budget(WORK, report)))
     ceiling = optimizer.worst_cost(served.loop.K, 1.0)[1]
     for scale in _INFLATIONS:
         K = served.loop.K if scale == 1 else next(ladder.tolerating(scale * size), None)

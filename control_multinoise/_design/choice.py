@@ -8,6 +8,7 @@ from .._proof.margin import Bracket, bracket
 from . import paper
 from .box import for_box
 from .largest import RTOL, Proved, most_robust
+from .quadratic import time_varying
 
 METHODS = ("auto", *paper.ALGORITHMS, "direct")
 
@@ -19,6 +20,8 @@ def design(
     if method in paper.ALGORITHMS:
         loop, proof = paper.by_algorithm(plant, weight, method, backoff, has_box)
         return Proved(loop, Bracket(proof))
+    if plant.is_time_varying:
+        return time_varying(plant, weight, backoff, has_box, report)
     if not has_box:
         return most_robust(plant, weight, backoff, report, is_exhaustive=method == "direct")[0]
     loop, proof = for_box(plant, weight, backoff, stage(report, 0, 0.8))

@@ -17,8 +17,8 @@ from ..errors import BadValue
 from . import paper
 from .box import for_box
 from .largest import RTOL, Proved, most_robust
-from .minimax import cost_matrix
 from .paper import Design
+from .state_gain import cost_matrix
 
 # The default of `robust_design`, so that the curve ends at its gain.
 BACKOFF = 0.01

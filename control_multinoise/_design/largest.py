@@ -11,7 +11,7 @@ from .._progress import Report, stage
 from .._proof.budget import BRIEF, FULL
 from .._proof.margin import Bracket, bracket, searched
 from . import paper
-from .ascent import Ascent
+from .ascent import ascent_of_gains
 from .optimizer import Candidate, margin_of
 
 # The gap to which the margins of designs are bracketed.
@@ -100,7 +100,9 @@ def most_robust(
     `must_be_maximum`, a margin that ever larger gains would raise is an error.
     """
     designs, of_the_paper = _classical(plant, weight, backoff)
-    ascent = Ascent(plant, weight, [design.loop.K for design in designs], stage(report, 0, 0.5))
+    ascent = ascent_of_gains(
+        plant, weight, [design.loop.K for design in designs], stage(report, 0, 0.5)
+    )
     if must_be_maximum and not is_exhaustive:
         _require_finite_gain(plant, max(ascent.starts[:of_the_paper], key=margin_of))
     climbed, proving = list(ascent.first()), stage(report, 0.1, 0.5 if is_exhaustive else 1)

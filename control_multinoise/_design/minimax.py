@@ -1,183 +1,73 @@
-"""The cost of a gain on the plants of a box, and the gain that is best for the worst of a few."""
+"""The point at which the largest of some smooth values is least, by SLSQP."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize
 
-from .._family.loop import Loop, Plant
-from .._kernels.balance import units
-from .._kernels.dense import Array, sym, whitener
-from .._kernels.dynamics import feedback_map, growth, increment
-from .._kernels.lyapunov import batch_solver
-from .._kernels.riccati import padded
-from .._kernels.stability import solve_lyapunov
-from .._proof.budget import CALL, Budget
-from .._proof.search import climb
+from .._kernels.dense import Array
 
 # Up to this many states, a cost takes little more than its calls.
 SMALL_STATES = 20
-# SLSQP's work grows as the cube of the unknowns, and outweighs the costs' past this many.
-_MAX_UNKNOWNS = 100
-# Its iterations in a round, fewer where costs are dear; and its accuracy, on the log cost.
-_ITERATIONS, _ITERATIONS_IF_LARGE, _ACCURACY = 30, 8, 1e-6
-# An unstable plant counts as this much more log cost, from which the line search backs off.
-_UNSTABLE_COST = 30.0
-# A cost that is blind to a mode would let the gain push it to the boundary, so it gets this share.
-_BLIND_SHARE = 1e-7
-# States that cost next to nothing still count, as this share of their own cost.
-_EVEN_RIDGE = 1e-6
 # A climb halves its stride at each turn, so this many steps place a peak to under 1%.
-_CLIMB_STEPS = 12
+CLIMB_STEPS = 12
+# The accuracy of the values, which are logarithms.
+_ACCURACY = 1e-6
+# An unstable plant counts as this much more, from which the line search backs off.
+_UNSTABLE_COST = 30.0
+# SLSQP meets a limit only to about this.
+_LEEWAY = 1e-9
 
 
-def cost_matrix(loop: Loop, weight: Array) -> Array:
-    """The checked cost matrix of a gain on the nominal plant."""
-    feedback = feedback_map(loop.K)
-    return solve_lyapunov(loop.nominal, sym(feedback.T @ weight @ feedback))
+def minimax(
+    evaluate: Callable[[Array], tuple[Array, Array]],
+    size: int,
+    iterations: int,
+    reach: float | None = None,
+    limits: tuple[Array, Array] | None = None,
+) -> tuple[Array, float]:
+    """The best z that is seen from zero on, and by how much it lowers the largest value.
 
-
-class _Costs(NamedTuple):
-    """For each plant: the log cost (inf if unstable), and what its derivatives are made of."""
-
-    logs: Array
-    S: Array
-    Y: Array  # The state covariance, divided by the cost.
-    B: Array
-    adjoint: Array  # A change dF of the loop changes the log cost by 2 <dF, adjoint>.
-
-
-class Objective:
-    """The log of trace(start @ S), for the cost matrix S of a gain on a plant of the box.
-
-    Gains go in and come out in the plant's units.
+    `evaluate` gives the values and their slopes, in units that bend them by about one. No entry of
+    z passes `reach`, and ``rows @ z`` stays below the `limits` (rows, ends).
     """
+    best, first = np.zeros(size), evaluate(np.zeros(size))
+    if not (lowest := (offset := first[0].max())) < np.inf:
+        return best, 0.0
+    rows, ends = limits or (np.empty((0, size)), np.empty(0))
+    cache = {best.tobytes(): first}
 
-    def __init__(self, plant: Plant, weight: Array, budget: Budget) -> None:
-        n = self.n = len(plant.G)
-        self.discrete, self.one_sided = plant.discrete, plant.one_sided
-        scale = units(plant.dynamics(plant.weights**2))
-        change = scale[:n, None] / scale
-        self.G, self._change, self._chart = plant.G * change, change, plant.chart()
-        self.directions = plant.directions.toarray() * plant.weights[:, None, None] * change
-        self.weight = padded(weight / np.outer(scale, scale), _BLIND_SHARE)
-        self.start = np.diag(scale[:n] ** 2)
-        self.gain_units = scale[n:, None] / scale[:n]
-        self.budget = budget
-        self._last: tuple[bytes, Any] = b"", None
+    def at(x: Array) -> tuple[Array, Array]:
+        nonlocal best, lowest
+        if (key := (z := x[1:].copy()).tobytes()) not in cache:
+            cache[key] = values, _ = evaluate(z)
+            if values.max() < lowest and (rows @ z <= ends + _LEEWAY).all():
+                best, lowest = z, values.max()
+        return cache[key]
 
-    def weigh_evenly(self, K: Array) -> None:
-        """Count all initial states alike, whatever their units, going by their cost under K."""
-        S = self._costs(K * self.gain_units, np.zeros((1, len(self.directions)))).S[0]
-        white = whitener(S + _EVEN_RIDGE * np.diag(S.diagonal()))
-        self.start = np.eye(self.n) if white is None else white.T @ white
-
-    def _plants(self, points: Array) -> tuple[Array, np.ndarray]:
-        """[A B] at each point, and whether the point is beyond the model's domain."""
-        if self._chart is None:
-            return self.G + np.tensordot(points, self.directions, 1), np.zeros(len(points), bool)
-        if (key := points.tobytes()) != self._last[0]:  # An optimization keeps its plants.
-            G, is_undefined = self._chart.at(points)
-            self._last = key, (G * self._change, is_undefined)
-        return self._last[1]
-
-    def _costs(self, K: Array, points: Array) -> _Costs:
-        n, feedback = self.n, feedback_map(K)
-        each = 150 * n**3 + 2000 * n**2 + 2 * self.directions.size
-        self.budget.spend(len(points) * each + 100 * CALL)
-        G, is_undefined = self._plants(points)
-        F = np.nan_to_num(G @ feedback)
-        stable = growth(np.linalg.eigvals(F), self.discrete).max(1) < 0
-        stable &= ~is_undefined
-        E = np.where(stable[:, None, None], increment(F, self.discrete), -np.eye(n))
-        cost = sym(feedback.T @ self.weight @ feedback)
-        S, Y = (
-            batch_solver(side, self.discrete)(np.broadcast_to(-C, (1, *E.shape)))[0]
-            for side, C in ((E, cost), (E.swapaxes(1, 2), self.start))
-        )
-        totals = (S * self.start).sum((1, 2))
-        Y = Y / totals[:, None, None]
-        logs = np.where(stable & (totals > 0), np.log(totals), np.inf)
-        return _Costs(logs, S, Y, G[:, :, n:], S @ (F @ Y if self.discrete else Y))
-
-    def values(self, K: Array, points: Array) -> Array:
-        """The log cost at each point."""
-        return self._costs(K * self.gain_units, points).logs
-
-    def peaks(self, K: Array, starts: Array, scale: float) -> tuple[Array, Array]:
-        """Local maxima of the cost over the box of this scale: points of the unit box, values."""
-        K = K * self.gain_units
-        closed = (self.directions @ feedback_map(K)).reshape(len(self.directions), -1)
-
-        def height(points: Array) -> tuple[Array, Array]:
-            costs = self._costs(K, points * scale)
-            if self._chart is None:
-                return costs.logs, costs.adjoint.reshape(len(points), -1) @ closed.T
-            weights = costs.adjoint @ feedback_map(K).T * self._change
-            return costs.logs, self._chart.slopes(points * scale, weights[:, None])[:, 0]
-
-        return climb(height, starts, self.one_sided, _CLIMB_STEPS)
-
-    def _gradients(self, K: Array, costs: _Costs) -> Array:
-        direct = (self.weight @ feedback_map(K))[self.n :] @ costs.Y
-        return -2 * (direct + costs.B.swapaxes(1, 2) @ costs.adjoint)
-
-    def _basis(self, K: Array, costs: _Costs) -> Array | None:
-        """Changes of the gain that each bend the cost by about one, however it is scaled."""
-        n = self.n
-        shares = np.exp(costs.logs - costs.logs.max())[:, None, None]
-        shares /= shares.sum()
-        curvature = self.weight[n:, n:]
-        # In continuous time the cost has no such term; a time constant stands in for the step.
-        step = 1.0 if self.discrete else 1 / np.linalg.norm(self.G @ feedback_map(K))
-        curvature = curvature + step * (shares * costs.B.swapaxes(1, 2) @ costs.S @ costs.B).sum(0)
-        left, right = whitener(curvature), whitener(2 * (shares * costs.Y).sum(0))
-        if left is None or right is None:
-            return None
-        if K.size <= _MAX_UNKNOWNS:
-            moves = np.eye(K.size)
-        else:
-            # Too many unknowns: move only along the plants' own Newton directions.
-            gradients = left @ self._gradients(K, costs) @ right.T
-            moves = np.linalg.qr(gradients.reshape(len(gradients), -1).T)[0].T
-        return left.T @ moves.reshape(-1, *K.shape) @ right
-
-    def minimized(self, K: Array, points: Array) -> Array:
-        """A gain with a worst cost on these points no higher than K's, which must be finite."""
-        best = origin = K * self.gain_units
-        first = self._costs(origin, points)
-        lowest = offset = first.logs.max()
-        basis = self._basis(origin, first) if offset < np.inf else None
-        if basis is None:
-            return K
-        cache: dict[bytes, tuple[Array, Array]] = {}
-
-        def evaluate(x: Array) -> tuple[Array, Array]:
-            nonlocal best, lowest
-            if (key := x[1:].tobytes()) not in cache:
-                gain = origin + np.tensordot(x[1:], basis, 1)
-                costs = self._costs(gain, points)
-                if costs.logs.max() < lowest:
-                    best, lowest = gain, costs.logs.max()
-                slopes = np.nan_to_num(
-                    np.tensordot(self._gradients(gain, costs), basis, ((1, 2), (1, 2)))
-                )
-                cache[key] = np.minimum(costs.logs - offset, _UNSTABLE_COST), slopes
-            return cache[key]
-
-        level = np.eye(1 + len(basis))[0]
-        below = {
-            "type": "ineq",
-            "fun": lambda x: x[0] - evaluate(x)[0],
-            "jac": lambda x: np.hstack((np.ones((len(points), 1)), -evaluate(x)[1])),
-        }
-        iterations = _ITERATIONS if self.n <= SMALL_STATES else _ITERATIONS_IF_LARGE
-        minimize(
-            lambda x: (x[0], level),
-            0 * level,
-            jac=True,
-            method="SLSQP",
-            constraints=below,
-            options={"maxiter": iterations, "ftol": _ACCURACY},
-        )
-        return best / self.gain_units
+    below = {
+        "type": "ineq",
+        "fun": lambda x: np.append(
+            x[0] - np.minimum(at(x)[0] - offset, _UNSTABLE_COST), ends - rows @ x[1:]
+        ),
+        "jac": lambda x: np.block(
+            [
+                [np.ones((len(first[0]), 1)), -np.nan_to_num(at(x)[1])],
+                [np.zeros((len(rows), 1)), -rows],
+            ]
+        ),
+    }
+    level = np.eye(1 + size)[0]
+    box: Any = reach and [(None, None), *[(-reach, reach)] * size]
+    options = {"maxiter": iterations, "ftol": _ACCURACY}
+    minimize(
+        lambda x: (x[0], level),
+        0 * level,
+        jac=True,
+        method="SLSQP",
+        bounds=box,
+        constraints=below,
+        options=options,
+    )
+    return best, float(offset - lowest)

@@ -1,16 +1,20 @@
-"""Improve a gain against a working set of plants, to which a search adds the worst it finds."""
+"""Improve some unknowns against a working set of plants, to which a search adds the worst it finds.
+
+The unknowns K are a state gain, a compensator or tunable Parameters. Only the objective knows
+which.
+"""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._family.loop import Loop, Plant, vertices
+from .._family.loop import Loop, vertices
 from .._kernels.dense import Array
 from .._proof import search
 from .._proof.budget import PROBE, Budget
 from .._proof.margin import probed, searched
-from .minimax import SMALL_STATES, Objective
+from .minimax import SMALL_STATES
 
 # The working set holds this many plants, and fewer where each is dear. A round adds a few peaks,
 # and a peak this near a plant of the set replaces it.
@@ -32,6 +36,29 @@ _FIRST_BOX, _ROOM_KEPT, _RETREAT = 0.7, 0.3, 0.9
 # With less room than this the barrier lets the margin out only a little a round, so the path of
 # the optima is followed further, by these multiples of its last step.
 _LITTLE_ROOM, _EXTRAPOLATIONS = 0.05, (1, 3, 9)
+
+
+class Objective(Protocol):
+    """A map from unknowns to an uncertain loop, and the logarithm of that loop's cost."""
+
+    states: int
+    terms: int
+    one_sided: bool
+    budget: Budget
+
+    def loop(self, K: Array, /) -> Loop: ...
+
+    def is_near(self, K: Array, other: Array, share: float, /) -> bool:
+        """Whether two values of the unknowns differ by less than this share."""
+
+    def values(self, K: Array, points: Array, /) -> Array:
+        """The log cost at each point; inf where the loop is not stable."""
+
+    def peaks(self, K: Array, starts: Array, scale: float, /) -> tuple[Array, Array]:
+        """Local maxima of the cost over the box of this scale: points of the unit box, values."""
+
+    def minimized(self, K: Array, points: Array, /) -> Array:
+        """Unknowns with a worst cost on these points no higher than K's."""
 
 
 class Candidate(NamedTuple):
@@ -60,14 +87,13 @@ class Round(NamedTuple):
 class Optimizer:
     """A cost, and a working set of plants: points of the unit box that grow with its scale."""
 
-    def __init__(self, plant: Plant, weight: Array, budget: Budget) -> None:
-        self.plant, self.budget = plant, budget
-        self.objective = Objective(plant, weight, budget)
+    def __init__(self, objective: Objective) -> None:
+        self.objective, self.budget = objective, objective.budget
         self._probes_left = _VAIN_PROBES
-        terms, low = len(plant.weights), plant.one_sided - 1.0
-        self.capacity = _CAPACITY if len(plant.G) <= SMALL_STATES else _CAPACITY_IF_LARGE
+        terms, low = objective.terms, objective.one_sided - 1.0
+        self.capacity = _CAPACITY if objective.states <= SMALL_STATES else _CAPACITY_IF_LARGE
         if 2**terms < self.capacity:
-            corners = vertices(terms, plant.one_sided)
+            corners = vertices(terms, objective.one_sided)
         else:
             corners = np.random.default_rng(0).choice([low, 1.0], (self.capacity - 1, terms))
         self.points = np.unique(np.vstack((corners, np.zeros(terms))), axis=0)
@@ -85,15 +111,15 @@ class Optimizer:
 
     def search(self, K: Array, near: float = 0.0, known: float = np.inf) -> Candidate:
         """Search for unstable plants, from somewhat below the scale `near` up to `known`."""
-        self.budget.spend(_SEARCH_POINTS * search.cost(len(self.plant.G)))
-        return Candidate(K, searched(Loop(self.plant, K), _SEARCH_FROM * near, known).worst)
+        self.budget.spend(_SEARCH_POINTS * search.cost(self.objective.states))
+        return Candidate(K, searched(self.objective.loop(K), _SEARCH_FROM * near, known).worst)
 
     def confirmed(self, candidate: Candidate) -> Candidate:
         """A closer look, since an optimizer is drawn to the very gains that fool a search."""
         if candidate.worst is None or not self._probes_left:
             return candidate
         self.budget.spend(_USUAL_PROBE)
-        found = probed(Loop(self.plant, candidate.K), candidate.worst)
+        found = probed(self.objective.loop(candidate.K), candidate.worst)
         is_in_vain = found.upper == candidate.margin > (1 + _PROBE_REACH) * found.proof.scale
         self._probes_left -= is_in_vain
         return Candidate(candidate.K, found.worst)

@@ -1,17 +1,18 @@
 """A loop as independent diagonal blocks, each in coordinates that suit a proof."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels.balance import components
 from .._kernels.coordinates import Coordinates, nearly_normal
-from .._kernels.dense import EPS, Array, Index, eigenvalues, norm, norms
+from .._kernels.dense import EPS, Array, Index, eigenvalues, norm
 from .._kernels.directions import Noise
 from .._kernels.dynamics import feedback_map, growth
-from .._kernels.precise import Precise, closed, in_chunks
+from .._kernels.precise import Precise
 from .affine import AffineFamily
+from .closure import Closure
 from .exact import Chart, Exact
 from .expressions.node import Node, labels_of, linked, ordered
 from .expressions.varying import Varying, pattern
@@ -29,6 +30,7 @@ class Block(NamedTuple):
     family: Family
     terms: Index
     one_sided: bool
+    coordinates: Coordinates | None = None  # Of the loop's states, if it has any.
 
     def box(self, scale: float) -> tuple[Array, Array]:
         """The lowest and the highest corner of the box of this scale."""
@@ -36,24 +38,10 @@ class Block(NamedTuple):
         return (0 * high if self.one_sided else -high), high
 
 
-def _closed(G: Array, K: Array, states: Index) -> Precise:
-    """The block of A - B K on some states, for G = [A B] or a stack of them."""
-    return closed(G[..., states[:, None], states], G[..., states, G.shape[-2] :], K[:, states])
-
-
-def _increment(loop: Loop, states: Index) -> Precise:
-    return _closed(loop.plant.G, loop.K, states).plus(-np.eye(len(states)) * loop.discrete)
-
-
-def _moved(
-    loop: Loop, stack: Array, states: Index, coordinates: Coordinates
-) -> tuple[Array, Array]:
-    """Directions of [A B] as those of a block in its coordinates, and their errors' norms."""
-    chunks = in_chunks(np.arange(len(stack)), len(states) ** 2)
-    moved, errors = zip(
-        *(coordinates.of(_closed(stack[k], loop.K, states)) for k in chunks), strict=True
-    )
-    return np.concatenate(moved), norms(np.concatenate(errors))
+def _increment(loop: Loop, closure: Closure) -> Precise:
+    states = closure.states
+    shift = loop.plant.shift[np.ix_(states, states)] - np.eye(len(states)) * loop.discrete
+    return closure.of(loop.plant.G).plus(shift)
 
 
 def _affine_block(loop: Loop, states: Index) -> Block | None:
@@ -61,29 +49,14 @@ def _affine_block(loop: Loop, states: Index) -> Block | None:
     if not (terms := np.flatnonzero(H.any((1, 2)))).size:
         return None
     # Nothing is rounded before the change of coordinates, not even by the weights.
-    E, weights = _increment(loop, states), loop.weights[terms]
+    closure, weights = Closure(loop.K, states, loop.plant.factor), loop.weights[terms]
+    E = _increment(loop, closure)
     coordinates = nearly_normal(E, Noise(H[terms]), loop.discrete)
     nominal, error = coordinates.of(E)
-    H, errors = _moved(loop, loop.plant.directions.toarray()[terms], states, coordinates)
+    H, errors = closure.directions(loop.plant.directions.toarray()[terms], coordinates)
     errors = np.append(norm(error) + EPS * loop.discrete, errors * weights)
     family = AffineFamily(nominal, H * weights[:, None, None], errors, loop.discrete)
-    return Block(family, terms, loop.one_sided)
-
-
-def _sides(
-    loop: Loop, L: Array, R: Array, states: Index, coordinates: Coordinates
-) -> tuple[Array, Array, tuple[Array, Array]]:
-    """The two sides of a block of [A B] in a loop's coordinates, and their errors."""
-    n, (rows, columns) = len(states), (L.shape[1], len(R))
-    right = closed(R[:, states], R[:, loop.n :], loop.K[:, states])
-    # As corners of one square matrix, they move as any direction does.
-    square = Precise(*np.zeros((3, n + max(rows, columns), n + max(rows, columns))))
-    square.high[:n, n : n + rows] = L[states]
-    for whole, part in zip(square, right, strict=True):
-        whole[n : n + columns, :n] = part
-    moved, error = coordinates.padded(len(square.high)).of(square)
-    left, below = np.s_[:n, n : n + rows], np.s_[n : n + columns, :n]
-    return moved[left], moved[below], (error[left], error[below])
+    return Block(family, terms, loop.one_sided, coordinates)
 
 
 def _feedback_pattern(loop: Loop) -> Array:
@@ -108,16 +81,15 @@ def _smooth_block(loop: Loop, exact: Exact, states: Index, hints: Array) -> Bloc
     ]
     if not (acting.size or blocks):
         return None
-    E = _increment(loop, states)
+    E = _increment(loop, closure := Closure(loop.K, states, loop.plant.factor))
     coordinates = nearly_normal(E, Noise(hints[:, states[:, None], states]), loop.discrete)
     nominal, error = coordinates.of(E)
-    H, errors = _moved(loop, G.directions[acting], states, coordinates)
-    sides = [_sides(loop, L, R, states, coordinates) for L, _, R in blocks]
-    blocks = [(L, node, R) for (L, R, _), (_, node, _) in zip(sides, blocks, strict=True)]
-    doubts = Doubts(norm(error) + EPS * loop.discrete, errors, [each for *_, each in sides])
-    return _smooth(
-        loop, exact, Varying(nominal, [G.features[j] for j in acting], H, blocks), doubts
-    )
+    H, errors = closure.directions(G.directions[acting], coordinates)
+    moved = [closure.block(each, coordinates) for each in blocks]
+    doubts = Doubts(norm(error) + EPS * loop.discrete, errors, [each for _, each in moved])
+    M = Varying(nominal, [G.features[j] for j in acting], H, [each for each, _ in moved])
+    block = _smooth(loop, exact, M, doubts)
+    return block and block._replace(coordinates=coordinates)
 
 
 def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
@@ -132,29 +104,24 @@ def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
     return _smooth(loop, exact, E, doubts)
 
 
-def _hints(loop: Loop, exact: Exact) -> Array:
-    """Directions that the coordinates should keep small. A slope alone may be zero."""
-    point = _HINT_SHARE * np.random.default_rng(0).uniform(0.5, 1, (1, len(loop.weights)))
-    changes = exact.G.about(0 * exact.G.nominal)
-    secant = Chart(changes, (), exact.labels, loop.plant.sides.max(0) * np.ones((2, 1))).at(point)[
-        0
-    ]
-    return np.concatenate((loop.H, secant @ feedback_map(loop.K)))
+def secant(M: Varying, labels: Sequence[Any], sides: Array) -> Array:
+    """The change of M some way into the box, in a stack. A slope alone may be zero."""
+    point = _HINT_SHARE * np.random.default_rng(0).uniform(0.5, 1, (1, len(labels)))
+    chart = Chart(M.about(0 * M.nominal), (), labels, sides.max(0) * np.ones((2, 1)))
+    return chart.at(point)[0]
 
 
-def _blocks(loop: Loop) -> list[tuple[Index, Block | None]]:
+def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, Block | None]]:
     """The states of each diagonal block, with its family if a term acts on it.
 
     What they leave of the model's domain is watched by blocks without states.
     """
     if (exact := loop.plant.exact) is None:
-        parts = components((loop.F != 0) | loop.H.any(0))
+        parts = components((loop.F != 0) | loop.H.any(0) | is_whole)
         return [(states, _affine_block(loop, states)) for states in parts]
-    hints, moves = (
-        _hints(loop, exact),
-        linked(pattern(exact.G.about(0 * exact.G.nominal)), _feedback_pattern(loop)),
-    )
-    parts = components((loop.F != 0) | moves)
+    far = secant(exact.G, exact.labels, loop.plant.sides) @ feedback_map(loop.K)
+    moves = linked(pattern(exact.G.about(0 * exact.G.nominal)), _feedback_pattern(loop))
+    parts, hints = components((loop.F != 0) | moves | is_whole), np.concatenate((loop.H, far))
     found = [(states, _smooth_block(loop, exact, states, hints)) for states in parts]
     families = [block.family for _, block in found if block]
     watched = set(ordered(each.E.node for each in families if isinstance(each, SmoothFamily)))
@@ -187,6 +154,9 @@ def growth_rates(loop: Loop) -> Callable[[Array], Array]:
     return rates
 
 
-def uncertain_blocks(loop: Loop) -> list[Block]:
-    """The diagonal blocks that some term acts on. The others keep their nominal poles."""
-    return [block for _, block in _blocks(loop) if block]
+def uncertain_blocks(loop: Loop, *, is_whole: bool = False) -> list[Block]:
+    """The diagonal blocks that some term acts on. The others keep their nominal poles.
+
+    If it `is_whole`, all the states are one block.
+    """
+    return [block for _, block in _blocks(loop, is_whole) if block]

@@ -24,6 +24,15 @@ class Exact(NamedTuple):
     guards: tuple[Node, ...]
     sides: Array
 
+    @staticmethod
+    def of(
+        G: Varying, labels: Sequence[Any], guards: tuple[Node, ...], sides: Array
+    ) -> "Exact | None":
+        """For `sides` in the terms' own units. None if the first order says all."""
+        if G.is_affine and not guards and not np.ptp(sides, axis=0).any():
+            return None
+        return Exact(G, labels, guards, sides / np.where(sides.any(0), sides.max(0), 1))
+
 
 class Chart:
     """A matrix as a function of d, where the box is [-1, 1] in each term.

@@ -5,6 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from .._kernels.dense import Array
+from .expressions.taylor import Taylor, constant, space
 from .fraction import Fraction
 
 
@@ -13,12 +14,21 @@ class TaylorModel(NamedTuple):
 
     `parts[g]` holds the coefficients of degree g, as an array (monomial, cell, row, column) in
     the order of `monomials.exponents`. `remainder` bounds the norm of the rest, rounding included.
-    Where splitting would shrink that, `strain` has each term's share in it.
+    Where splitting would shrink that, `strain` has each term's share in it. `entries` may
+    bound the rest entry by entry.
     """
 
     parts: list[Array]
     remainder: Array
     strain: Array | None = None
+    entries: Array | None = None
+
+    def arithmetic(self, order: int) -> Taylor:
+        """The same model, ready for arithmetic of an order that is at least its own."""
+        found = constant(space(len(self.parts[1]), order), self.parts[0][0])
+        found.coefficients[: sum(map(len, self.parts))] = np.concatenate(self.parts)
+        entries = np.inf if self.entries is None else self.entries
+        return found.widened(np.fmin(entries, self.remainder[:, None, None]))
 
 
 class Family(Protocol):

@@ -8,6 +8,7 @@ The upper half of the boundary is s = num(u) / den(u) for u from 0 to 1, where b
 u. So both time bases, and the infinite frequency, need no special case.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -15,10 +16,14 @@ import numpy as np
 
 from .._kernels.dense import TINY, Array, Index, adjoint, identity, norm
 from .._kernels.dynamics import rounding
+from .._kernels.gains import split
 
 # The degree of an enclosure. On a band that reaches a quarter of the way to the nearest pole, it
 # leaves an error of 1e-4; a higher one costs more in every test than it saves in bands.
 DEGREE = 7
+# A response to an input can be far smaller than the states that make it. So with ports the series
+# goes this much further, and what is cut off there is bounded entry by entry.
+_FURTHER = 24
 
 
 class Band(NamedTuple):
@@ -48,16 +53,28 @@ class Enclosure(NamedTuple):
     columns: Array
     resolvent: float
     slip: float  # A change of E of this norm would do as much as rounding has.
+    ports: int = 0  # The last channels are inputs and outputs. The change reaches those too.
+    cut: Array | float = 0.0  # A further error of each entry.
+
+    def _through_ports(self) -> Array:
+        """What a unit change of B, C and D adds to the error."""
+        is_port = np.arange(len(self.rows)) >= len(self.rows) - self.ports
+        columns = self.columns + self.resolvent * self.misses + is_port
+        return np.outer(is_port, columns) + np.outer(self.rows, is_port)
 
     def floor(self, change: float) -> Array:
         """About the part of the error that a narrower band would keep."""
-        return np.outer(self.rows, (change + self.slip) * self.columns)
+        return (change + self.slip) * np.outer(
+            self.rows, self.columns
+        ) + change * self._through_ports()
 
     def error(self, change: float) -> Array:
         """The bound on each entry's error, for a change of E of at most that norm."""
         room = 1 - change * self.resolvent
-        sizes = (self.misses + change * self.columns) / room if room > 0 else self.misses + np.inf
-        return np.outer(self.rows, sizes)
+        if not room > 0:
+            return np.full((len(self.rows),) * 2, np.inf)
+        found = np.outer(self.rows, self.misses + change * self.columns)
+        return (found + change * self._through_ports() if self.ports else found) / room + self.cut
 
 
 def _spectral_bound(N: np.ndarray) -> float:
@@ -67,6 +84,8 @@ def _spectral_bound(N: np.ndarray) -> float:
 
 class Fraction:
     """E + U Delta V, which is off by at most ``errors[0] + |mu| @ errors[1:]`` in norm."""
+
+    ports = 0  # How many channels at the end are one complex block, and no term's.
 
     def __init__(
         self,
@@ -138,7 +157,7 @@ class Fraction:
             return None
         # The series Y(t) for the states, and what it leaves of U - (T0 + t T1) Y(t).
         sides, series = [self.U.astype(complex)], []
-        for _ in range(DEGREE):
+        for _ in range(DEGREE + _FURTHER * bool(self.ports)):
             series.append(R @ sides[-1])
             sides.append(-T1 @ series[-1])
         Y = np.array(series)
@@ -146,13 +165,46 @@ class Fraction:
         misses = np.linalg.norm(sides[:-1] - T0 @ Y, axis=1).sum(0) + slip * columns
         misses += np.linalg.norm(sides[-1], axis=0)
         seen = self.V @ Y
-        coefficients = np.zeros((DEGREE + 1, *seen.shape[1:]), complex)
+        coefficients = np.zeros((len(seen) + 1, *seen.shape[1:]), complex)
         coefficients[:-1] = den * seen
         coefficients[1:] += den_slope * seen
         coefficients[0] += self.W
         lengths = np.linalg.norm(self.V, axis=1)
         rows = np.linalg.norm(self.V @ R, axis=1) + rounding(n) * lengths * size
         gain = den_size / (1 - ratio)
-        return Enclosure(
-            coefficients, gain * rows, misses, den_size * columns, gain * size, slip / den_size
+        bounds = gain * rows, misses, den_size * columns, gain * size, slip / den_size
+        cut = np.abs(coefficients[DEGREE + 1 :]).sum(0) * (1 + rounding(_FURTHER))
+        return Enclosure(coefficients[: DEGREE + 1], *bounds, self.ports, cut)
+
+
+class PortedFraction(Fraction):
+    """A system whose whole square matrix [E B; C D] is a fraction, with n states.
+
+    Its inputs and outputs are further channels. Its gain is below the `level` exactly if no complex
+    matrix of norm 1 / level, closed around those, puts a pole on the boundary.
+    """
+
+    def __init__(self, whole: Fraction, n: int, level: Callable[[], float]) -> None:
+        self._whole, self._level, self.ports = whole, level, len(whole.E) - n
+        (E, B, C, D), U, V = split(whole.E, n), whole.U, whole.V
+        super().__init__(
+            E,
+            np.hstack((U[:n], B)),
+            np.vstack((V[:, :n], C)),
+            np.append(whole.ranks, [1] * self.ports),
+            np.empty(0),
+            whole.discrete,
+            np.block([[whole.W, V[:, n:]], [U[n:], D]]),
         )
+
+    def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        reach = np.full((len(low), self.ports), np.nextafter(1 / self._level(), np.inf))
+        low, high, changes = self._whole.ranges(low, high)
+        return np.hstack((low, -reach)), np.hstack((high, reach)), changes
+
+    @cached_property
+    def is_tied(self) -> np.ndarray:
+        return np.append(self._whole.is_tied, [False] * self.ports)
+
+    def by_term(self, blame: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+        return self._whole.by_term(blame[:, : -self.ports], place[:, : -self.ports], widths)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.dense import Array
+from .._kernels.dense import EPS, Array
 from .._kernels.directions import Directions, Noise
 from .._kernels.dynamics import Dynamics, Stored
 from .._kernels.precise import closed, in_chunks
@@ -16,6 +16,8 @@ class Plant(NamedTuple):
     """[A B] + sum mu_k [A_k B_k], for mu in a multiple of the box with the given weights.
 
     With `exact`, that is only the first order, and the smallest symmetric box around the true one.
+    With a `decay`, a rate for each step or unit of time, its loops are sped up by that rate, so
+    that they are stable exactly if the true ones decay faster.
     """
 
     G: Array
@@ -25,6 +27,22 @@ class Plant(NamedTuple):
     discrete: bool
     one_sided: bool
     exact: Exact | None = None
+    decay: float = 0.0
+    is_time_varying: bool = False  # Whether the terms may change as fast as they like.
+
+    @property
+    def factor(self) -> float:
+        """What the decay multiplies a loop by."""
+        return float(np.exp(self.decay) * (1 + EPS)) if self.discrete and self.decay else 1.0
+
+    @property
+    def shift(self) -> Array:
+        """What the decay adds to a loop."""
+        return np.eye(len(self.G)) * self.decay * (not self.discrete)
+
+    def sped_up(self, G: Array) -> Array:
+        """Values of [A B] with the decay, as rounded."""
+        return G * self.factor + self.shift @ np.eye(*self.G.shape) if self.decay else G
 
     @property
     def is_affine(self) -> bool:
@@ -36,6 +54,14 @@ class Plant(NamedTuple):
         """How far the box of scale 1 reaches below and above zero, as two rows."""
         return self.weights * (np.ones((2, 1)) if self.exact is None else self.exact.sides)
 
+    def deviations(self, point: Array) -> Array:
+        """The terms' own deviations at a point of the box."""
+        return point * np.where(point > 0, *self.sides[::-1]) + 0.0
+
+    def is_undefined(self, point: Array) -> bool:
+        """Whether a point of the box lies beyond the model's domain."""
+        return (chart := self.chart()) is not None and bool(chart.at(point[None])[1][0])
+
     def chart(self) -> Chart | None:
         """The exact [A B], if there is one."""
         exact = self.exact
@@ -43,7 +69,8 @@ class Plant(NamedTuple):
 
     def dynamics(self, variances: Array) -> Dynamics:
         """The open loop, with the terms read as noise of the given variances."""
-        return Dynamics.of(self.G, self.directions, variances, self.discrete)
+        variances = variances * self.factor**2
+        return Dynamics.of(self.sped_up(self.G), self.directions, variances, self.discrete)
 
 
 class Loop:
@@ -56,16 +83,24 @@ class Loop:
     def __init__(self, plant: Plant, K: Array) -> None:
         self.plant, self.K, self.n = plant, K, len(plant.G)
         self.weights, self.discrete, self.one_sided = plant.weights, plant.discrete, plant.one_sided
-        self.F = self._closed(plant.G)
-        self.nominal = Dynamics(self.F, None, self.discrete, Stored(plant.G, None, np.empty(0), K))
+        self.F = self._closed(plant.G, plant.shift)
+        stored = Stored(plant.sped_up(plant.G), None, np.empty(0), K)
+        self.nominal = Dynamics(self.F, None, self.discrete, stored)
 
-    def _closed(self, G: Array) -> Array:
-        return closed(G[..., : self.n], G[..., self.n :], self.K).high.copy()
+    def _closed(self, G: Array, shift: Array | None = None) -> Array:
+        found = closed(G[..., : self.n], G[..., self.n :], self.K).multiplied(self.plant.factor)
+        return (found.plus(shift) if shift is not None and shift.any() else found).high.copy()
+
+    @property
+    def without_decay(self) -> "Loop":
+        """The true loop."""
+        return Loop(self.plant._replace(decay=0.0), self.K) if self.plant.decay else self
 
     @cached_property
     def directions(self) -> Array:
         """The closed-loop directions A_k - B_k K, without the weights."""
-        stack = self.plant.directions.toarray()
+        if not len(stack := self.plant.directions.toarray()):
+            return stack[..., : self.n]
         chunks = in_chunks(np.arange(len(stack)), self.plant.G.size)
         return np.concatenate([self._closed(stack[chunk]) for chunk in chunks])
 
@@ -77,7 +112,7 @@ class Loop:
         """The loop at one point, in the user's coordinates and in double precision."""
         if (chart := self.plant.chart()) is None:
             return self.F + np.tensordot(point, self.H, 1)
-        return self._closed(chart.at(point[None])[0][0])
+        return self._closed(chart.at(point[None])[0][0], self.plant.shift)
 
     def noisy(self, variances: Array) -> Dynamics:
         """The loop with the terms read as noise of the given variances."""

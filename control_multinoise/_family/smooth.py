@@ -22,7 +22,15 @@ _SCALES = 4.0 ** np.arange(-20, 21)
 # The work of one call into NumPy, and the calls in a product of Taylor models; as measured.
 _CALL, _CALLS_A_PRODUCT = 1e5, 6
 # The products that a node of each kind takes. Other kinds take about one for each order.
-_PRODUCTS = {"variable": 0.3, "sum": 0.5, "product": 1.5, "form": 2, "expm1": 30, "inverse": 10}
+_PRODUCTS = {
+    "variable": 0.3,
+    "entry": 0.1,
+    "sum": 0.5,
+    "product": 1.5,
+    "form": 2,
+    "expm1": 30,
+    "inverse": 10,
+}
 
 
 class Doubts(NamedTuple):
@@ -65,7 +73,7 @@ class SmoothFamily:
 
     @cached_property
     def fraction(self) -> Fraction | None:
-        if self.E.blocks:
+        if any(node.moves is not None for node in self._chart.program.nodes[:-1]):
             return None
         errors = self._doubts.nominal, self._doubts.directions
         return realized(self.E, errors, self._chart, self._labels, self.natural, self.discrete)
@@ -105,8 +113,8 @@ class SmoothFamily:
         # A little wider, for the rounding of the sides.
         radii = (high - low) / 2 + 8 * np.spacing(np.maximum(-low, high))
         models = enclosed(program, (low + high) / 2, radii, self.degree)
-        space, coefficients, remainder = models[chart.root]
-        remainder = norms(remainder) + self._slip(models)
+        (space, coefficients, entries), slip = models[chart.root], self._slip(models)
+        remainder = norms(entries) + slip
         is_bounded = np.isfinite(remainder)
         for node, model in zip(program.nodes, models, strict=True):
             if node.is_partial:
@@ -115,4 +123,6 @@ class SmoothFamily:
             coefficients[:, ~is_bounded] = 0
             coefficients[0, ~is_bounded] = self.at(centres[~is_bounded])
         parts = np.split(coefficients, space.starts[1:-1])
-        return TaylorModel(parts, np.where(is_bounded, remainder, np.inf), strain(program, models))
+        entries = np.where(is_bounded[:, None, None], (entries.T + slip).T, np.inf)
+        remainder = np.where(is_bounded, remainder, np.inf)
+        return TaylorModel(parts, remainder, strain(program, models), entries)

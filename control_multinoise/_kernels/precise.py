@@ -58,6 +58,13 @@ class Precise(NamedTuple):
         """The entries times powers of two, which is exact."""
         return Precise(*(part * powers_of_two for part in self))
 
+    def multiplied(self, factor: float) -> Precise:
+        """The entries times any number."""
+        if factor == 1:
+            return self
+        column = Precise(*(part.reshape(-1, 1) for part in self)).times(np.array([[factor]]))
+        return Precise(*(part.reshape(self.high.shape) for part in column))
+
     def plus(self, M: Array, error: Array | float = 0.0) -> Precise:
         """The sum with floats that are themselves off by up to `error`."""
         high, lost = _two_sum(self.high, M)

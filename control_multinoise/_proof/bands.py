@@ -4,33 +4,19 @@ Close the fraction's loop z = M w by w = Delta z, for a Delta in the cell [low, 
 ``a w = (high - Delta) z`` and ``b w = (low - Delta) z``, for a = high M - I and b = low M - I. So
 ``Re (a w)* X (b w)`` is not positive for any X = D + jG that commutes with Delta and has D > 0. If
 the Hermitian part of a* X b is positive definite, w must be zero: no pole is at that frequency.
+The same holds for a complex block of norm at most `high` = -`low`, on which X is a real number.
 
 Across a band that is a polynomial. It is definite everywhere if every Bernstein coefficient is,
 with room for the error of M and for rounding.
 """
 
-from functools import cache
-from math import comb
 from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels.dense import Array, adjoint, choleskys, hermitian, identity
 from .._kernels.dynamics import rounding
-
-
-@cache
-def _bernstein(degree: int) -> Array:
-    """The Bernstein coefficients on [-1, 1] of the powers of t, one in each column."""
-    of_power = [
-        [
-            sum((-1) ** (k - i) * comb(m, i) * comb(degree - m, k - i) for i in range(k + 1))
-            / comb(degree, k)
-            for k in range(degree + 1)
-        ]
-        for m in range(degree + 1)
-    ]
-    return np.array(of_power)
+from .polynomials import bernstein
 
 
 def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -90,7 +76,7 @@ class Problems(NamedTuple):
         product = _product(adjoint(a), Xb)
         count, powers, channels, _ = product.shape
         flat = product.reshape(count, powers, -1).view(float)
-        coefficients = (_bernstein(powers - 1) @ flat).view(complex).reshape(product.shape)
+        coefficients = (bernstein(powers - 1) @ flat).view(complex).reshape(product.shape)
 
         # No Bernstein coefficient of a power of t is above 1, so sums of sizes bound them all.
         slip = 2 * rounding(channels + 2 * powers)

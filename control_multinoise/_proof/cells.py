@@ -21,6 +21,7 @@ from .._kernels.dynamics import midpoint, rounding
 from .._kernels.lyapunov import batch_solver
 from .budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
 from .certificate import STUCK, Cells, Verdicts
+from .polynomials import eigenvalue_bound, largest
 
 # The decay is expanded this many degrees past the order. The rest is bounded by norms alone.
 _EXPANDED = 2
@@ -90,23 +91,6 @@ def _tail(Et: list[Array], P: list[Array], top: int, discrete: bool) -> Array | 
     return total
 
 
-def _largest(stack: Array) -> Array:
-    return np.linalg.eigvalsh(np.nan_to_num(stack, nan=1e100, posinf=1e100, neginf=-1e100))[:, -1]
-
-
-def _remainder(G: Array, powers: Array) -> tuple[Array, Array]:
-    """A bound on the eigenvalues of sum d^a G_a over the cell, and each term's part in it."""
-    even = ~(powers % 2).any(1)
-    # An even monomial stays in [0, 1]: half of its term is constant, and half can have any sign.
-    G[even] /= 2
-    sizes = norms(G)
-    G_over_root = G / np.sqrt(sizes + 1e-300)[..., None, None]
-    # Cauchy and Schwarz: |sum d_a G_a|^2 <= sum(s_a) |sum G_a^2 / s_a| for any s_a > 0.
-    squares = np.maximum(_largest((G_over_root @ G_over_root).sum(0)), 0)
-    constant = _largest(G[even].sum(0)) if even.any() else 0.0
-    return np.maximum(np.sqrt(sizes.sum(0) * squares) + constant, 0), sizes.T @ powers
-
-
 def _tilt(constant: Array, slopes: Array) -> Array:
     """The slopes of the rate q that leave P the least slopes of its own."""
     tilt = -(slopes * constant).sum((2, 3)) / (constant * constant).sum((2, 3))
@@ -151,7 +135,7 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
             residual += norms(change(U[degree], known) - tilt[..., None, None] * target).sum(0)
             excess = excess + np.abs(tilt).sum(0)
         else:
-            bound, part = _remainder(G, exponents(terms, degree))
+            bound, part = eigenvalue_bound(G, exponents(terms, degree))
             excess, parts = excess + bound, parts + part
 
     size_of_E = sum(norms(part).sum(0) for part in Et)
@@ -165,6 +149,6 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
             np.nan_to_num(parts)
             + top * model.strain * np.fmin(sensitivity * size_of_P, 1e100)[:, None]
         )
-    suspect = ~(_largest(-P[0][0]) < 0)
+    suspect = ~(largest(-P[0][0]) < 0)
     blurred = ~(2 * family.error(centres) * norms(P[0][0]) < 1)
     return Examination(excess, np.nan_to_num(parts).argmax(1), suspect, blurred)

@@ -1,7 +1,8 @@
 """What the driver and a certificate say to each other.
 
 A certificate proves that no loop in a cell has a pole on the stability boundary. Cells that cover
-a box around a stable loop therefore prove the box stable, as poles move continuously.
+a box around a stable loop therefore prove the box stable, as poles move continuously. A
+certificate of a gain proves that gain's bound on each cell instead.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from .._family.blocks import Block
 from .._family.loop import Proof
 from .._kernels.dense import Array, Index
 
@@ -65,7 +67,7 @@ class Verdicts(NamedTuple):
     proved: int  # How many of the cells.
     open: Cells
     axis: Index  # For each open cell: the term to split, WHOLE or STUCK.
-    suspects: Array  # Points that may be unstable.
+    suspects: Array  # Points that may be counterexamples.
     work: float
     proof: Proof | None = None  # A box around zero that was proved on the way.
 
@@ -77,6 +79,20 @@ class Verdicts(NamedTuple):
         suspects = cells.low[:0] if suspects is None else suspects
         axes = np.broadcast_to(axis, failed.shape)
         return Verdicts(cells.size - len(failed), cells.take(failed), axes, suspects, work)
+
+
+class Rival(Protocol):
+    """The best evidence so far against what is being proved. Certificates send it suspects."""
+
+    @property
+    def size(self) -> float:
+        """The scale of the smallest box that it rules out."""
+
+    def examine(self, block: Block, suspects: Array) -> bool:
+        """Look at some points, and say whether that led to a search."""
+
+    def examine_touch(self, block: Block, points: Array) -> None:
+        """Look at the centres of cells that no splitting will prove."""
 
 
 class Certificate(Protocol):

@@ -6,8 +6,7 @@ from .._family.blocks import Block
 from .._family.loop import Proof
 from .._kernels.dense import Index
 from . import search
-from .certificate import STUCK, Cells, Certificate, Verdicts
-from .incumbent import Incumbent
+from .certificate import STUCK, Cells, Certificate, Rival, Verdicts
 
 # On a line each further digit costs only a few cells, so every certificate aims at the six that are
 # printed; or at three, beyond this many states.
@@ -39,7 +38,7 @@ class Cover:
     """
 
     def __init__(
-        self, block: Block, certificate: Certificate, incumbent: Incumbent, scale: float, gap: float
+        self, block: Block, certificate: Certificate, incumbent: Rival, scale: float, gap: float
     ) -> None:
         self.block, self.certificate, self.incumbent = block, certificate, incumbent
         self.scale, self.open = scale, Cells.of(*block.box(scale))

@@ -11,9 +11,8 @@ import numpy as np
 from .._family.blocks import Block
 from .._family.loop import NOTHING, Proof
 from .budget import SECOND, Budget
-from .certificate import Certificate
+from .certificate import Certificate, Rival
 from .cover import Cover
-from .incumbent import Incumbent
 from .search import FARTHEST
 
 # The first gap to aim for: 1%, less enough that it still is 1% when printed. Each later one is
@@ -53,7 +52,7 @@ class Driver:
     def __init__(
         self,
         blocks: Sequence[tuple[Block, Sequence[Certificate]]],
-        incumbent: Incumbent,
+        incumbent: Rival,
         budget: Budget,
     ) -> None:
         self._parts = [_Part(block, certificates) for block, certificates in blocks]

@@ -43,7 +43,7 @@ class FirstOrderTheorem:
 
     def _proves(self, centre: Array, radius: Array) -> bool:
         n, discrete = self.family.states, self.family.discrete
-        parts, remainder, _ = self.family.taylor(centre[None], radius[None])
+        parts, remainder, *_ = self.family.taylor(centre[None], radius[None])
         E, H = parts[0][0, 0], parts[1][:, 0]
         rest = remainder[0] + sum(norms(part).sum() for part in parts[2:])
         rest += rounding(n) * (norms(E) + norms(H).sum())

@@ -6,22 +6,24 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._family.blocks import Block
+from .._family.blocks import Block, uncertain_blocks
 from .._family.loop import NOTHING, Loop, Proof, best_of
 from .._kernels.dense import Array, quiet
 from .._kernels.stability import require_stable
 from .._progress import Report, silent
 from . import auxiliary, sdp, shared
 from .affine import AffineLyapunov
-from .budget import FULL, PROBE, Budget
+from .budget import BRIEF, FULL, PROBE, Budget
 from .cells import TaylorCells
 from .certificate import Certificate
 from .driver import Driver
 from .first_order import FirstOrderTheorem
 from .incumbent import Incumbent
+from .quadratic import CommonMatrix
 from .scalings import FrequencyScalings
 from .search import is_nominally_unstable
 from .theorems import Theorems, as_printed
+from .vertices import usual_work
 
 METHODS = ("auto", "shared", *shared.COROLLARIES, "auxiliary", "sdp")
 
@@ -66,10 +68,18 @@ def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Repor
     is_affine = incumbent.loop.plant.is_affine
     if any(is_nominally_unstable(block.family) for block in incumbent.blocks):
         work = 0.0  # A - B K is stable only as rounded, and every cover starts from its stability.
-    parts = [
-        (block, [*certificates(block), theorems if is_affine else FirstOrderTheorem(block.family)])
-        for block in incumbent.blocks
-    ]
+    parts = []
+    is_varying = incumbent.loop.plant.is_time_varying
+    for block in (
+        uncertain_blocks(incumbent.loop, is_whole=True) if is_varying else incumbent.blocks
+    ):
+        broad = theorems if is_affine else FirstOrderTheorem(block.family)
+        if not is_varying or block.coordinates is None:  # Without states, it watches the domain.
+            parts.append((block, [*certificates(block), broad]))
+        else:
+            # The theorems prove less, and are worth their work only where the best matrix is not.
+            fits = usual_work(block.family.states, block.family.terms) < BRIEF
+            parts.append((block, [CommonMatrix(block) if fits else broad]))
     return Driver(parts, incumbent, Budget(work, report))
 
 
@@ -136,7 +146,8 @@ def bracket(
     return Bracket(best_of(driver.proof, known, last_resort), incumbent.point)
 
 
-def _tolerance(loop: Loop, report: Report) -> Bracket:
+@quiet
+def verdict(loop: Loop, report: Report) -> Bracket:
     """As much of the bracket as it takes to tell whether the box of scale 1 is stable."""
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
@@ -178,7 +189,7 @@ def margin(loop: Loop, method: str, Q: Array, rtol: float, ask: Ask, report: Rep
         found = Bracket(_by_the_paper(loop, method, Q, rtol, report))
     else:
         if ask is Ask.VERDICT:
-            found = _tolerance(loop, report)
+            found = verdict(loop, report)
         else:
             found = bracket(loop, rtol, report, work=FULL, must_decide=ask is Ask.BOTH)
         is_decided = ask is Ask.VERDICT and not 0 < found.proof.scale < 1 < found.upper

@@ -32,9 +32,13 @@ _DEPTH_SHARE = 0.1
 
 
 class Pattern:
-    """Where the unknowns stand in X, for terms of the given ranks."""
+    """Where the unknowns stand in X, for terms of the given ranks.
 
-    def __init__(self, ranks: Index) -> None:
+    The last `ports` terms stand for one complex block, so X is one real number on all of them.
+    """
+
+    def __init__(self, ranks: Index, ports: int = 0) -> None:
+        self.ports = ports
         self.term = np.repeat(np.arange(len(ranks)), ranks)  # Of each channel.
         self.members = self.term[:, None] == np.arange(len(ranks))
         self.mask = self.term[:, None] == self.term
@@ -46,25 +50,55 @@ class Pattern:
             for rank in np.unique(ranks).tolist()
         }
 
+    def tied(self, x: Array) -> Array:
+        """The nearest unknowns that suit the ports, along the last axis."""
+        if not self.ports:
+            return x
+        x, first = x.copy(), -2 * self.ports
+        x[..., first::2], x[..., first + 1 :: 2] = x[..., first::2].mean(-1, keepdims=True), 0
+        return x
+
+    def tying(self, constraints: list[barrier.Constraint]) -> list[barrier.Constraint]:
+        return [_Tied(self, each) for each in constraints] if self.ports else constraints
+
     def sectors(self, narrowing: Array) -> list[barrier.Constraint]:
         """The constraints D > +-narrowing * G, with one `narrowing` for each problem."""
         turns = (1 + 1j * np.outer(narrowing, (-1, 1)))[:, :, None, None, None]
-        return [
-            _Sector(places, hermitian(turns * _units(rank)), self.unknowns)
-            for rank, places in self._places.items()
-        ]
+        pairs = self._places.items()
+        return self.tying(
+            [_Sector(x, hermitian(turns * _units(k)), self.unknowns) for k, x in pairs]
+        )
 
     def matrix(self, x: Array) -> np.ndarray:
         X = np.zeros((len(x), *self.mask.shape), complex)
-        X[:, self.rows, self.columns] = np.ascontiguousarray(x).view(complex)
+        X[:, self.rows, self.columns] = np.ascontiguousarray(self.tied(x)).view(complex)
         return X
 
     def vector(self, X: np.ndarray) -> Array:
-        return np.ascontiguousarray(X[:, self.rows, self.columns]).view(float)
+        return self.tied(np.ascontiguousarray(X[:, self.rows, self.columns]).view(float))
 
     def pairs(self, Y: np.ndarray, first: Index, second: Index) -> np.ndarray:
         """Y[first[e], second[f]] for every two entries e and f of X."""
         return Y if len(self.rows) == len(self.term) else Y[:, first[:, None], second]
+
+
+class _Tied(NamedTuple):
+    """A constraint that sees only the unknowns that suit the ports."""
+
+    pattern: Pattern
+    inner: barrier.Constraint
+
+    def value(self, x: Array) -> np.ndarray:
+        return self.inner.value(self.pattern.tied(x))
+
+    def traces(self, Y: np.ndarray) -> Array:
+        return self.pattern.tied(self.inner.traces(Y))
+
+    def curvature(self, white: np.ndarray) -> Array:
+        return self.pattern.tied(self.pattern.tied(self.inner.curvature(white)).swapaxes(1, 2))
+
+    def of(self, problems: np.ndarray) -> _Tied:
+        return _Tied(self.pattern, self.inner.of(problems))
 
 
 def _units(rank: int) -> np.ndarray:
@@ -100,7 +134,7 @@ class _Sector(NamedTuple):
         whitened = times(times(white, self.basis[:, :, None]), adjoint(white))
         flat = whitened.reshape(*whitened.shape[:4], -1).view(float)
         result = np.zeros((len(white), self.unknowns, self.unknowns))
-        gram = np.einsum("pstui,pstvi->ptuv", flat, flat)
+        gram = (flat @ flat.swapaxes(3, 4)).sum(1)
         result[:, self.places[:, :, None], self.places[:, None]] = gram
         return result
 
@@ -156,7 +190,10 @@ class _Scaled(NamedTuple):
         return _Scaled(root, white @ X @ adjoint(white), a @ Z, b @ Z)
 
     def constraints(self, pattern: Pattern, narrowing: Array) -> list[barrier.Constraint]:
-        return [_Dissipation(pattern, self.a, self.b), *pattern.sectors(narrowing)]
+        return [
+            *pattern.tying([_Dissipation(pattern, self.a, self.b)]),
+            *pattern.sectors(narrowing),
+        ]
 
 
 class Multipliers(NamedTuple):
@@ -239,7 +276,7 @@ def slope(
     hessian = sum(each.curvature(each.value(unit)) for each in sectors) / 2
     pull = np.zeros_like(x)
     for distance, a, b in ends:
-        constraint = _Dissipation(pattern, root @ a, root @ b)
+        (constraint,) = pattern.tying([_Dissipation(pattern, root @ a, root @ b)])
         hessian = hessian + distance[:, None, None] ** 2 * constraint.curvature(same)
         pull += distance[:, None] * constraint.traces(I - constraint.value(x))
     rate = np.nan_to_num(solve_semidefinite(np.asarray(hessian), pull[..., None])[..., 0])

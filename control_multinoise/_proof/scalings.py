@@ -84,7 +84,7 @@ class FrequencyScalings:
 
     @cached_property
     def _pattern(self) -> multiplier.Pattern:
-        return multiplier.Pattern(self.fraction.ranks)
+        return multiplier.Pattern(self.fraction.ranks, self.fraction.ports)
 
     def cost(self, cells: Cells) -> float:
         each = (_USUAL_STEPS + 2) * self._step
@@ -157,7 +157,9 @@ class FrequencyScalings:
         powers = problems.M.swapaxes(0, 1)
         ends = [(t - anchors, problems.sides(polyval(t, powers))) for t in (-1, 1)]
         rate = multiplier.slope(self._pattern, X, [(far, a @ Z, b @ Z) for far, (a, b) in ends])
-        line = np.stack((X - anchors[:, None, None] * rate, rate), 1)
+        # Through the pattern, so that it commutes with Delta exactly.
+        parts = X - anchors[:, None, None] * rate, rate
+        line = np.stack([self._pattern.matrix(self._pattern.vector(x)) for x in parts], 1)
         proved = problems.hold(line, Z)
         if proved.all():
             return line, proved, ~proved

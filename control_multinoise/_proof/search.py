@@ -99,7 +99,7 @@ def instability(family: Family, points: Array) -> Array:
     return growth(family, points) - _threshold(family, points)
 
 
-def _eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The poles of each matrix, their left vectors in rows, and their right ones of unit length."""
     poles, right = np.linalg.eig(E)
     try:
@@ -111,7 +111,7 @@ def _eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def is_surely_unstable(family: Family, point: Array) -> bool:
     """Whether a pole is further out than its own condition number lets rounding move it."""
     model, n = family.taylor(point[None], 0 * point[None]), family.states
-    poles, left, _ = _eigenvectors(E := model.parts[0][0, 0])
+    poles, left, _ = eigenvectors(E := model.parts[0][0, 0])
     change = model.remainder[0] + sum(map(norm, model.parts[1:])) + rounding(n) * norm(E)
     # Elsner's bound takes over where poles are repeated.
     moves = np.fmin(
@@ -122,7 +122,7 @@ def is_surely_unstable(family: Family, point: Array) -> bool:
 
 def _modes(family: Family, points: Array, count: int) -> tuple[Array, Array]:
     """The `count` largest growth rates at each point, and their gradients."""
-    poles, left, right = _eigenvectors(family.at(points))
+    poles, left, right = eigenvectors(family.at(points))
     rows = np.arange(len(points))[:, None]
     order = np.argsort(-_rates(family, poles), kind="stable")[:, :count]
     poles = poles[rows, order]

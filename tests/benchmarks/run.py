@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 sys.path.append(str(Path(__file__).parents[1]))
 
 import compensators
+import performance
 import physical
 import real_loops
 import robustness
@@ -31,6 +32,9 @@ SECTIONS = {
     "ab13md": real_loops.against_ab13md,
     "large": real_loops.large,
     "parameters": physical.parameters,
+    "gains": performance.gains,
+    "tuning": performance.tuning,
+    "varying": performance.varying,
     "designs": robustness.designs,
     "simulation": robustness.simulation,
 }

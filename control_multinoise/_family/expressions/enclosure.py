@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._kernels.dense import TINY, Array, quiet
 from . import series
-from .node import Node
+from .node import Node, value
 from .program import Program
 from .taylor import Taylor, combination, constant, space
 
@@ -43,6 +43,8 @@ def _applied(node: Node, args: list[Taylor]) -> Taylor:
             return reduce(Taylor.times, args)
         case "form":
             return _form(node, args)
+        case "entry":
+            return Taylor(args[0].space, *(value(node, [x]) for x in args[0][1:]))
         case "expm1":
             return series.exponential(args[0])
         case "inverse":

@@ -7,6 +7,7 @@
 | product, exp, log, sin, cos | as named | |
 | power | args[0] ** data[0] | |
 | form | a `Varying` matrix | its nominal value, its directions, then L and R of each block |
+| entry | one entry of a matrix | its row and column |
 | inverse, matmul | as named, of forms | |
 | expm1 | the exponential of a form, less the identity | |
 """
@@ -166,6 +167,8 @@ def value(node: Node, args: Sequence[Any]) -> Any:
             return args[0] ** node.data[0]
         case "form":
             return node.data[0] + deviation(node, args)
+        case "entry":
+            return args[0][..., node.data[0], node.data[1]]
         case "matmul":
             return args[0] @ args[1]
         case "expm1":

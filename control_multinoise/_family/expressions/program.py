@@ -97,6 +97,10 @@ def _pulled(node: Node, args: list[Array], result: Array, pull: Array) -> list[A
         case "form":
             blocks = [L.T @ pull @ R.T * block.moves for L, block, R in node.parts()[1]]
             return [*np.tensordot(node.data[1], pull, ((1, 2), (2, 3))), *blocks]
+        case "entry":
+            unit = np.zeros(x.shape[-2:])
+            unit[node.data] = 1
+            return [pull[..., None, None] * unit]
         case "matmul":
             return [pull @ _turned(args[1]), _turned(x) @ pull]
         case "inverse":

@@ -10,6 +10,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..._kernels.dense import EPS, TINY, Array
 from ..._kernels.dynamics import rounding
@@ -23,19 +24,16 @@ class Space:
         self.terms, self.order = terms, order
         self.powers = np.vstack([exponents(terms, degree) for degree in range(order + 1)])
         self.starts = np.searchsorted(self.powers.sum(1), np.arange(order + 2))
-        triples = []
+        # For each degree: what adds up its products with all monomials that stay within the order.
+        self.sums = []
         for first in range(order + 1):
-            for second in range(order + 1 - first):
-                table = places(terms, first, second)
-                offsets = self.starts[[first, second, first + second], None]
-                triples.append(
-                    np.vstack((*np.indices(table.shape).reshape(2, -1), table.ravel())) + offsets
-                )
-        left, right, target = np.hstack(triples)
-        by_target = np.argsort(target, kind="stable")
-        # Monomial k of a product is the sum over a run of these pairs, which begins at runs[k].
-        self.left, self.right = left[by_target], right[by_target]
-        self.runs = np.searchsorted(target[by_target], np.arange(len(self.powers)))
+            tables = [
+                places(terms, first, second) + self.starts[first + second]
+                for second in range(order + 1 - first)
+            ]
+            target = np.hstack(tables).ravel()
+            where, shape = (target, np.arange(len(target))), (len(self.powers), len(target))
+            self.sums.append(csr_array((np.ones(len(target)), where), shape))
 
 
 @lru_cache(maxsize=32)
@@ -88,18 +86,44 @@ class Taylor(NamedTuple):
             self.space, left @ self.coefficients @ right, np.abs(left) @ error @ np.abs(right)
         )
 
+    def part(self, rows: slice, columns: slice = slice(None)) -> Taylor:
+        return Taylor(self.space, *(x[..., rows, columns] for x in self[1:]))
+
+    def turned(self) -> Taylor:
+        return Taylor(self.space, *(x.swapaxes(-1, -2) for x in self[1:]))
+
+    def stacked(self, *others: Taylor) -> Taylor:
+        """This matrix with others below it."""
+        columns = zip(*(each[1:] for each in (self, *others)), strict=True)
+        return Taylor(self.space, *(np.concatenate(parts, -2) for parts in columns))
+
+    def trace(self) -> Taylor:
+        """As a matrix with one entry."""
+        error = self.remainder + len(self.remainder.T) * EPS * self.bound()
+        parts = (np.einsum("...ii", x)[..., None, None] for x in (self.coefficients, error))
+        return Taylor(self.space, *parts)
+
+    def cut(self, lower: Space) -> Taylor:
+        """The polynomial up to a lower order. The remainder does not cover what is cut off."""
+        return Taylor(lower, self.coefficients[: len(lower.powers)], self.remainder)
+
     def times(self, other: Taylor) -> Taylor:
         """The product of two scalars, or of two matrices."""
         space, times = self.space, np.matmul if self.is_matrix else np.multiply
-        pairs = times(self.coefficients[space.left], other.coefficients[space.right])
-        ours, theirs = self.sizes(), other.sizes()
+        ours, theirs, starts = self.sizes(), other.sizes(), space.starts
+        total: Any = 0.0
+        for degree, sums in enumerate(space.sums):
+            if not degree or ours[degree].any():
+                left = self.coefficients[starts[degree] : starts[degree + 1], None]
+                pairs = times(left, other.coefficients[: starts[-1 - degree]])
+                total = total + sums @ pairs.reshape(sums.shape[1], -1)
         # Each of our degrees meets those of theirs that take the product past the order.
         tails = theirs[::-1].cumsum(0)
         lost = times(ours[1:], tails[:-1]).sum(0)
         slip = 2**space.order * EPS + rounding(self.remainder.shape[-1]) * self.is_matrix
         lost += times(ours.sum(0), other.remainder + slip * tails[-1])
         lost += times(self.remainder, tails[-1] + other.remainder)
-        return Taylor(space, np.add.reduceat(pairs, space.runs), lost + TINY)
+        return Taylor(space, total.reshape(-1, *lost.shape), lost + TINY)
 
 
 def constant(space: Space, values: Array) -> Taylor:

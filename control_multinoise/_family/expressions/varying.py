@@ -159,7 +159,7 @@ def _product_of_changes(left: Varying, right: Varying) -> Matrix:
         for i, j in pairs
     )
     directions = (left.directions[i] @ right.directions[j] for i, j in pairs)
-    return made(zero, _linear(list(zip(products, directions, strict=True))))
+    return combination(zero, zip(products, directions, strict=True))
 
 
 def _linear(pairs: Sequence[tuple[Scalar, Any]]) -> Iterable[tuple[Node, Any]]:
@@ -174,6 +174,11 @@ def _linear(pairs: Sequence[tuple[Scalar, Any]]) -> Iterable[tuple[Node, Any]]:
             for factor, arg in zip(node.data[1:], node.args, strict=True):
                 weights[arg] = weights[arg] + factor * weight if arg in weights else factor * weight
     return weights.items()
+
+
+def combination(nominal: Array, pairs: Iterable[tuple[Scalar, Array]]) -> Any:
+    """The matrix that moves by each direction times the change of its scalar."""
+    return made(nominal, _linear(list(pairs)))
 
 
 def of_entries(entries: np.ndarray) -> Any:

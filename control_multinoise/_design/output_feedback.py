@@ -1,0 +1,90 @@
+"""Compensators to start a tuning from: the best ones for the terms read as noise."""
+
+from contextlib import suppress
+
+import numpy as np
+from numpy.linalg import LinAlgError
+from scipy.linalg import block_diag
+
+from .._family.expressions.enclosure import jacobians
+from .._family.system import System
+from .._kernels import gains
+from .._kernels.compensator import Plant, solve_compensator
+from .._kernels.dense import Array, gram_root, norm, quiet
+from .._kernels.directions import Noise
+from .._kernels.dynamics import increment
+from .._kernels.riccati import padded
+from ..errors import UnstabilizableError
+
+# The variances to design for, as multiples of those of a uniform draw from the box.
+_NOISE_LEVELS = (1.0, 0.1)
+# Where that is too much noise, this share of its limit is taken.
+_SHORT_OF_LIMIT = 0.7
+# Singular weights are made definite by this share, so that plain LQG exists.
+_PADDING = 1e-8
+# A state that is added to a compensator is tied to the others by this share of their gains.
+_WEAK = 1e-3
+# A state that matters less than this share of the most important one is scaled as if it did.
+_LEAST_WEIGHT = 1e-12
+
+
+def _balanced(system: System, K: Array, L: Array, cost: Array, covariance: Array) -> Array:
+    """[F L; K 0] in states that are as excited in the loop as they are costly, strongest first."""
+    n, discrete = system.n, system.discrete
+    A, B, C, _ = gains.split(system.S.nominal, n)
+    F = increment(A - B @ K - L @ C, discrete)
+    E = np.block([[increment(A, discrete), -B @ K], [L @ C, F]])
+    enters, costs = block_diag(np.eye(n), L), block_diag(np.eye(n), -K)
+    Y, P = (
+        gains.gramians(np.hstack((M, side @ gram_root(X)))[None], 2 * n, discrete)[0, n:, n:]
+        for M, side, X in ((E, enters, covariance), (E.T, costs.T, cost))
+    )
+    left, right = (gram_root(padded(X, _LEAST_WEIGHT)) for X in (P, Y))
+    vectors, values, _ = np.linalg.svd(left.T @ right)
+    rows = (left @ vectors / np.sqrt(np.maximum(values, _LEAST_WEIGHT * values[0]))).T
+    columns = np.linalg.pinv(rows, rcond=0)
+    return np.block([[rows @ F @ columns, rows @ L], [K @ columns, np.zeros((len(K), len(C)))]])
+
+
+def _of_order(x: Array, n: int, order: int, discrete: bool) -> Array:
+    """Without its weakest states, or with more that hardly matter."""
+    if order <= n:
+        return np.delete(np.delete(x, np.s_[order:n], 0), np.s_[order:n], 1)
+    more, rng = np.s_[n:order], np.random.default_rng(0)
+    places = np.full(order - n, n)
+    found = np.insert(np.insert(x, places, 0, 0), places, 0, 1)
+    speed = 1.0 if discrete else norm(x[:n, :n]) / n**0.5
+    found[more, more] = -np.diag(speed * rng.uniform(0.3, 1, order - n))
+    for part, size in (
+        (np.s_[more, order:], norm(x[:n, n:])),
+        (np.s_[order:, more], norm(x[n:, :n])),
+    ):
+        found[part] = _WEAK**0.5 * size * rng.standard_normal(found[part].shape)
+    return found
+
+
+@quiet
+def starts(system: System, cost: Array, covariance: Array, order: int) -> list[Array]:
+    """Unknowns as `Compensators` takes them. It raises if the nominal plant has no compensator."""
+    S, n, found = system.S, system.n, list[Array]()
+    cost, covariance = padded(cost, _PADDING), padded(covariance, _PADDING)
+    directions = np.zeros((0, *S.shape))
+    if S.roots and system.sides.any():
+        spreads = system.sides.sum(0) / 12**0.5
+        directions = jacobians([S.node], system.labels)[0] * spreads[:, None, None]
+
+    def design(level: float) -> Array:
+        noise = Noise(directions * level**0.5)
+        plant = Plant(S.nominal[:n], S.nominal[n:, :n], noise, system.discrete)
+        K, L, _ = solve_compensator(plant, cost, covariance)
+        return _of_order(_balanced(system, K, L, cost, covariance), n, order, system.discrete)
+
+    plain, most = design(0.0), 1.0
+    for level in _NOISE_LEVELS if len(directions) else ():
+        with suppress(LinAlgError):
+            try:
+                found.append(design(level * most))
+            except UnstabilizableError as error:
+                most *= _SHORT_OF_LIMIT * error.limit
+                found.append(design(level * most))
+    return [*found, plain]

@@ -1,0 +1,27 @@
+"""What the result classes share."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ._kernels.dense import Array
+from ._uncertain import Uncertain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """It pickles as its constructor's arguments, so a later release may add fields at the end."""
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+
+def values_at(record: Uncertain, mu: Array) -> dict[str, float]:
+    """The terms' values by name. One at the end of a stated range is exactly that end."""
+    values = (record.centres + mu).tolist()
+    for k, parameter in enumerate(record.parameters, record.own):
+        for end in parameter.range or ():
+            if abs(values[k] - end) <= 2 * np.spacing(max(abs(end), abs(parameter.nominal))):
+                values[k] = end
+    return dict(zip(record.names, values, strict=True))

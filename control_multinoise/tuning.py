@@ -1,0 +1,329 @@
+"""Controllers that use only what is measured: robust_tune, robust_lqg and their results."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlArgument, ControlDimension, StateSpace
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from . import _checks
+from ._arguments import Model, parse
+from ._boxes import Box, box_of, uncertain_system, without_terms
+from ._costs import cost_of
+from ._design import output_feedback
+from ._design.structures import Compensators, Tunables
+from ._design.tuning import tune
+from ._digits import rounded_down, rounded_up
+from ._family.expressions.varying import pattern
+from ._kernels.dense import gram_root
+from ._progress import reporting, stage
+from ._results import Result
+from ._systems import caution, state_space
+from ._uncertain import Uncertain, with_values
+from ._wiring import signals
+from .margins import RobustMargin, bracketed
+from .parameters import Parameter
+from .statesp import MultNoiseStateSpace, mnss
+
+__all__ = ["RobustCompensator", "RobustTuning", "robust_lqg", "robust_tune"]
+
+_OBJECTIVES = {
+    "hinf": "Worst H-infinity norm",
+    "h2": "Worst H2 norm",
+    "decay": "Slowest decay rate",
+    "margin": "Margin",
+}
+# Each step of the optimizer takes the cube of the unknowns, and of a loop's states for each plant.
+_MOST_UNKNOWNS, _MOST_STATES = 400, 200
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustTuning(Result):
+    """The result of `robust_tune`.
+
+    Attributes
+    ----------
+    values : dict
+        The tuned values, by name.
+    loop : MultNoiseStateSpace
+        The loop with those values in place of the tunable Parameters.
+    objective : float
+        Proved for the whole box: the most that the norm can be, or the least that the decay rate or
+        the margin can be.
+    attained : float
+        What one plant of the box reaches. The true worst case lies between the two.
+    margin : RobustMargin or None
+        That of `loop`. None if nothing is uncertain.
+    goal : str
+        The `objective` argument.
+    runaway : tuple of str
+        The Parameters that seem to be best at infinity, so that their values mean little.
+    """
+
+    tuned: tuple[tuple[str, float], ...]
+    loop: MultNoiseStateSpace
+    objective: float
+    attained: float
+    margin: RobustMargin | None
+    goal: str
+    runaway: tuple[str, ...]
+
+    @property
+    def values(self) -> dict[str, float]:
+        return dict(self.tuned)
+
+    def __repr__(self) -> str:
+        lines = [f"{name} = {value:.6g}" for name, value in self.tuned]
+        is_norm = self.goal in ("hinf", "h2")
+        bound = (
+            f"at most {rounded_up(self.objective)}"
+            if is_norm
+            else f"at least {rounded_down(self.objective)}"
+        )
+        lines.append(f"{_OBJECTIVES[self.goal]}: {bound} (proved), {self.attained:.6g} (attained)")
+        if self.runaway:
+            lines.append(_runaway(self.runaway))
+        return "\n".join(lines if self.margin is None else [*lines, str(self.margin)])
+
+
+def _runaway(names: tuple[str, ...]) -> str:
+    return (
+        f"The gains run away: the objective keeps improving as {', '.join(names)} go further, so "
+        "there is no best value. Give them a range, or make the objective count the input too"
+    )
+
+
+def _model(function: str, system: Any) -> tuple[Model, Uncertain]:
+    model, _ = parse(
+        function, (state_space(system),), None, None, inputs=True, reading="uncertainty"
+    )
+    assert model.record is not None
+    return model, model.record
+
+
+def _box(model: Model, record: Uncertain, bounds: Any) -> Box:
+    """The box that must be served. It may be a single plant."""
+    if not record.terms:
+        return without_terms(bounds)
+    if bounds is None and not record.sides().any():
+        return Box(record.sides())
+    return box_of(model, None, bounds)._replace(is_tolerance=True)
+
+
+def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
+    known = {each.name: each for each in record.parameters}
+    is_many = isinstance(tunable, Iterable) and not isinstance(tunable, str)
+    items, chosen = list(tunable) if is_many else [tunable], {}
+    for item in (x for each in items for x in np.asarray(each, object).flat):
+        if not isinstance(item, (str, Parameter)):
+            raise ControlArgument(f"tunable must hold Parameters or their names, not {item!r}")
+        if (own := known.get(str(item))) is None or (isinstance(item, Parameter) and item != own):
+            raise _checks.BadValue(
+                f"{item!r} is not in the loop, whose Parameters are: {', '.join(known) or 'none'}. "
+                "python-control drops them in H * sys and ct.feedback(G, sys) for a plain H or G; "
+                "write mn.mnss(ct.ss(H)) and mn.mnss(G) there"
+            )
+        chosen[own.name] = own
+    _checks.count(len(chosen), "the number of tunable Parameters", 1, _MOST_UNKNOWNS)
+    return sorted(chosen.values(), key=str) if isinstance(tunable, set) else list(chosen.values())
+
+
+def robust_tune(
+    loop: Any,
+    tunable: Any,
+    *,
+    objective: str = "hinf",
+    bounds: Any = None,
+    rng: Any = None,
+    progress: bool | None = None,
+) -> RobustTuning:
+    """Choose some Parameters of a loop for the best worst case over its other terms.
+
+    Write the controller with Parameters, close the loop, and name them. They start from their
+    nominal values, which need not stabilize, and stay within their ranges if they have any.
+
+    The optimum is only **local**: the best of a few starts. The objective is proved afterwards, and
+    is never worse than what is proved for the nominal values. Gains that run away to infinity get a
+    `ModelWarning`.
+
+    Parameters
+    ----------
+    loop : StateSpace
+        The closed loop, from the inputs to the outputs whose gain counts.
+    tunable : Parameter, str, or a sequence or array of those
+    objective : {"hinf", "h2", "decay", "margin"}
+        The least H-infinity or H2 norm, the fastest decay of the slowest pole for each unit of
+        time, or the largest multiple of the box that is stable.
+    bounds : array_like or dict, optional
+        How far the other terms may deviate. By default the Parameters' ranges, and one standard
+        deviation of each NoiseTerm. There need not be any.
+    rng : numpy.random.Generator or int, optional
+        The source of the random starts. By default a fixed seed, so that results repeat.
+    progress : bool, optional
+        As for `robust_margin`.
+
+    Returns
+    -------
+    RobustTuning
+
+    Raises
+    ------
+    UnstabilizableError
+        If no values are found that are proved stable on the box. Its `limit` is the share of the
+        box that was reached.
+
+    Examples
+    --------
+    The damping that lets the least noise into the position and the input together:
+
+    >>> k = mn.Parameter("k", 0)
+    >>> loop = mn.mnss([[0, 1], [-1, -k]], np.eye(2), [[1, 0], [0, k]], 0, dt=0)
+    >>> tuned = mn.robust_tune(loop, k, objective="h2")
+    >>> round(tuned.values["k"], 2), round(tuned.objective, 4)
+    (0.82, 1.5651)
+    """
+    aim, (model, record) = (
+        _checks.choice(objective, "objective", _OBJECTIVES),
+        _model("robust_tune", loop),
+    )
+    chosen, names = _chosen(record, tunable), signals(loop)
+    _checks.count(record.n, "the number of states", 1, _MOST_STATES)
+
+    def fixed(x: Any) -> MultNoiseStateSpace:
+        values = dict(zip(chosen, x.tolist(), strict=True))
+        return MultNoiseStateSpace(with_values(record, values), dt=model.dt, **names)
+
+    start = np.array([each.nominal for each in chosen])
+    rest = _model("robust_tune", fixed(start))
+    box = _box(*rest, bounds)
+    system = uncertain_system(model, box.sides)._replace(labels=rest[1].labels)
+    if aim == "margin" and not box.sides.any():
+        raise _checks.BadValue('objective="margin" needs something uncertain that is not tunable')
+    if aim in ("hinf", "h2") and not (loop.ninputs and loop.noutputs):
+        raise ControlDimension("a gain needs at least one input and one output")
+    if aim == "h2" and not model.discrete and pattern(system.S)[record.n :, record.n :].any():
+        raise _checks.BadValue(
+            "the loop has a feedthrough D, which makes its H2 norm infinite in continuous time. "
+            'Filter that input, or use objective="hinf"'
+        )
+    low, high = np.array([each.range or (-np.inf, np.inf) for each in chosen]).T
+    structure, rng = (
+        Tunables(system, list(chosen), low, high),
+        np.random.default_rng(0 if rng is None else rng),
+    )
+    with reporting("robust_tune", _checks.optional_flag(progress, "progress")) as report:
+        found = tune(structure, aim, "slowness", [start], rng, stage(report, 0, 0.9))
+        tuned = fixed(found.x)
+        margin = bracketed(tuned, box, stage(report, 0.9, 1)) if box.sides.any() else None
+    figures = [x / (model.period if aim == "decay" else 1) for x in (found.proved, found.attained)]
+    if aim == "margin" and margin is not None:
+        figures = [margin.scale, margin.upper_scale]
+    if runaway := tuple(
+        each.name for each, runs in zip(chosen, found.runaway, strict=True) if runs
+    ):
+        caution(_runaway(runaway))
+    values = tuple(zip((each.name for each in chosen), found.x.tolist(), strict=True))
+    return RobustTuning(values, tuned, figures[0], figures[1], margin, aim, runaway)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustCompensator(Result):
+    """The result of `robust_lqg`.
+
+    Attributes
+    ----------
+    controller : StateSpace
+        From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
+    cost : float
+        Proved: no plant of the box has a higher average of ``x' Q x + u' R u``.
+    attained : float
+        The cost that one plant of the box has.
+    margin : RobustMargin or None
+        That of the loop. None if nothing is uncertain.
+    """
+
+    system: MultNoiseStateSpace  # The controller. A plain StateSpace cannot be pickled.
+    cost: float
+    attained: float
+    margin: RobustMargin | None
+
+    @property
+    def controller(self) -> StateSpace:
+        return self.system.nominal
+
+    def __repr__(self) -> str:
+        head = (
+            f"Controller of order {self.system.nstates}\nWorst average cost: at most "
+            f"{rounded_up(self.cost)} (proved), {self.attained:.6g} (attained)"
+        )
+        return head if self.margin is None else f"{head}\n{self.margin}"
+
+
+def robust_lqg(
+    sys: Any,
+    Q: ArrayLike,
+    R: ArrayLike,
+    W: ArrayLike,
+    V: ArrayLike,
+    *,
+    order: int | None = None,
+    bounds: Any = None,
+    progress: bool | None = None,
+) -> RobustCompensator:
+    """An output-feedback controller with a low worst cost on a whole box, in either time base.
+
+    It starts from `mlqg`, grows the box that is served, and then lowers the highest average of
+    ``x' Q x + u' R u``. The optimum is only **local**. The cost and the margin are proved
+    afterwards. As in `mlqg`, the controller has no feedthrough.
+
+    Parameters
+    ----------
+    sys : StateSpace
+    Q, R, W, V : array_like
+        As for `mlqg`.
+    order : int, optional
+        The controller's number of states. By default the plant's.
+    bounds, progress
+        As for `worst_case_gain`.
+
+    Returns
+    -------
+    RobustCompensator
+
+    Raises
+    ------
+    UnstabilizableError
+        If no controller is found that is proved stable on the box. Its `limit` is the share of the
+        box that was reached.
+
+    Examples
+    --------
+    >>> a = mn.Parameter("a", 1, range=(0, 3))
+    >>> design = mn.robust_lqg(mn.mnss(a, 1, 1, 0, dt=0), 1, 1, 1, 1)
+    >>> design.margin.met, round(design.attained)
+    (True, 240)
+    """
+    model, record = _model("robust_lqg", sys)
+    (n, m), p = model.B.shape, sys.noutputs
+    if not p:
+        raise ControlDimension("the system has no outputs, so nothing is measured")
+    order = _checks.count(n if order is None else order, "order", 1, _MOST_UNKNOWNS // (m + p))
+    _checks.count(n + order, "the number of states in the loop", 1, _MOST_STATES)
+    cost, box = cost_of(Q, R, None, n, m).semidefinite(), _box(model, record, bounds)
+    W, V = _checks.covariance(W, "W", n), _checks.covariance(V, "V", p)
+    plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
+    structure = Compensators(plant, [gram_root(X) for X in roots], order)
+    with reporting("robust_lqg", _checks.optional_flag(progress, "progress")) as report:
+        starts = output_feedback.starts(plant, cost, block_diag(W, V), order)
+        found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
+        controller = mnss(*structure.matrices(found.x), 0, model.dt)
+        loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)
+        margin = bracketed(loop, box, stage(report, 0.9, 1)) if box.sides.any() else None
+    if found.has_endless_poles:
+        caution("The controller's gains run away, as they may if R or V is singular")
+    return RobustCompensator(
+        controller, float(np.nextafter(found.proved**2, np.inf)), found.attained**2, margin
+    )

@@ -1,0 +1,175 @@
+"""How large a gain can be in a box: worst_case_gain and its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlDimension, ControlPlot
+
+from . import _checks, _gain_plot, _printout
+from ._arguments import parse
+from ._boxes import box_of, easiest_loop, uncertain_system, without_terms
+from ._kernels.dense import Array
+from ._kernels.stability import require_stable
+from ._progress import reporting, stage
+from ._proof.budget import FULL
+from ._proof.gain import gain_bracket
+from ._proof.margin import verdict
+from ._results import Result, values_at
+from ._systems import hinting_timebase, state_space
+from ._uncertain import Uncertain
+from ._wiring import signals
+from .errors import UnstableError
+from .statesp import MultNoiseStateSpace
+
+__all__ = ["WorstCaseGain", "worst_case_gain"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WorstCaseGain(Result):
+    """The largest norm of a system over a box, bracketed from both sides.
+
+    Attributes
+    ----------
+    lower : float
+        The norm of the plant at `worst_case`.
+    upper : float
+        Proved: no plant in the box has a larger norm. It is ``inf`` if nothing could be proved.
+    nominal : float
+        The norm of the nominal plant.
+    worst_case : ndarray
+        The deviation of each term, as `MultNoiseStateSpace.perturbed` takes it.
+    worst_parameters : dict
+        The values there by name, as `MultNoiseStateSpace.at` takes them.
+    frequency : float or None
+        Where that plant has its H-infinity norm, in radians per unit of time. None for H2.
+    gap : float
+        ``upper / lower - 1``.
+    p : {"inf", 2}
+    system : MultNoiseStateSpace
+    sides : ndarray
+        How far the box reaches below and above the nominal values, as two rows.
+    """
+
+    lower: float
+    upper: float
+    nominal: float
+    worst_case: Array
+    frequency: float | None
+    p: Any
+    system: MultNoiseStateSpace
+    sides: Array
+
+    @property
+    def gap(self) -> float:
+        if self.upper == self.lower:
+            return 0.0
+        return self.upper / self.lower - 1 if self.lower else np.inf
+
+    @property
+    def worst_parameters(self) -> dict[str, float]:
+        return values_at(self.system._record, self.worst_case)
+
+    def plot(self, ax: Any = None, *, title: str | None = None) -> ControlPlot:
+        """Plot the gain against frequency: nominal, for some sampled plants, and the worst."""
+        return _gain_plot.drawn(self, ax, title)
+
+    def __repr__(self) -> str:
+        return _printout.gain(self, self.system._record)
+
+
+def _is_h2(p: Any) -> bool:
+    if isinstance(p, str) and p == "inf":
+        return False
+    if isinstance(p, (int, float, np.number)) and p in (2, np.inf):
+        return bool(p == 2)
+    raise _checks.BadValue(f'unknown norm p={p!r}; choose 2 or "inf"')
+
+
+def _unstable(record: Uncertain, mu: Array, is_undefined: bool) -> UnstableError:
+    fault = "a point where the model is not defined" if is_undefined else "an unstable plant"
+    return UnstableError(
+        f"there is no worst gain, since the box holds {fault}: {record.shown(mu)}. "
+        "robust_margin says how large a box is stable",
+        mu,
+        values_at(record, mu),
+    )
+
+
+def worst_case_gain(
+    sys: Any,
+    p: Any = "inf",
+    *,
+    bounds: Any = None,
+    rtol: float = 0.01,
+    noise: Any = None,
+    progress: bool | None = None,
+) -> WorstCaseGain:
+    """The largest H-infinity or H2 norm over a box of constant terms, in either time base.
+
+    The lower end is the norm of one plant in the box. The upper end is proved for all of them.
+
+    Parameters
+    ----------
+    sys : StateSpace
+        Usually a closed loop.
+    p : {"inf", 2}
+        The norm, as in `control.system_norm`.
+    bounds : array_like or dict, optional
+        How far each term may deviate, or one number for all. By default the Parameters' ranges,
+        and one standard deviation of each NoiseTerm.
+    rtol : float
+        The gap to aim for. Where the work budget runs out first, both ends still hold.
+    noise, progress
+        As for `robust_margin`.
+
+    Returns
+    -------
+    WorstCaseGain
+
+    Raises
+    ------
+    UnstableError
+        If the box holds an unstable plant. Its `worst_case` and `worst_parameters` give that plant.
+
+    Examples
+    --------
+    >>> c = mn.Parameter("c", 0.5, range=(0.2, 1))
+    >>> print(mn.worst_case_gain(mn.mntf(1, [1, c, 1], 0)))
+    Worst H-infinity norm between 5.02518 (attained) and 5.07444 (proved); nominal 2.06559
+      parameter  nominal     range  worst at
+      c              0.5  0.2 to 1       0.2
+    That plant has its peak at the frequency 0.989949
+    """
+    is_h2, rtol = _is_h2(p), _checks.fraction(rtol, "rtol")
+    model, _ = parse(
+        "worst_case_gain", (state_space(sys),), noise, None, inputs=False, reading="uncertainty"
+    )
+    record, dt = model.record, model.dt
+    assert record is not None
+    if not (sys.ninputs and sys.noutputs):
+        raise ControlDimension("a gain needs at least one input and one output")
+    sides = (box_of(model, None, bounds) if model.terms else without_terms(bounds)).sides
+    system, loop = uncertain_system(model, sides), easiest_loop(model, sides)
+    with reporting("worst_case_gain", _checks.optional_flag(progress, "progress")) as report:
+        with hinting_timebase(model.A, dt):
+            require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
+        stable = verdict(loop, stage(report, 0, 0.2))
+        if stable.worst is not None and stable.upper <= 1:
+            mu = loop.plant.deviations(stable.worst)
+            raise _unstable(record, mu, loop.plant.is_undefined(stable.worst))
+        work = FULL * (stable.proof.scale >= 1)
+        found = gain_bracket(system, is_h2, rtol, work, stage(report, 0.2, 1))
+    frequency = found.frequency
+    if frequency is not None and model.discrete:
+        frequency = 2 * float(np.arctan(frequency / 2)) / model.period
+    return WorstCaseGain(
+        found.lower,
+        found.upper,
+        found.nominal,
+        found.point * np.where(found.point > 0, *sides[::-1]) + 0.0,
+        frequency,
+        2 if is_h2 else "inf",
+        MultNoiseStateSpace(record, dt=dt, **signals(sys)),
+        sides,
+    )
