@@ -240,3 +240,11 @@ def test_the_result_pickles_and_plots(make):
     assert nominal.get_ydata().max() == pytest.approx(found.nominal, rel=1e-3)
     assert len(samples) == 20 and max(x.get_ydata().max() for x in samples) < found.upper
     plt.close("all")
+
+
+def test_the_lower_end_is_right_where_the_companion_form_is_too_large(monkeypatch):
+    monkeypatch.setattr("control_multinoise._family.companion._MOST_STATES", 0)
+    monkeypatch.setattr("control_multinoise.worstcase.FULL", 0)
+    found = mn.worst_case_gain(carts(), 2)
+    alone = mn.worst_case_gain(mn.mnss(carts().at(**found.worst_parameters)), 2)
+    assert found.lower == pytest.approx(alone.lower, rel=1e-3) and found.upper == np.inf

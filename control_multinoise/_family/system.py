@@ -18,6 +18,7 @@ from .exact import Exact
 from .expressions.enclosure import jacobians
 from .expressions.node import labels_of, ordered
 from .expressions.scalars import variable
+from .expressions.substitution import substituted
 from .expressions.varying import Matrix, Varying, lifted, pattern, placed
 from .loop import Loop, Plant
 from .smooth import Doubts, SmoothFamily
@@ -40,6 +41,7 @@ class Transfer(NamedTuple):
     unit: float
     has_feedthrough: bool
     has_dynamics: bool
+    is_cancelling: bool  # Then its values away from the nominal plant have lost digits.
 
     def own(self, points: Array) -> Array:
         """Points of the system's box as the block's."""
@@ -71,6 +73,13 @@ class System(NamedTuple):
         """With more of its variables as terms, each reaching this far on both sides."""
         sides = np.hstack((self.sides, [sizes, sizes]))
         return self._replace(labels=[*self.labels, *labels], sides=sides)
+
+    def at(self, point: Array) -> "System":
+        """The one plant at a point of the box."""
+        moves = dict(zip(self.labels, point * np.where(point > 0, *self.sides[::-1]), strict=True))
+        nodes = (node for node in ordered(self.S.roots) if node.op == "variable")
+        values = {x.data[0]: float(x.nominal + moves.get(x.data[0], 0.0)) for x in nodes}
+        return self.with_matrix(substituted(self.S, values))
 
     def loop(self, decay: float = 0.0) -> Loop:
         """The loop whose stability is this system's."""
@@ -126,8 +135,14 @@ class System(NamedTuple):
                 form = _Form(Varying(nominal.high, features, rest.high, ()), nominal, rest, size)
                 other = _placed(form, labels, sides, self.discrete)
                 best = min(best, other, key=lambda each: each.cancellation)
+        is_cancelling = best.cancellation > _CANCELLING
         return Transfer(
-            Block(best.family, terms, False), best.n, best.unit, has_feedthrough, bool(states.size)
+            Block(best.family, terms, False),
+            best.n,
+            best.unit,
+            has_feedthrough,
+            bool(states.size),
+            is_cancelling,
         )
 
 

@@ -162,7 +162,8 @@ def gain_bracket(
         upper = _upper(peak, rtol, Budget(work, report))
     else:
         upper = 0.0
-    figures = (transfer.unit * x for x in (peak.nominal, peak.gain, max(upper, peak.gain)))
-    nominal, lower, upper = figures
-    point = transfer.whole(peak.point, len(system.labels))
-    return GainBracket(nominal, lower, upper, point, peak.frequency())
+    point, worst = transfer.whole(peak.point, len(system.labels)), peak
+    if transfer.is_cancelling:
+        worst = Peak(system.at(point).transfer(), is_h2)
+    nominal, lower = transfer.unit * peak.nominal, worst.transfer.unit * worst.gain
+    return GainBracket(nominal, lower, max(transfer.unit * upper, lower), point, worst.frequency())
