@@ -7,6 +7,7 @@ continuous time. The examples in the docstrings assume ``import numpy as np``,
 
 from .builders import covariance_noise, entrywise_noise
 from .design import RobustDesign, robust_design
+from .ellipsoid import Ellipsoid
 from .errors import ModelWarning, UnstabilizableError, UnstableError
 from .estimation import estimate_model
 from .lqg import Compensator, mlqe, mlqg
@@ -35,6 +36,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Compensator",
+    "Ellipsoid",
     "ModelWarning",
     "MomentResponse",
     "MonteCarloResponse",

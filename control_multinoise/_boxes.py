@@ -14,6 +14,7 @@ from ._family.system import System
 from ._kernels.dense import Array
 from ._systems import LOST_NOISE, caution
 from ._uncertain import before_sampling
+from .ellipsoid import Ellipsoid
 from .noise import term_names
 
 # Two sides that differ by less than this share differ only by the rounding of a range's ends.
@@ -66,6 +67,12 @@ def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = Fa
 
     For a design, `bounds` `may_be_endless`, which asks for the largest box of the shape.
     """
+    if isinstance(bounds, Ellipsoid):
+        raise _checks.BadValue(
+            "only robust_margin, robust_design and robust_tradeoff take an ellipsoid. Here, use "
+            "the "
+            'box that estimate_model gives with region="box"'
+        )
     if not model.terms:
         raise _checks.BadValue(
             "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...), or "
@@ -102,8 +109,8 @@ def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
     return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided, exact)
 
 
-def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plant:
-    """The plant with the checked `decay=` and `time_varying=`."""
+def checked_decay(model: Model, decay: Any) -> float:
+    """A user's `decay=` as the rate for each step, or for each unit of continuous time."""
     if (rate := _checks.number(decay, "decay")) < 0:
         raise _checks.BadValue(
             f"decay is the rate at which every mode must die away, so it cannot be negative: for "
@@ -113,7 +120,13 @@ def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plan
         raise _checks.BadValue(
             f"decay={decay:g} asks for poles within exp(-{rate:g}) of zero, which is below rounding"
         )
-    return plant._replace(decay=rate, is_time_varying=_checks.flag(time_varying, "time_varying"))
+    return rate
+
+
+def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plant:
+    """The plant with the checked `decay=` and `time_varying=`."""
+    is_varying = _checks.flag(time_varying, "time_varying")
+    return plant._replace(decay=checked_decay(model, decay), is_time_varying=is_varying)
 
 
 def uncertain_system(model: Model, sides: Array) -> System:

@@ -32,9 +32,32 @@ def _chosen(names: tuple[str, ...], active: list[int], terms: Any) -> list[int]:
     return chosen
 
 
+def _along_the_worst(margin: Any, ax: Any, title: str | None) -> ControlPlot:
+    """For an ellipsoid: stability on the line through the nominal plant and the worst one."""
+    if margin.worst_case is None:
+        raise _checks.BadValue("no unstable plant is known, so there is no direction to plot")
+    A, end = margin.loop.A, margin.upper_scale
+    change = (margin.loop.perturbed(margin.worst_case).A - A) / end
+    return _plots.margin(
+        ax,
+        title,
+        lambda scales: np.abs(np.linalg.eigvals(A + scales[..., None] * change)).max(1),
+        True,
+        np.exp(-margin.decay * (margin.loop.dt or 1)),
+        ["Multiple of the ellipsoid, towards the worst plant"],
+        margin.scale * np.array([[-1], [1]]),
+        _VIEWS[0] * end * np.array([[-1], [1]]),
+        np.zeros(1),
+        np.array([end]),
+        "Worst case",
+    )
+
+
 @quiet
 def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
     """The plot of a RobustMargin."""
+    if margin.region is not None:
+        return _along_the_worst(margin, ax, title)
     record, reach = margin.loop._record, margin._reach
     chosen = _chosen(record.names, np.flatnonzero(reach.any(0)).tolist(), terms)
     model, _ = parse("plot", (margin.loop,), None, None, inputs=False, reading="uncertainty")

@@ -142,8 +142,24 @@ def _verdict(result: Any) -> str:
     return f"{subject} not met: it holds {_faulty_plant(result)}. Use weights= for the exact margin"
 
 
+def _in_ellipsoid(result: Any) -> str:
+    quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
+    lines = [
+        f"{quality} for {rounded_down(result.scale)} times the ellipsoid, with constant or "
+        f"time-varying errors (proved by {result.method})",
+        _bracket(result),
+    ]
+    if result.is_tolerance:
+        lines.append(_verdict(result).partition(". Use weights=")[0])
+    if result.cost_bound is not None:
+        lines.append(f"In it, trace(S) is at most {rounded_up(result.cost_bound)}")
+    return "\n".join(lines)
+
+
 def margin(result: Any, record: Uncertain) -> str:
     """The text of a RobustMargin whose loop has this record."""
+    if result.region is not None:
+        return _in_ellipsoid(result)
     holds = (
         "constant or time-varying" if result.P is not None or result.is_time_varying else "constant"
     )

@@ -1,22 +1,29 @@
 """From recorded runs, in any of the forms people have them, to a table of transitions."""
 
+from itertools import cycle
 from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlArgument, ControlDimension, TimeResponseData
 
-from . import _checks
+from . import _checks, _logs
 from ._kernels.dense import Array
+from ._logs import Log
+from ._systems import agreed_timebase, caution
 
 _LAYOUT = "arrays are (signal, time) as in python-control, so this looks transposed"
 
 
 class Transitions(NamedTuple):
-    """One column for each step: (x, u) before it, and x after it."""
+    """One column for each step: (x, u) before it, and x after it.
+
+    `follows` says whether each step comes right after the one in the column before.
+    """
 
     before: Array
     after: Array
-    period: float | None
+    follows: np.ndarray
+    dt: Any
     labels: dict[str, list[str]]
 
 
@@ -30,16 +37,31 @@ def _is_list_of_runs(value: Any) -> bool:
         return False
 
 
-def _runs(value: Any, name: str, listed: bool) -> list[Array]:
-    if listed and isinstance(value, (list, tuple)):
-        runs = [_checks.real_array(run, f"{name}[{k}]") for k, run in enumerate(value)]
-    else:
-        array = _checks.real_array(value, name)
-        runs = list(array.swapaxes(0, 1)) if array.ndim == 3 else [array]
-    for run in runs:
-        if run.ndim not in (1, 2):
-            raise ControlDimension(f"{name} must have shape (signal, time), but has {run.shape}")
-    return [np.atleast_2d(run) for run in runs]
+def _log(value: Any, name: str, partner: Any = None) -> list[Log]:
+    if _logs.is_pandas(value):
+        return [_logs.of_pandas(value, name, partner)]
+    if (
+        isinstance(value, (list, tuple))
+        and value
+        and all(_logs.is_pandas(x, "Series") for x in value)
+    ):
+        rows = [_logs.of_pandas(x, name, None) for x in value]
+        names = [row.names[0] for row in rows if row.names]
+        if len({row.values.shape for row in rows}) == 1:
+            names = names if len(set(names)) == len(rows) else []
+            return [Log(np.vstack([row.values for row in rows]), names or None, rows[0].index)]
+    array = _logs.array_of(value, name)
+    runs = list(array.swapaxes(0, 1)) if array.ndim == 3 else [array]
+    if array.ndim not in (1, 2, 3):
+        raise ControlDimension(f"{name} must have shape (signal, time), but has {array.shape}")
+    return [Log(np.atleast_2d(run)) for run in runs]
+
+
+def _runs(value: Any, name: str, listed: bool, partner: Any = None) -> list[Log]:
+    if not (listed and isinstance(value, (list, tuple))):
+        return _log(value, name, partner)
+    partners = cycle(partner if isinstance(partner, (list, tuple)) and partner else [None])
+    return [log for k, run in enumerate(value) for log in _log(run, f"{name}[{k}]", next(partners))]
 
 
 def _require_held_inputs(states: list[Array], inputs: list[Array]) -> None:
@@ -64,40 +86,47 @@ def _require_held_inputs(states: list[Array], inputs: list[Array]) -> None:
         )
 
 
-def _from_responses(responses: list[Any]) -> tuple[list[Array], list[Array], float | None]:
-    states, inputs = [], []
+def _no_inputs(states: list[Log]) -> list[Log]:
+    return [Log(x.values[:0]) for x in states]
+
+
+def _from_responses(responses: list[Any]) -> tuple[list[Log], list[Log], float | None]:
+    states, inputs = list[Log](), list[Log]()
     for response in responses:
         if response.x is None:
             raise _checks.BadValue("the response holds no states, and all of them are needed")
-        states += _runs(response.x, "states", False)
-        if response.u is None:  # As from initial_response.
-            raise _checks.BadValue("the response holds no inputs, so B cannot be estimated")
-        inputs += _runs(response.u, "inputs", False)
-    _require_held_inputs(states, inputs)
+        states += (
+            xs := [x._replace(names=response.state_labels) for x in _log(response.x, "states")]
+        )
+        us = _no_inputs(xs) if response.u is None else _log(response.u, "inputs")
+        inputs += [u._replace(names=response.input_labels) if len(u.values) else u for u in us]
+    if all(np.isfinite(log.values).all() for log in states + inputs):
+        _require_held_inputs(*([log.values for log in logs] for logs in (states, inputs)))
     steps = np.concatenate([np.diff(response.t) for response in responses])
     if steps.size and np.ptp(steps) > 1e-6 * steps[0]:
         raise _checks.BadValue("the response's time points must be equally spaced")
     return states, inputs, float(f"{steps.mean():.12g}") if steps.size else None
 
 
-def transitions(states: Any, inputs: Any) -> Transitions:
-    """Check the data of `estimate_model`, and put its runs side by side."""
-    items = list(states) if isinstance(states, (list, tuple)) else [states]
-    period, labels = None, {}
-    if items and all(isinstance(item, TimeResponseData) for item in items):
-        if inputs is not None:
-            raise ControlArgument("a TimeResponseData holds its own inputs; pass no others")
-        xs, us, period = _from_responses(items)
-        named = {"states": items[0].state_labels, "inputs": items[0].input_labels}
-        labels = {key: names for key, names in named.items() if names}
-    else:
-        listed = _is_list_of_runs(states)
-        xs, us = _runs(states, "states", listed), _runs(inputs, "inputs", listed)
+def _in_one_order(logs: list[Log], name: str) -> list[Log]:
+    """Runs whose signals have the same names, all in the first one's order."""
+    first, found = next((log.names for log in logs if log.names), None), []
+    for log in logs:
+        if first and log.names and log.names != first:
+            if set(log.names) != set(first):
+                raise ControlDimension(
+                    f"one run of {name} has {first}, but another has {log.names}"
+                )
+            log = log._replace(values=log.values[list(map(log.names.index, first))])
+        found.append(log._replace(names=first))
+    return found
+
+
+def _require_shapes(xs: list[Log], us: list[Log]) -> None:
     if len(xs) != len(us):
         raise ControlDimension(f"states has {len(xs)} runs, but inputs has {len(us)}")
-
-    n, m = len(xs[0]), len(us[0])
-    for x, u in zip(xs, us, strict=True):
+    n, m = len(xs[0].values), len(us[0].values)
+    for (x, *_), (u, *_) in zip(xs, us, strict=True):
         shapes = f"states has shape {x.shape} and inputs {u.shape}"
         hint = f"; {_LAYOUT}" if len(x) > x.shape[1] or len(u) > u.shape[1] else ""
         if (len(x), len(u)) != (n, m):
@@ -108,14 +137,79 @@ def transitions(states: Any, inputs: Any) -> Transitions:
             raise ControlDimension(
                 f"{shapes}, but inputs must have as many time points as states, or one fewer{hint}"
             )
-    steps = sum(max(x.shape[1] - 1, 0) for x in xs)
-    if steps < 2 * n + m:
-        if n > max(x.shape[1] for x in xs) and n > 4:
-            raise ControlDimension(f"states has shape {xs[0].shape}, far too short; {_LAYOUT}")
+    if (
+        n > max(max(x.values.shape[1] for x in xs), 4)
+        and sum(x.values.shape[1] - 1 for x in xs) < 2 * n + m
+    ):
+        raise ControlDimension(f"states has shape {xs[0].values.shape}, far too short; {_LAYOUT}")
+
+
+def _joins(x: Log, u: Log) -> tuple[np.ndarray, float | None]:
+    """Whether each time point of a run is followed by the next, and the period if it has one."""
+    steps = max(x.values.shape[1] - 1, 0)
+    if x.index is not None and u.index is not None and not x.index[: len(u.index)].equals(u.index):
+        k = next((k for k, (a, b) in enumerate(zip(x.index, u.index, strict=False)) if a != b), 0)
         raise _checks.BadValue(
-            f"too little data: a model of {n} states and {m} inputs, and its error, need at least "
-            f"{2 * n + m} steps, but there are {steps}"
+            f"states and inputs must have the same index, but row {k} is {x.index[k]} in one and "
+            f"{u.index[k]} in the other"
         )
-    pairs = zip(xs, us, strict=True)
-    before = np.hstack([np.vstack((x[:, :-1], u[:, : x.shape[1] - 1])) for x, u in pairs])
-    return Transitions(before, np.hstack([x[:, 1:] for x in xs]), period, labels)
+    if (index := u.index if x.index is None else x.index) is None:
+        return np.ones(steps, bool), None
+    joins, period = _logs.clock(index)
+    return np.append(joins, True)[:steps], period
+
+
+def _timebase(periods: list[float], dt: Any, is_strict: bool) -> Any:
+    """That of the logs' own clocks and the argument. Clocks agree only to their jitter."""
+    if not periods:
+        return agreed_timebase(None, dt)
+    if np.ptp(periods) > _logs.JITTER * periods[0]:
+        raise _checks.BadValue(
+            f"the runs have different periods: {min(periods):g} and {max(periods):g}"
+        )
+    if dt is True or dt is None:
+        return periods[0]
+    if abs(dt / periods[0] - 1) > _logs.JITTER:
+        clash = f"dt={dt} contradicts the log's own period, {periods[0]:g}"
+        if is_strict:
+            raise _checks.BadValue(f"{clash}. To count time in other units, drop the index")
+        caution(f"{clash}, and is used in its place")
+    return dt
+
+
+def transitions(states: Any, inputs: Any, dt: Any) -> Transitions:
+    """Check the data of `estimate_model`, and put its runs side by side.
+
+    A step with a missing value is left out, which splits its run.
+    """
+    items = list(states) if isinstance(states, (list, tuple)) else [states]
+    if items and all(isinstance(item, TimeResponseData) for item in items):
+        if inputs is not None:
+            raise ControlArgument("a TimeResponseData holds its own inputs; pass no others")
+        xs, us, period = _from_responses(items)
+        dt = agreed_timebase(period, dt)
+    else:
+        xs = _runs(states, "states", listed := _is_list_of_runs(states), inputs)
+        us = _no_inputs(xs) if inputs is None else _runs(inputs, "inputs", listed, states)
+    _require_shapes(xs, us)
+    xs, us = _in_one_order(xs, "states"), _in_one_order(us, "inputs")
+    pairs = list(zip(xs, us, strict=True))
+    joins, periods = zip(*(_joins(x, u) for x, u in pairs), strict=True)
+    before = np.hstack(
+        [np.vstack((x[:, :-1], u[:, : x.shape[1] - 1])) for (x, *_), (u, *_) in pairs]
+    )
+    after = np.hstack([x.values[:, 1:] for x in xs])
+    is_whole = np.isfinite(before).all(0) & np.isfinite(after).all(0)
+    kept, is_first = (
+        np.concatenate(joins) & is_whole,
+        np.concatenate([np.arange(len(j)) == 0 for j in joins]),
+    )
+    if is_whole.size and not is_whole.any():
+        name = "inputs" if np.isfinite(after).all(0).any() else "states"
+        raise _checks.BadValue(f"{name} must be finite in some steps, but every step has a NaN")
+    # A Series has always been read as a plain array, whatever its index, so its dt is no error.
+    is_strict = any(_logs.is_pandas(item, "DataFrame") for item in items)
+    dt = _timebase([each for each in periods if each], dt, is_strict)
+    labels = {key: logs[0].names for key, logs in (("states", xs), ("inputs", us)) if logs[0].names}
+    follows = (np.roll(kept, 1) & ~is_first)[kept]
+    return Transitions(before[:, kept], after[:, kept], follows, dt, labels)

@@ -1,7 +1,7 @@
 """The gain that tolerates most, or that serves a given box best: robust_design and its result."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,18 @@ from ._arguments import Model, parse
 from ._boxes import Box, box_of, demanding, for_the_paper, uncertain_plant
 from ._costs import cost_of
 from ._design import choice, paper
+from ._design.curve import BACKOFF, curve, front
+from ._design.guaranteed_cost import Designer, Guarantee
 from ._design.largest import Proved
 from ._design.state_gain import cost_matrix
 from ._family.loop import Plant
 from ._kernels.dense import Array, Poles, eigenvalues
-from ._progress import reporting
+from ._kernels.dynamics import Dynamics
+from ._progress import Report, reporting
+from ._proof.small_gain import ball_bracket
+from ._regions import Region, region_of, require_method
 from .errors import UnstabilizableError
-from .margins import RobustMargin, packaged
+from .margins import RobustMargin, packaged, packaged_ball
 
 __all__ = ["RobustDesign", "robust_design"]
 
@@ -47,8 +52,19 @@ class RobustDesign(NamedTuple):
         return f"K = {gain}\nNominal cost, trace(S): {np.trace(self.S):.6g}\n{self.margin}"
 
 
-class Problem(NamedTuple):
-    """The checked arguments of a design."""
+@contextmanager
+def _explaining(decay: float, hint: str = "") -> Iterator[None]:
+    """Say what a decay rate has to do with a refusal, and add a hint if the box is at fault."""
+    try:
+        yield
+    except UnstabilizableError as error:
+        about = f"for the plant sped up by decay={decay:g}, in which a slower mode is unstable: "
+        message = f"{about * bool(decay)}{error}{hint * bool(error.limit)}"
+        raise UnstabilizableError(message, error.limit) from None
+
+
+class BoxProblem(NamedTuple):
+    """The checked arguments of a design for a box."""
 
     model: Model
     box: Box
@@ -56,23 +72,72 @@ class Problem(NamedTuple):
     weight: Array
     is_first_order: bool = False
 
-    @contextmanager
-    def explaining(self) -> Iterator[None]:
-        """Say what the decay has to do with a refusal."""
-        try:
-            yield
-        except UnstabilizableError as error:
-            if not self.plant.decay:
-                raise
-            rate = self.plant.decay / self.model.period
-            about = f"for the plant sped up by decay={rate:g}, as which a slower mode is unstable"
-            raise UnstabilizableError(f"{about}: {error}", error.limit) from None
+    def _explaining(self) -> AbstractContextManager[None]:
+        is_estimate = len(self.model.terms) == self.plant.G.size and self.plant.discrete
+        hint = '. If the box is from estimate_model, region="ellipsoid" needs far less data'
+        return _explaining(self.plant.decay / self.model.period, hint * is_estimate)
 
-    def finished(self, design: Proved) -> RobustDesign:
-        """The public form of a gain and its bracket."""
+    def _finished(self, design: Proved) -> RobustDesign:
         margin = packaged(self.model, self.box, *design, self.is_first_order)
         loop = design.loop.without_decay
-        return RobustDesign(loop.K, cost_matrix(loop, self.weight), eigenvalues(loop.F), margin)
+        return RobustDesign(
+            loop.K, cost_matrix(loop.nominal, loop.K, self.weight), eigenvalues(loop.F), margin
+        )
+
+    def design(self, method: str, backoff: float, report: Report) -> RobustDesign:
+        model, box, plant, weight, is_first_order = self
+        if method in paper.ALGORITHMS:
+            model, plant, is_first_order = for_the_paper(model, plant, method)
+        with self._explaining():
+            found = choice.design(plant, weight, method, backoff, box.is_tolerance, report)
+        return BoxProblem(model, box, plant, weight, is_first_order)._finished(found)
+
+    def curve(self, points: int, report: Report) -> list[RobustDesign]:
+        with self._explaining():
+            designs = curve(self.plant, self.weight, points, self.box.is_tolerance, report)
+        # A gain on the way is not meant to serve the box. But stated ranges are worth a verdict.
+        problem = self._replace(box=self.box._replace(is_tolerance=self.box.is_stated))
+        return list(map(problem._finished, designs))
+
+
+class BallProblem(NamedTuple):
+    """The same for an ellipsoid."""
+
+    region: Region
+    weight: Array
+
+    def _finished(self, found: Guarantee) -> RobustDesign:
+        region, (K, proof, cost) = self.region, found
+        is_whole = region.is_tolerance and proof.scale >= 1
+        margin = packaged_ball(
+            region, K, ball_bracket(region.sped_up, K, proof), cost if is_whole else None
+        )
+        loop = Dynamics(margin.loop.A, None, True)
+        return RobustDesign(K, cost_matrix(loop, K, self.weight), eigenvalues(loop.G), margin)
+
+    def _last(self, backoff: float) -> tuple[Designer, Guarantee]:
+        region = self.region
+        with _explaining(region.decay / (region.dt or 1)):
+            try:
+                designer = Designer(region.sped_up, self.weight)
+                return designer, designer.served(
+                    1.0 if region.is_tolerance else designer.largest_scale(backoff)
+                )
+            except UnstabilizableError as error:
+                raise region.refusal(error) from None
+
+    def design(self, method: str, backoff: float, report: Report) -> RobustDesign:
+        require_method(method, ("auto", "direct"))
+        return self._finished(self._last(backoff)[1])
+
+    def curve(self, points: int, report: Report) -> list[RobustDesign]:
+        designer, last = self._last(BACKOFF)
+        scales, found = np.linspace(0, last.proof.scale, points)[1:-1], [designer.regulator(), last]
+        for k, scale in enumerate(scales):
+            report(f"designing gain {k + 1} of {len(scales)}", k / len(scales))
+            found += filter(None, [designer.cheapest(scale)])
+        designs = list(map(self._finished, found))
+        return [designs[k] for k in front([(x.S.trace(), x.margin.scale) for x in designs])]
 
 
 def design_problem(
@@ -87,24 +152,20 @@ def design_problem(
     integral_action: Any,
     decay: Any,
     time_varying: Any = False,
-) -> Problem:
+) -> BoxProblem | BallProblem:
     Q, R, N = costs
-    model, (Q, R, N) = parse(
-        function,
-        args,
-        noise,
-        dt,
-        inputs=True,
-        required={"Q": Q, "R": R},
-        optional={"N": N},
-        reading="uncertainty",
-    )
+    names: Any = {"required": {"Q": Q, "R": R}, "optional": {"N": N}}
+    model, (Q, R, N) = parse(function, args, noise, dt, inputs=True, reading="uncertainty", **names)
+    if region := region_of(model, weights, bounds, one_sided, decay):
+        if integral_action is not None:
+            region = region.with_integrators(integral_action)
+        return BallProblem(region, cost_of(Q, R, N, region.ball.n, model.B.shape[1]).semidefinite())
     if integral_action is not None:
         model = model.with_integrators(integral_action)
     weight = cost_of(Q, R, N, *model.B.shape).semidefinite()
     box = box_of(model, weights, bounds, may_be_endless=True)
     plant = uncertain_plant(model, box.sides, one_sided)
-    return Problem(model, box, demanding(plant, model, decay, time_varying), weight)
+    return BoxProblem(model, box, demanding(plant, model, decay, time_varying), weight)
 
 
 def robust_design(
@@ -141,7 +202,9 @@ def robust_design(
         As for `robust_margin`.
     bounds : array_like or dict, optional
         The box that the gain must be proved for: one number for each term, or one for all.
-        ``np.inf`` asks for the largest margin.
+        ``np.inf`` asks for the largest margin. For an `Ellipsoid` from `estimate_model`, the gain
+        has the least proved bound on its cost, ``margin.cost_bound``, and is refused only if no
+        gain has one Lyapunov matrix for the whole region.
     integral_action : array_like, optional
         As for `mlqr`: a matrix C. Integrators of ``C x`` are appended to the state, and Q, N and K
         cover them too.
@@ -199,11 +262,6 @@ def robust_design(
         time_varying,
     )
     method = _checks.choice(method, "method", choice.METHODS)
-    backoff, (model, box, plant, weight, _) = _checks.fraction(backoff, "backoff"), problem
-    if method in paper.ALGORITHMS:
-        model, plant, is_first_order = for_the_paper(model, plant, method)
-        problem = Problem(model, box, plant, weight, is_first_order)
-    progress = _checks.optional_flag(progress, "progress")
-    with reporting("robust_design", progress) as report, problem.explaining():
-        design = choice.design(plant, weight, method, backoff, box.is_tolerance, report)
-    return problem.finished(design)
+    backoff = _checks.fraction(backoff, "backoff")
+    with reporting("robust_design", _checks.optional_flag(progress, "progress")) as report:
+        return problem.design(method, backoff, report)

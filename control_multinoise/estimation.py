@@ -3,54 +3,85 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.special import ndtri, stdtrit
+from control import OperatingPoint
 
 from . import _checks
+from ._fit import confidence as reach
+from ._fit import diagnosis, regression
+from ._fit.regression import Fit
 from ._kernels.dense import Array
-from ._records import transitions
-from ._systems import agreed_timebase
+from ._records import Transitions, transitions
+from ._systems import caution
 from .builders import terms_from_factor
+from .ellipsoid import Ellipsoid
+from .noise import NoiseTerm, outer_terms
 from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["estimate_model"]
 
 # A million bootstrap samples take minutes. Together they may hold this many numbers (4 GB).
 _MOST_SAMPLES, _ROOM = 10**6, 2**29
+# A covariance needs about this many samples for each of its rows.
+_SAMPLES_A_TERM = 5
 
 
-def _whitened_regressors(before: Array, n: int) -> tuple[Array, Array]:
-    """Orthonormal rows V that span the data, and W with V = W @ before."""
-    sizes = np.linalg.norm(before, axis=1)
-    names = [f"x[{i}]" for i in range(n)] + [f"u[{j}]" for j in range(len(before) - n)]
-    advice = "Add an input that varies independently of the states, such as random noise"
-    if not sizes.all():
-        silent = ", ".join(name for name, size in zip(names, sizes, strict=True) if not size)
-        raise _checks.BadValue(f"no excitation: {silent} is zero throughout the data. {advice}")
-    left, values, V = np.linalg.svd(before / sizes[:, None], full_matrices=False)
-    if values[-1] < 1e-10 * values[0]:
-        tied = ", ".join(name for name, w in zip(names, left[:, -1], strict=True) if abs(w) > 1e-3)
+def _require_steps(data: Transitions, steps: int, least: int) -> None:
+    if steps < least:
+        n, m = len(data.after), len(data.before) - len(data.after)
         raise _checks.BadValue(
-            f"not enough excitation: {tied} move together in the data, so their effects cannot be "
-            f"told apart, as under pure feedback or in a run that blows up. {advice}"
+            f"too little data: a model of {n} states and {m} inputs, and its error, need at least "
+            f"{least} steps, but there are {steps}"
         )
-    return V, (left / values).T / sizes
 
 
-def _bootstrap_errors(residuals: Array, V: Array, samples: int, rng: np.random.Generator) -> Array:
-    """How the estimate moves when the steps are drawn again with replacement; one row a sample."""
-    steps, errors = V.shape[1], []
-    for _ in range(samples):
-        drawn = V * np.bincount(rng.integers(steps, size=steps), minlength=steps)
-        gram = drawn @ V.T
-        if np.linalg.eigvalsh(gram)[0] > 1e-8:
-            errors.append(np.linalg.solve(gram, drawn @ residuals.T).T.ravel())
-    if len(errors) < 0.99 * samples:
-        raise _checks.BadValue(
-            "too little data for the bootstrap: the estimate rests on a few steps, which many "
-            'resamples miss. Record more, or use method="analytic"'
-        )
-    return np.array(errors)
+def _fit(
+    data: Transitions, method: str, offset: bool, spare: int
+) -> tuple[Fit, Transitions, str | None]:
+    """The fit, the steps that it rests on, and what is visibly wrong with it."""
+    before, after, follows, _, labels = data
+    n, width = len(after), len(before)
+    names = labels.get("states", [f"x[{i}]" for i in range(n)])
+    names = names + labels.get("inputs", [f"u[{j}]" for j in range(width - n)])
+    if method != "instrumental":
+        _require_steps(data, len(follows), width + offset + spare)
+        fit = regression.fitted(before, after, names, offset)
+        return fit, data, diagnosis.doubt(fit, before, follows, offset, method == "analytic")
+    _require_steps(data, int(follows.sum()), (regression.LAGS + 1) * width + offset + spare)
+    instruments = regression.instruments_of(before, n, follows, offset)
+    before, after, follows = before[:, follows], after[:, follows], np.roll(follows, 1)[follows]
+    fit = regression.fitted(before, after, names, offset, instruments)
+    doubt = diagnosis.instrumental_doubt(fit, before, instruments, follows, offset)
+    return (
+        regression.widened_for_neighbours(fit, follows),
+        Transitions(before, after, follows, *data[3:]),
+        doubt,
+    )
+
+
+def _box(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm], Array]:
+    """`resampling` is the bootstrap's count and seed, or None."""
+    terms = fit.estimate.size
+    factor: Any = np.kron(fit.left.T, fit.right)
+    sigmas = reach.box_reach(fit, confidence)
+    if resampling is not None:
+        samples, rng = resampling
+        fewest = max(_SAMPLES_A_TERM * terms, round(1 / (1 - confidence)))
+        samples = _checks.count(samples, "samples", fewest, min(_MOST_SAMPLES, _ROOM // terms))
+        spread, sigmas = reach.resampled_box(fit, confidence, samples, np.random.default_rng(rng))
+        factor = spread @ factor
+    noise = terms_from_factor(factor, len(fit.left))
+    return noise, sigmas * np.sqrt([term.variance for term in noise])
+
+
+def _ellipsoid(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm], Ellipsoid]:
+    radius = reach.radius(fit, confidence)
+    if resampling is not None:
+        samples, rng = resampling
+        samples = _checks.count(samples, "samples", round(1 / (1 - confidence)), _MOST_SAMPLES)
+        radius = reach.resampled_radius(fit, confidence, samples, np.random.default_rng(rng))
+    left, right = np.linalg.norm(fit.left, axis=0), np.linalg.norm(fit.right, axis=1)
+    noise = outer_terms(fit.left / left, fit.right / right[:, None], np.outer(left, right) ** 2)
+    return noise, Ellipsoid(fit.estimate, fit.left, fit.right, radius, fit.basis.shape[1])
 
 
 def estimate_model(
@@ -62,39 +93,52 @@ def estimate_model(
     method: str = "analytic",
     samples: int = 1000,
     rng: Any = None,
-) -> tuple[MultNoiseStateSpace, Array]:
-    """Fit ``x[t+1] = A x + B u`` by least squares, with a box that holds the true plant.
+    offset: bool = False,
+    region: str = "box",
+) -> tuple[MultNoiseStateSpace, Any]:
+    """Fit ``x[t+1] = A x + B u`` to a log, with a region that holds the true plant.
 
-    The plant must be linear and time-invariant, with every state measured exactly, no offset,
-    and white process noise that the present and past inputs do not depend on. Inputs must be held
-    between samples, which python-control's continuous-time responses do not do. The confidence is
-    statistical, not proved: it is approached as the data grow.
+    The plant must be linear and time-invariant, with every state measured, and white process noise
+    that the present and past inputs do not depend on. Inputs must be held between samples, which
+    python-control's continuous-time responses do not do. The confidence is statistical, not proved:
+    it is approached as the data grow. Where the residuals show that an assumption is broken, a
+    `ModelWarning` names the likely cause.
 
     Parameters
     ----------
-    states, inputs : array_like
-        One run as arrays (signal, time), with or without an input at the last state. Several
-        runs as lists of those, or as arrays (signal, trace, time). Or `states` alone as a
-        `control.TimeResponseData`, or a list of them.
+    states, inputs : DataFrame, Series or array_like
+        One run: pandas tables with time in rows, or arrays (signal, time). There may be an input
+        at the last state, or no inputs at all. Several runs are lists of those, or arrays (signal,
+        trace, time). Or `states` alone is a `control.TimeResponseData`, or a list of them. Column
+        names become signal names. A missing value splits its run.
     confidence : float
-        The probability that the box holds the true (A, B).
+        The probability that the region holds the true (A, B).
     dt : float or True
-        The sampling period. A `TimeResponseData` brings its own.
-    method : {"analytic", "bootstrap"}
-        "analytic" takes the process noise to have a constant covariance. "bootstrap" resamples
-        the steps, which also suits noise that grows with the state, but needs more data.
+        The sampling period. A time index or a `TimeResponseData` brings its own.
+    method : {"analytic", "bootstrap", "instrumental"}
+        "analytic" takes the states to be measured exactly, and the process noise to have a constant
+        covariance. "bootstrap" resamples the steps, which also suits noise that grows with the
+        state, but needs more data. "instrumental" allows for white sensor noise on the states. It
+        needs the last two steps to predict every state in part, and inputs that are logged exactly,
+        with any feedback linear in the logged signals.
     samples : int
         The number of bootstrap samples.
     rng : numpy.random.Generator or int, optional
         The source of the bootstrap's randomness, or a seed.
+    offset : bool
+        Whether to fit a constant too, as data around an operating point need.
+    region : {"box", "ellipsoid"}
+        An ellipsoid needs far less data for a proof, and far less time and memory.
 
     Returns
     -------
     sys : MultNoiseStateSpace
         The estimate, with the states as outputs. Its terms are the uncorrelated parts of the
-        estimation error, one for each entry of ``[A B]``.
-    bounds : ndarray
-        The box, ready for ``robust_design(sys, Q, R, bounds=bounds)``.
+        estimation error, one for each entry of ``[A B]``. With `offset`, it is about deviations
+        from ``sys.operating_point``: the equilibrium nearest the middle of the data, as a
+        `control.OperatingPoint`. The constant in ``x[t+1] = A x + B u + c`` is ``sys.offset``.
+    bounds : ndarray or Ellipsoid
+        The region, ready for ``robust_design(sys, Q, R, bounds=bounds)``.
 
     Examples
     --------
@@ -106,45 +150,29 @@ def estimate_model(
     >>> sys.A.round(1), sys.B.round(1), bounds.round(2)
     (array([[0.9]]), array([[0.5]]), array([0.01, 0.01]))
     """
-    before, after, period, labels = transitions(states, inputs)
-    confidence = _checks.fraction(confidence, "confidence")
-    method = _checks.choice(method, "method", ("analytic", "bootstrap"))
-    if not _checks.is_discrete(_checks.timebase(dt)):
+    confidence, offset = _checks.fraction(confidence, "confidence"), _checks.flag(offset, "offset")
+    method = _checks.choice(method, "method", ("analytic", "bootstrap", "instrumental"))
+    is_box = _checks.choice(region, "region", ("box", "ellipsoid")) == "box"
+    if not _checks.is_discrete(dt := _checks.timebase(dt)):
         raise _checks.BadValue("samples give a discrete-time model: dt must be True or the period")
-    n, (width, steps) = len(after), before.shape
-    terms = n * width
-    _checks.refuse_oversize_stack(terms, terms)
-    V, W = _whitened_regressors(before, n)
-    estimate, residuals = after @ V.T @ W, after - after @ V.T @ V
-
-    # The error of the estimate is root @ Z @ W, with independent standard entries in Z. The floor
-    # covers rounding, so that a state without process noise has an honest, tiny error.
-    floor = np.diag(
-        1e-14 * np.linalg.norm(before[:n], axis=1) + 1e-14 * np.linalg.norm(after, axis=1)
-    )
-    spare = steps - width
-    root = np.array(np.linalg.qr(np.hstack((residuals / spare**0.5, floor)).T, mode="r")).T
-    root *= np.sign(root.diagonal())
-    factor = np.kron(root.T, W)
-    level = (1 + confidence ** (1 / terms)) / 2
-    sigmas = stdtrit(spare - n + 1, level)
-    if method == "bootstrap":
-        fewest = max(5 * terms, round(1 / (1 - confidence)))
-        samples = _checks.count(samples, "samples", fewest, min(_MOST_SAMPLES, _ROOM // terms))
-        errors = _bootstrap_errors(
-            solve_triangular(root, residuals, lower=True), V, samples, np.random.default_rng(rng)
+    data = transitions(states, inputs, dt)
+    n, width = len(data.after), len(data.before)
+    _checks.refuse_oversize((n, width - n), "the model")
+    if not n:
+        raise _checks.BadValue("states holds no signals")
+    if is_box and (n * width) ** 2 > _checks.MAX_ENTRIES:
+        raise _checks.BadValue(
+            f"a box for {n} states is too large: its {n * width} dense terms pass the size limit. "
+            'Pass region="ellipsoid"'
         )
-        rounding = solve_triangular(root, floor, lower=True)
-        spread = errors.T @ errors / len(errors) * steps / spare
-        spread = np.linalg.cholesky(spread + np.kron(rounding @ rounding.T, np.eye(width)))
-        factor = spread.T @ factor
-        largest = np.abs(solve_triangular(spread, errors.T, lower=True)).max(0)
-        # Resampling does not see that the spread is itself estimated, so Student's factor is added.
-        # The spread rests on fourth moments, which leaves about a third of the degrees of freedom.
-        student = stdtrit(max((spare - n + 1) / 3, 1), level)
-        sigmas = student * max(np.quantile(largest, confidence) / ndtri(level), 1.0)
-
-    noise = terms_from_factor(factor, n)
-    dt = agreed_timebase(period, dt)
-    system = mnss(estimate[:, :n], estimate[:, n:], dt=dt, noise=noise, **labels)
-    return system, sigmas * np.sqrt([term.variance for term in noise])
+    # The residuals must span all the states, and for a norm of their matrix one more.
+    fit, data, doubt = _fit(data, method, offset, n + (not is_box))
+    resampling = (samples, rng) if method == "bootstrap" else None
+    noise, bounds = (_box if is_box else _ellipsoid)(fit, confidence, resampling)
+    system = mnss(fit.estimate[:, :n], fit.estimate[:, n:], dt=data.dt, noise=noise, **data.labels)
+    if offset:
+        system.offset, point = regression.operating_point(fit, data.before, data.after)
+        system.operating_point = OperatingPoint(point[:n], point[n:], point[:n])
+    if doubt:
+        caution(doubt)
+    return system, bounds

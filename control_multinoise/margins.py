@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from control import ControlDimension, ControlPlot
+from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from . import _checks, _margin_plot, _printout
@@ -13,16 +14,20 @@ from ._boxes import Box, box_of, demanding, easiest_loop, for_the_paper, uncerta
 from ._design.largest import RTOL
 from ._family.blocks import growth_rates
 from ._family.expressions.varying import joined
-from ._family.loop import Loop
+from ._family.loop import Loop, Plant
 from ._kernels.dense import Array, is_definite
+from ._kernels.directions import Directions
 from ._kernels.dynamics import feedback_map
 from ._kernels.stability import is_stable, require_stable
 from ._progress import Report, reporting
-from ._proof.margin import METHODS, Ask, Bracket, margin
+from ._proof.margin import METHODS, NOTHING_PROVED, Ask, Bracket, margin
 from ._proof.shared import COROLLARIES
+from ._proof.small_gain import BallBracket, ball_bracket
+from ._regions import Region, region_of, require_method
 from ._results import Result, values_at
 from ._systems import hinting_timebase
 from ._uncertain import transformed
+from .ellipsoid import Ellipsoid
 from .errors import UnstableError
 from .noise import NoiseTerm
 from .statesp import MultNoiseStateSpace, mnss
@@ -79,6 +84,11 @@ class RobustMargin(Result):
         The rate that was asked for. If it is not zero, "stable" above means faster than that.
     is_time_varying : bool
         Whether errors that vary in time were asked for. `worst_case` is still a constant one.
+    region : Ellipsoid or None
+        If the margin is about one, it is proved for `scale` times that. `weights` is then a box
+        that lies inside it.
+    cost_bound : float or None
+        From a design for an ellipsoid: no plant in that has a cost matrix with a larger trace.
     """
 
     scale: float
@@ -95,6 +105,8 @@ class RobustMargin(Result):
     is_first_order: bool = False
     decay: float = 0.0
     is_time_varying: bool = False
+    region: Ellipsoid | None = None
+    cost_bound: float | None = None
 
     @property
     def met(self) -> bool | None:
@@ -193,6 +205,39 @@ def packaged(
     )
 
 
+def packaged_ball(
+    region: Region, K: Array, found: BallBracket, cost: float | None = None
+) -> RobustMargin:
+    """The public form of a bracket for an ellipsoid."""
+    (scale, method, P), Z = found
+    return RobustMargin(
+        float(scale),
+        region.sizes / region.sizes.size**0.5,
+        False,
+        method,
+        P,
+        None if Z is None else Z.ravel() * region.sizes,
+        np.inf if Z is None else float(np.linalg.norm(Z, 2)),
+        region.loop(K),
+        region.is_tolerance,
+        decay=float(f"{region.decay / (region.dt or 1):.15g}"),
+        is_time_varying=True,
+        region=region.ellipsoid,
+        cost_bound=cost,
+    )
+
+
+def _ball_margin(model: Model, region: Region, K: Array, is_closed: bool) -> RobustMargin:
+    G, none = region.ball.G, np.empty(0)
+    certain = Plant(
+        G, Directions(0, np.empty((0, *G.shape)), np.empty(0, np.intp)), none, none, True, False
+    )
+    _require_stable(Loop(certain._replace(decay=region.decay), K), model, is_closed)
+    if not (found := ball_bracket(region.sped_up, K)).proof.scale:
+        raise LinAlgError(NOTHING_PROVED)
+    return packaged_ball(region, K, found)
+
+
 def _require_stable(loop: Loop, model: Model, is_closed: bool) -> None:
     which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
     plain = loop.without_decay
@@ -251,6 +296,7 @@ def robust_margin(
     bounds : array_like or dict, optional
         In place of `weights`, a tolerance for each term, or one for all. The result says whether
         it is `met`. "auto" stops as soon as it knows, so its `scale` is then not the margin.
+        Either may be an `Ellipsoid` from `estimate_model`, whose margin is one H-infinity norm.
     one_sided : bool
         Consider only ``mu >= 0``.
     decay : float
@@ -309,7 +355,11 @@ def robust_margin(
     Q = np.eye(n) if Q is None else _checks.symmetric(Q, "Q", n)
     if not is_definite(Q):
         raise _checks.BadValue("Q must be positive definite")
-    rtol, box = _checks.fraction(rtol, "rtol"), box_of(model, weights, bounds)
+    rtol = _checks.fraction(rtol, "rtol")
+    if region := region_of(model, weights, bounds, one_sided, decay):
+        require_method(method, ("auto",))
+        return _ball_margin(model, region, K, is_closed)
+    box = box_of(model, weights, bounds)
     plant, is_first_order = uncertain_plant(model, box.sides, one_sided), False
     if method != "auto":
         model, plant, is_first_order = for_the_paper(model, plant, method)

@@ -23,18 +23,22 @@ _ALWAYS_DENSE = 14
 
 
 class _Block(NamedTuple):
-    """A matrix kept as its non-zero entries (`where` is their flat index), or whole (None)."""
+    """A matrix kept as its non-zero entries (`where` is their flat index), or whole (None).
+
+    With a `column`, it is that times the row `values`.
+    """
 
     shape: tuple[int, ...]
     where: Index | None
     values: Array
+    column: Array | None = None
 
     def toarray(self) -> Array:
-        array = self.values
+        array = self.values if self.column is None else self.column[:, None] * self.values
         if self.where is not None:
             array = np.zeros(self.shape)
             array.flat[self.where] = self.values
-            array.flags.writeable = False
+        array.flags.writeable = False
         return array.reshape(self.shape)
 
 
@@ -295,6 +299,24 @@ def entry_term(
     return object.__new__(NoiseTerm)._fill(*directions, None, None, variance, name)
 
 
+def outer_terms(columns: Array, rows: Array, variances: Array) -> list[NoiseTerm]:
+    """A term on [A B] for each column times each row. They share those, to save room."""
+    n, width = len(columns), rows.shape[1]
+    sides = [(row[:n], row[n:]) for row in rows.copy()]
+    return [
+        object.__new__(NoiseTerm)._fill(
+            _Block((n, n), None, on_A, column),
+            _Block((n, width - n), None, on_B, column) if width > n else None,
+            None,
+            None,
+            variance,
+            None,
+        )
+        for column, its_variances in zip(columns.T.copy(), variances.tolist(), strict=True)
+        for (on_A, on_B), variance in zip(sides, its_variances, strict=True)
+    ]
+
+
 def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
     """A distinct name for each term, for printouts and plots."""
     counts = Counter(term.name for term in terms)
@@ -328,10 +350,10 @@ def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int 
             if block is None or block.where is _NOWHERE:
                 continue
             if block.where is None:
-                corner[slot] = block.values.reshape(height, width)
+                corner[slot] = block.toarray().reshape(height, width)
             else:
                 corner[slot].flat[block.where] = block.values
-        rest: list[Any] = [(k, *b[1:]) for k, b in enumerate(blocks) if b and b.values.size]
+        rest: list[Any] = [(k, *b[1:3]) for k, b in enumerate(blocks) if b and b.values.size]
         if rest:
             owners, where, values = zip(*rest, strict=True)
             row, column = np.divmod(np.concatenate(where), width)

@@ -8,7 +8,6 @@ from control import ControlPlot
 from numpy.typing import ArrayLike
 
 from . import _checks, _plots
-from ._design.curve import curve
 from ._digits import rounded_down
 from ._kernels.dense import Array
 from ._progress import reporting
@@ -125,9 +124,5 @@ def robust_tradeoff(
         decay,
     )
     points = _checks.count(points, "points", 2, _MOST_POINTS)
-    progress = _checks.optional_flag(progress, "progress")
-    with reporting("robust_tradeoff", progress) as report, problem.explaining():
-        designs = curve(problem.plant, problem.weight, points, problem.box.is_tolerance, report)
-    # A gain on the way is not meant to serve the box. But stated ranges are worth a verdict.
-    problem = problem._replace(box=problem.box._replace(is_tolerance=problem.box.is_stated))
-    return RobustTradeoff(tuple(map(problem.finished, designs)))
+    with reporting("robust_tradeoff", _checks.optional_flag(progress, "progress")) as report:
+        return RobustTradeoff(tuple(problem.curve(points, report)))

@@ -1,6 +1,6 @@
 """Gains from the plain regulator to a robust one, in order of rising cost and rising margin."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
@@ -31,16 +31,20 @@ class _Point(NamedTuple):
 
 
 def _cost(loop: Loop, weight: Array) -> float:
-    return float(np.trace(cost_matrix(loop, weight)))
+    return float(np.trace(cost_matrix(loop.without_decay.nominal, loop.K, weight)))
+
+
+def front(pairs: Sequence[tuple[float, float]]) -> list[int]:
+    """Of some pairs of a cost and a margin, those that no other beats on both, by rising cost."""
+    found: list[int] = []
+    for k in sorted(range(len(pairs)), key=lambda k: (pairs[k][0], -pairs[k][1])):
+        if not found or pairs[k][1] > pairs[found[-1]][1]:
+            found.append(k)
+    return found
 
 
 def _front(points: list[_Point]) -> list[_Point]:
-    """Those that no other beats on both counts."""
-    front: list[_Point] = []
-    for point in sorted(points, key=lambda point: (point.cost, -point.margin)):
-        if not front or point.margin > front[-1].margin:
-            front.append(point)
-    return front
+    return [points[k] for k in front([point[:2] for point in points])]
 
 
 def _spread(points: list[_Point], count: int) -> list[_Point]:

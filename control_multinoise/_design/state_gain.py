@@ -7,7 +7,7 @@ import numpy as np
 from .._family.loop import Loop, Plant
 from .._kernels.balance import units
 from .._kernels.dense import Array, norm, sym, whitener
-from .._kernels.dynamics import feedback_map, growth, increment
+from .._kernels.dynamics import Dynamics, feedback_map, growth, increment
 from .._kernels.lyapunov import batch_solver
 from .._kernels.riccati import padded
 from .._kernels.stability import solve_lyapunov
@@ -25,10 +25,10 @@ _BLIND_SHARE = 1e-7
 _EVEN_RIDGE = 1e-6
 
 
-def cost_matrix(loop: Loop, weight: Array) -> Array:
-    """The checked cost matrix of a gain on the nominal plant."""
-    feedback = feedback_map(loop.K)
-    return solve_lyapunov(loop.without_decay.nominal, sym(feedback.T @ weight @ feedback))
+def cost_matrix(loop: Dynamics, K: Array, weight: Array) -> Array:
+    """The checked cost matrix of a gain on the loop that it closes."""
+    feedback = feedback_map(K)
+    return solve_lyapunov(loop, sym(feedback.T @ weight @ feedback))
 
 
 class _Costs(NamedTuple):

@@ -26,6 +26,10 @@ from .theorems import Theorems, as_printed
 from .vertices import usual_work
 
 METHODS = ("auto", "shared", *shared.COROLLARIES, "auxiliary", "sdp")
+NOTHING_PROVED = (
+    "no box can be proved in double precision: the loop is too close to instability, or too "
+    "ill-conditioned"
+)
 
 # A probe stays this far inside the incumbent, where cells are still large.
 _PROBE_GAP = 0.02
@@ -197,8 +201,5 @@ def margin(loop: Loop, method: str, Q: Array, rtol: float, ask: Ask, report: Rep
         if loop.plant.is_affine and not is_done:
             found = found._replace(proof=as_printed(loop, Q, found.proof))
     if not found.proof.scale and method in ("auto", "auxiliary"):
-        raise LinAlgError(
-            "no box can be proved in double precision: the loop is too close to instability, or "
-            "too ill-conditioned"
-        )
+        raise LinAlgError(NOTHING_PROVED)
     return found

@@ -1,0 +1,1 @@
+"""Least squares on recorded steps: the estimate, its error, and checks of its assumptions."""

@@ -1,0 +1,86 @@
+"""Ellipsoid: the confidence region that estimate_model can give in place of a box."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from . import _checks
+from ._kernels.dense import Array
+from ._results import Result
+
+__all__ = ["Ellipsoid"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Ellipsoid(Result):
+    """The plants ``[A B] = centre + left @ Z @ right``, for Z of 2-norm at most `radius`.
+
+    Pass it as ``bounds=`` together with the system that `estimate_model` gave, or with any loop
+    made from that. The system's terms are the entries of Z, row by row. ``2 * region`` is twice as
+    large.
+
+    Attributes
+    ----------
+    centre, left, right : ndarray
+    radius : float
+    steps : int
+        How many steps of data it rests on.
+
+    Examples
+    --------
+    >>> u = np.random.default_rng(0).standard_normal(100)
+    >>> x = ct.forced_response(ct.ss(0.9, 0.5, 1, 0, True), inputs=u).outputs
+    >>> sys, region = mn.estimate_model(x, u, region="ellipsoid")
+    >>> region.contains(0.9, 0.5), region.contains(0.9, 0.6)
+    (True, False)
+    """
+
+    centre: Array
+    left: Array
+    right: Array
+    radius: float
+    steps: int
+
+    __array_ufunc__ = None
+
+    def distance(self, A: ArrayLike, B: ArrayLike | None = None) -> float:
+        """The least multiple of the region that holds this plant."""
+        n, width = self.centre.shape
+        B = np.zeros((n, 0)) if B is None else B
+        plant = np.hstack((_checks.matrix(A, "A", n, n), _checks.matrix(B, "B", n, width - n)))
+        Z = np.linalg.solve(self.right.T, np.linalg.solve(self.left, plant - self.centre).T)
+        return float(np.linalg.norm(Z, 2)) / self.radius
+
+    def contains(self, A: ArrayLike, B: ArrayLike | None = None) -> bool:
+        """Whether the region holds this plant."""
+        return self.distance(A, B) <= 1
+
+    @property
+    def widths(self) -> Array:
+        """How far each entry of ``[A B]`` can be from the centre."""
+        return self.radius * np.outer(
+            np.linalg.norm(self.left, axis=1), np.linalg.norm(self.right, axis=0)
+        )
+
+    def __mul__(self, factor: Any) -> Ellipsoid:
+        if not isinstance(factor, Real):
+            return NotImplemented
+        if not (factor := _checks.number(factor, "the factor")) > 0:
+            raise _checks.BadValue(
+                f"a region can be scaled only by a positive number, not {factor:g}"
+            )
+        return replace(self, radius=self.radius * factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Ellipsoid:
+        return self * (1 / divisor)
+
+    def __repr__(self) -> str:
+        widths = np.array2string(self.widths, precision=3, threshold=100)
+        return f"Ellipsoid from {self.steps} steps. The entries of [A B] stay within\n{widths}"
