@@ -83,7 +83,7 @@ def array_of(value: Any, name: str) -> Array:
     if not cells.ndim:
         raise ControlArgument(f"{name} must be an array of numbers, not a {type(value).__name__}")
     if np.ma.is_masked(value):
-        cells = np.ma.asarray(value).astype(object).filled(np.nan)
+        cells = np.ma.filled(np.ma.asarray(value).astype(object), np.nan)
     return _numbers(cells, name, lambda where: f"at {list(map(int, where))}")
 
 

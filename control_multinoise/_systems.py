@@ -59,6 +59,17 @@ def state_space(system: Any, name: str = "sys") -> StateSpace:
     )
 
 
+def initialize(system: StateSpace, matrices: tuple[np.ndarray, ...], **options: Any) -> None:
+    """`StateSpace.__init__`, which by itself takes one row without columns for no rows."""
+    A, B, C, D = matrices
+    if B.size or D.size or 1 not in (len(A), len(C)) or B.shape[1] or options.get("inputs"):
+        return StateSpace.__init__(system, A, B, C, D, **options)
+    idle = np.zeros((len(A), 1)), C, np.zeros((len(C), 1))
+    StateSpace.__init__(system, A, *idle, **{**options, "inputs": None})
+    system.B, system.D = B, D
+    system.set_inputs(0)
+
+
 def agreed_timebase(own: Any, dt: Any) -> Any:
     """The time base of a system whose own is `own`, when the caller also gave `dt`."""
     dt = _checks.timebase(dt)

@@ -1,5 +1,6 @@
 """A model and its uncertainty from data."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,9 @@ def _box(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm],
     return noise, sigmas * np.sqrt([term.variance for term in noise])
 
 
-def _ellipsoid(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm], Ellipsoid]:
+def _ellipsoid(
+    fit: Fit, confidence: float, resampling: Any, bias: float
+) -> tuple[list[NoiseTerm], Ellipsoid]:
     radius = reach.radius(fit, confidence)
     if resampling is not None:
         samples, rng = resampling
@@ -81,7 +84,9 @@ def _ellipsoid(fit: Fit, confidence: float, resampling: Any) -> tuple[list[Noise
         radius = reach.resampled_radius(fit, confidence, samples, np.random.default_rng(rng))
     left, right = np.linalg.norm(fit.left, axis=0), np.linalg.norm(fit.right, axis=1)
     noise = outer_terms(fit.left / left, fit.right / right[:, None], np.outer(left, right) ** 2)
-    return noise, Ellipsoid(fit.estimate, fit.left, fit.right, radius, fit.basis.shape[1])
+    return noise, Ellipsoid(
+        fit.estimate, fit.left, fit.right, math.hypot(radius, bias), fit.basis.shape[1]
+    )
 
 
 def estimate_model(
@@ -168,7 +173,12 @@ def estimate_model(
     # The residuals must span all the states, and for a norm of their matrix one more.
     fit, data, doubt = _fit(data, method, offset, n + (not is_box))
     resampling = (samples, rng) if method == "bootstrap" else None
-    noise, bounds = (_box if is_box else _ellipsoid)(fit, confidence, resampling)
+    bounds: Any
+    if is_box:
+        noise, bounds = _box(fit, confidence, resampling)
+    else:
+        bias = 0.0 if method == "instrumental" else reach.bias(fit, data.before, data.after, offset)
+        noise, bounds = _ellipsoid(fit, confidence, resampling, bias)
     system = mnss(fit.estimate[:, :n], fit.estimate[:, n:], dt=data.dt, noise=noise, **data.labels)
     if offset:
         system.offset, point = regression.operating_point(fit, data.before, data.after)

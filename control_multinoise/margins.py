@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from control import ControlDimension, ControlPlot
+from control import ControlArgument, ControlDimension, ControlPlot
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
@@ -268,6 +268,7 @@ def robust_margin(
     weights: Any = None,
     bounds: Any = None,
     one_sided: bool = False,
+    integral_action: ArrayLike | None = None,
     decay: float = 0.0,
     time_varying: bool = False,
     method: str = "auto",
@@ -299,6 +300,8 @@ def robust_margin(
         Either may be an `Ellipsoid` from `estimate_model`, whose margin is one H-infinity norm.
     one_sided : bool
         Consider only ``mu >= 0``.
+    integral_action : array_like, optional
+        The matrix C that a gain was designed with. K then covers the integrators of ``C x`` too.
     decay : float
         A rate that every pole must beat: real parts below ``-decay``, or in discrete time sizes
         below ``exp(-decay * dt)``, with ``dt=True`` counting as 1.
@@ -345,7 +348,13 @@ def robust_margin(
     model, rest = parse(
         "robust_margin", args, noise, dt, inputs=is_closed, optional=gain, reading="uncertainty"
     )
-    n, m = model.B.shape
+    if integral_action is not None and not is_closed:
+        raise ControlArgument("integral_action needs the gain K that was designed with it")
+    if region := region_of(model, weights, bounds, one_sided, decay):
+        region = region if integral_action is None else region.with_integrators(integral_action)
+    elif integral_action is not None:
+        model = model.with_integrators(integral_action)
+    n, m = region.ball.n if region else len(model.A), model.B.shape[1]
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
     K = np.zeros((m, n)) if not rest or rest[0] is None else _checks.matrix(rest[0], "K", m, n)
@@ -356,7 +365,7 @@ def robust_margin(
     if not is_definite(Q):
         raise _checks.BadValue("Q must be positive definite")
     rtol = _checks.fraction(rtol, "rtol")
-    if region := region_of(model, weights, bounds, one_sided, decay):
+    if region:
         require_method(method, ("auto",))
         return _ball_margin(model, region, K, is_closed)
     box = box_of(model, weights, bounds)

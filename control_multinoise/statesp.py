@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 
 from . import _checks, _construction, _printout, _wiring
 from ._sampling import sampled
-from ._systems import agreed_timebase, doubt_timebase, state_space, timebase_hint
+from ._systems import agreed_timebase, doubt_timebase, initialize, state_space, timebase_hint
 from ._transport import connected, has_terms, record_of, under_gain, with_integrators
 from ._uncertain import Uncertain
 from .noise import NoiseTerm
@@ -72,7 +72,7 @@ class MultNoiseStateSpace(StateSpace):
         record = record if E is None else _construction.with_mass(record, E)
         if prunes and record.terms:
             raise _checks.BadValue("remove_useless_states would part the states from their noise")
-        super().__init__(*record.matrices(), remove_useless_states=prunes, **kwargs)
+        initialize(self, record.matrices(), remove_useless_states=prunes, **kwargs)
         self._record = record._replace(n=self.nstates)
         self._made_with = {*vars(self), "_made_with", "_current_params"}
 
@@ -180,7 +180,8 @@ class MultNoiseStateSpace(StateSpace):
 
     def _plain(self, record: Uncertain, name: str | None = None) -> StateSpace:
         options = {"name": name, "params": self.params, **_wiring.signals(self)}
-        system = StateSpace(*record.matrices(), self.dt, remove_useless_states=False, **options)
+        system = object.__new__(StateSpace)
+        initialize(system, record.matrices(), dt=self.dt, remove_useless_states=False, **options)
         system._is_noise_free = True  # On purpose, so that no function warns of lost noise.
         return system
 

@@ -322,7 +322,7 @@ def robust_lqg(
         controller = mnss(*structure.matrices(found.x), 0, model.dt)
         loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)
         margin = bracketed(loop, box, stage(report, 0.9, 1)) if box.sides.any() else None
-    if found.has_endless_poles:
+    if found.is_at_limits:
         caution("The controller's gains run away, as they may if R or V is singular")
     return RobustCompensator(
         controller, float(np.nextafter(found.proved**2, np.inf)), found.attained**2, margin

@@ -255,11 +255,8 @@ def uniform_chain(count=5):
     )
 
 
-def car(percent=20):
-    """Lane keeping at 30 m/s on a single-track model, with uncertain tyres, mass and inertia."""
-    pairs = zip(("m", "J", "front", "rear"), (1500, 2800, 1.6e5, 1.6e5), strict=True)
-    m, J, front, rear = (mn.Parameter(*pair, percent=percent) for pair in pairs)
-    v, a, b = 30, 1.1, 1.6
-    grip, turn, yaw = front + rear, b * rear - a * front, a**2 * front + b**2 * rear
-    A = [[0, 1, 0, 0], [0, -grip / v, grip, turn / v], [0, 0, 0, 1], [0, turn / v, -turn, -yaw / v]]
-    return mn.mnss(A, [0, front, 0, a * front], E=np.diag([1, m, 1, J]), dt=0)
+def filtered_pid(lag):
+    """A lightly damped mass under a PID controller whose filter has this time constant."""
+    m, k, g = (mn.Parameter(name, 1, percent=20) for name in "mkg")
+    plant = mn.mntf(g, [m, mn.Parameter("c", 0.1, range=(0.02, 0.3)), k], 0)
+    return ct.feedback(plant * ct.tf([2 + 2 * lag, 2 + lag, 1], [lag, 1, 0]), 1)

@@ -88,10 +88,10 @@ def test_two_masses():
 
 
 def test_data_to_controller():
-    counts = np.array(list(example("data_to_controller")["counts"].values()))
-    _, trusting_fails, robust_works, robust_fails, refused = counts.T
-    assert robust_fails.sum() <= 0.05 * counts[:, 2:].sum() < trusting_fails.sum()
-    assert refused[0] > refused[-1] == 0 and robust_works[-1] == counts[-1, :2].sum()
+    found = example("data_to_controller")
+    trusting, ellipsoid, box = found["shares"].to_numpy().T
+    assert np.mean(list(map(found["fails"], found["proved_gains"]))) < 0.05 < trusting[2]
+    assert ellipsoid[0] < 0.2 and ellipsoid[-1] == box[-1] == 1
 
 
 def test_assignment_solution():

@@ -97,7 +97,12 @@ def test_forms_of_data():
 def test_from_simulated_trials():
     true = mn.mnss(A, B, dt=0.1, noise=mn.NoiseTerm(np.eye(2), variance=1e-4))
     inputs = np.random.default_rng(0).standard_normal(31)
-    sys, _ = mn.estimate_model(mn.monte_carlo_response(true, 3, inputs, trials=20, rng=0))
+    sys, _ = mn.estimate_model(
+        mn.monte_carlo_response(true, 3, inputs, trials=20, rng=0),
+        method="bootstrap",
+        samples=50,
+        rng=0,
+    )
     assert_allclose(sys.A, A, atol=0.01)
 
 

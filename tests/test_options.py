@@ -94,6 +94,7 @@ def test_a_design_with_integral_action_and_a_decay_rate(dt, time_varying):
     loop = motor.closed_loop(K, integral_action=[1, 0])
     assert margin.met and min(map(rate, grid(loop, margin.ranges))) > 2
     assert np.allclose(np.sort_complex(E), np.sort_complex(loop.poles()))
+    assert mn.robust_margin(motor, K, **options).met
     assert np.allclose(S, (ct.dlyap if dt else ct.lyap)(loop.A.T, np.eye(3) + K.T @ K))
 
 

@@ -217,3 +217,13 @@ def test_an_input_gain_that_changes_sign_is_refused():
     with pytest.raises(mn.UnstabilizableError) as caught:
         mn.robust_lqg(sys, 1, 1, 1, 1)
     assert 0.1 < caught.value.limit < 0.5
+
+
+@pytest.mark.parametrize(("start", "price"), [(0, 0.1), (1, 1e-3)])
+def test_a_far_optimum_on_a_double_integrator_is_no_runaway(start, price):
+    K = np.array([[P("k1", start), P("k2", start)]])
+    A, B, I = np.eye(2, k=1), np.eye(2)[:, 1:], np.eye(2)
+    tuned = mn.robust_tune(
+        mn.mnss(A - B @ K, I, np.vstack((I, price * K)), 0, dt=0), K, objective="h2"
+    )
+    assert tuned.objective == pytest.approx(ct.lqr(A, B, I, price**2)[1].trace() ** 0.5, rel=2e-4)

@@ -248,3 +248,12 @@ def test_the_lower_end_is_right_where_the_companion_form_is_too_large(monkeypatc
     found = mn.worst_case_gain(carts(), 2)
     alone = mn.worst_case_gain(mn.mnss(carts().at(**found.worst_parameters)), 2)
     assert found.lower == pytest.approx(alone.lower, rel=1e-3) and found.upper == np.inf
+
+
+@NORMS
+@pytest.mark.parametrize("lag", [1e-3, 1e-5])
+def test_a_pid_with_a_fast_filter(lag, p):
+    sys = plants.filtered_pid(lag)
+    found = mn.worst_case_gain(sys, p)
+    assert found.lower == pytest.approx(norm_of(sys.at(**found.worst_parameters), p), rel=1e-4)
+    assert found.gap < 0.01

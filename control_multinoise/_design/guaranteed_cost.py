@@ -22,7 +22,7 @@ from .paper import endless_margin
 
 # A search solves this many games at once, and narrows in until their logarithms are this near: for
 # the multiplier, on which the cost is flat, and for the largest scale.
-_GAMES, _MULTIPLIER_STEP, _SCALE_STEP = 12, 0.03, 0.001
+_GAMES, _MULTIPLIER_STEP, _SCALE_STEP = 12, 0.003, 0.001
 # The multiplier goes up to where the cost is this share of the error's earnings, and rounding.
 _DROWNED = 1e-9
 # Weights are raised by this share, which pays for the rounding in the proof.

@@ -42,6 +42,11 @@ class Poles:
         found[..., :n, :n] = self._factor * gains.turned(matrices.real)
         return found
 
+    def extremes(self) -> Array:
+        """For each system: the size of its fastest pole, and that over its least rate."""
+        speeds = np.abs(self.poles).max(1)
+        return np.column_stack((speeds, speeds / np.abs(self.rates).min(1)))
+
     def slowest(self) -> Measured:
         """Minus the logarithm of the least rates."""
         order = np.argsort(self.rates, kind="stable")[:, :_POLES]

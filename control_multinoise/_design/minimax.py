@@ -12,8 +12,6 @@ from .._kernels.dense import Array
 SMALL_STATES = 20
 # A climb halves its stride at each turn, so this many steps place a peak to under 1%.
 CLIMB_STEPS = 12
-# The accuracy of the values, which are logarithms.
-_ACCURACY = 1e-6
 # An unstable plant counts as this much more, from which the line search backs off.
 _UNSTABLE_COST = 30.0
 # SLSQP meets a limit only to about this.
@@ -24,6 +22,7 @@ def minimax(
     evaluate: Callable[[Array], tuple[Array, Array]],
     size: int,
     iterations: int,
+    accuracy: float,
     reach: float | None = None,
     limits: tuple[Array, Array] | None = None,
 ) -> tuple[Array, float]:
@@ -60,7 +59,7 @@ def minimax(
     }
     level = np.eye(1 + size)[0]
     box: Any = reach and [(None, None), *[(-reach, reach)] * size]
-    options = {"maxiter": iterations, "ftol": _ACCURACY}
+    options = {"maxiter": iterations, "ftol": accuracy}
     minimize(
         lambda x: (x[0], level),
         0 * level,

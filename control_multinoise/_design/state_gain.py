@@ -17,8 +17,8 @@ from .minimax import CLIMB_STEPS, SMALL_STATES, minimax
 
 # SLSQP's work grows as the cube of the unknowns, and outweighs the costs' past this many.
 _MAX_UNKNOWNS = 100
-# Its iterations in a round, fewer where costs are dear.
-_ITERATIONS, _ITERATIONS_IF_LARGE = 30, 8
+# Its iterations in a round, fewer where costs are dear; and its accuracy, on the log cost.
+_ITERATIONS, _ITERATIONS_IF_LARGE, _ACCURACY = 30, 8, 1e-6
 # A cost that is blind to a mode would let the gain push it to the boundary, so it gets this share.
 _BLIND_SHARE = 1e-7
 # States that cost next to nothing still count, as this share of their own cost.
@@ -154,5 +154,5 @@ class GainCost:
             return costs.logs, np.tensordot(self._gradients(gain, costs), basis, ((1, 2), (1, 2)))
 
         iterations = _ITERATIONS if self.states <= SMALL_STATES else _ITERATIONS_IF_LARGE
-        z = minimax(evaluate, len(basis), iterations)[0]
+        z = minimax(evaluate, len(basis), iterations, _ACCURACY)[0]
         return (origin + np.tensordot(z, basis, 1)) / self._gain_units

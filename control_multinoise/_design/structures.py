@@ -26,6 +26,7 @@ class Structure(Protocol):
 
     low: Array
     high: Array
+    has_meaning: bool  # Whether each unknown means something by itself.
 
     def fixed(self, x: Array) -> System: ...
 
@@ -34,6 +35,8 @@ class Structure(Protocol):
 
 class Tunables:
     """A system in which the variables with some labels are the unknowns, and the rest uncertain."""
+
+    has_meaning = True
 
     def __init__(self, system: System, labels: list[object], low: Array, high: Array) -> None:
         self._system, self._labels, self.low, self.high = system, labels, low, high
@@ -59,6 +62,8 @@ class Compensators:
     The unknowns are [F L; K 0], with F less the identity in discrete time. The loop goes from
     standard noise to outputs whose power is the cost. `roots` are those of Q, R, W and V.
     """
+
+    has_meaning = False
 
     def __init__(self, plant: System, roots: list[Array], order: int) -> None:
         self._plant, self._roots, self.order = plant, roots, order

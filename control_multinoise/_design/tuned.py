@@ -20,6 +20,8 @@ from .structures import Structure
 # A round of SLSQP takes at most this many iterations, and changes the loop by at most about this
 # many times its own size. Then the coordinates are chosen anew.
 _ITERATIONS, _REACH = 60, 5.0
+# Its accuracy on the logarithm. Under cheap control, a gain ten times too small costs only 1e-3.
+_ACCURACY = 1e-8
 # Rounds end after this many, or once one lowers the logarithm by less than this.
 _ROUNDS, _LEAST_GAIN = 4, 1e-3
 # Moves that hardly change the loop still count, as this share of their own effect.
@@ -88,13 +90,16 @@ class Neighbourhood:
 
 
 class Tuned:
-    """The objective. A `shift` slows every loop down, and no pole may pass the `fastest` size."""
+    """The objective. A `shift` slows every loop down.
+
+    A loop that is faster or stiffer than the `limits` counts as unstable.
+    """
 
     one_sided = False
 
     def __init__(self, structure: Structure, goal: Goal, budget: Budget, start: Array) -> None:
         self.structure, self.goal, self.budget, self.shift = structure, goal, budget, 0.0
-        self.low, self.high, self.fastest = structure.low, structure.high, np.inf
+        self.low, self.high, self.limits = structure.low, structure.high, np.full(2, np.inf)
         self._known: dict[bytes, Neighbourhood] = {}
         first = self.near(start)
         self.terms, self.states = first.terms, first.n
@@ -109,10 +114,6 @@ class Tuned:
             calls = _PLACING_CALLS + _PLACING_FEATURE_CALLS * self._known[key].features
             self.budget.spend(calls * CALL + 20 * cost(self._known[key].n))
         return self._known[key]
-
-    def speed(self, x: Array) -> float:
-        """The size of the nominal loop's fastest pole."""
-        return float(np.abs(self.near(x).poles.poles).max())
 
     def loop(self, x: Array) -> Loop:
         return self.structure.fixed(x).loop()
@@ -133,7 +134,7 @@ class Tuned:
             logs, gradients = measures.norm(self.goal, S, n, discrete, poles, self._usual, watched)
             logs = logs + np.log(near.transfer.unit)
         is_sound = poles.is_stable & np.isfinite(logs).all(1) & ~near.family.is_undefined(own)
-        is_sound &= np.abs(poles.poles).max(1) <= self.fastest
+        is_sound &= (poles.extremes() <= self.limits).all(1)
         slopes = near.family.slopes(own, np.nan_to_num(gradients, posinf=0, neginf=0))
         slopes = near.transfer.whole(slopes, len(near.system.labels)) * is_sound[:, None, None]
         return _Values(np.where(is_sound[:, None], logs, np.inf), slopes)
@@ -168,7 +169,7 @@ class Tuned:
         )
         kept = np.isfinite(rooms) & (lengths > 0)
         limits = rows[kept] / lengths[kept, None], rooms[kept] / lengths[kept]
-        z, gain = minimax(evaluate, len(basis), _ITERATIONS, reach, limits)
+        z, gain = minimax(evaluate, len(basis), _ITERATIONS, _ACCURACY, reach, limits)
         moved = np.clip(x + (z @ changes).reshape(x.shape), self.low, self.high)
         for end in (self.low, self.high):  # An end that is reached is met only to rounding.
             moved = np.where(np.abs(moved - end) < _RIDGE**1.5 * np.abs(moved - x), end, moved)

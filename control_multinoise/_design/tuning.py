@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from .._digits import rounded_down
-from .._kernels.dense import Array, quiet
+from .._kernels.dense import Array, norm, quiet
 from .._kernels.stability import is_stable
 from .._progress import Report, stage
 from .._proof.budget import BRIEF, SECOND, Budget
@@ -19,7 +19,7 @@ from .ascent import Ascent
 from .measures import Goal
 from .optimizer import Candidate, Optimizer, margin_of
 from .structures import Structure
-from .tuned import Tuned
+from .tuned import Neighbourhood, Tuned
 
 Aim = Literal["hinf", "h2", "decay", "margin"]
 
@@ -37,11 +37,14 @@ _INSIDE = 1e-7
 _CLEAR = 1.02
 # Without uncertainty, rounds go on until one gains less than this.
 _MOST_ROUNDS, _SETTLED = 30, 1e-6
-# No pole gets more than this many times faster than the fastest of the first stable loop.
-_FASTEST = 1e6
-# An unknown that has grown by this factor runs away if as much again lowers the logarithm by the
-# second number. Once the poles are very fast, it is enough that it adds less than the third.
-_FAR, _BETTER, _NO_WORSE = 10.0, 1e-5, 1e-3
+# Gains have run away once the poles are this many times faster than at first; or once the fastest
+# is the second number times the slowest rate, and the third times what it was. Proofs end about
+# there.
+_FASTEST, _STIFFEST, _STIFFER = 1e9, 1e7, 1e3
+# Unknowns that have grown by this factor are pushed on by as much, unless that alone adds the
+# second number to the logarithm. They run away if this many pushes in a row gain more than the last
+# number.
+_FAR, _HOPELESS, _PUSHES_ON, _BETTER = 10.0, 0.01, 2, 1e-6
 # Up to this many unknowns that have grown are also tried one by one.
 _FEW = 8
 # A result is mended this often with a plant that its proof finds worse by more than this share.
@@ -55,7 +58,7 @@ class Tuning(NamedTuple):
     proved: float
     attained: float
     runaway: np.ndarray
-    has_endless_poles: bool
+    is_at_limits: bool
 
 
 class _Trial(NamedTuple):
@@ -122,12 +125,23 @@ class _Tuner:
 
     def __init__(self, structure: Structure, aim: Aim, barrier: Goal, report: Report) -> None:
         self.structure, self.aim, self.barrier = structure, aim, barrier
-        self.budget, self._speed = Budget(_WORK, report), 0.0
+        self.budget, self._usual = Budget(_WORK, report), np.zeros(2)
+
+    def note(self, near: Neighbourhood) -> None:
+        """Take the poles of a start, or of a first stable loop, as usual ones."""
+        # A chain of integrators has no speed but that of its matrix.
+        speed, stiffness = norm(near.nominal[0, : near.n, : near.n]), near.poles.extremes()[0, 1]
+        self._usual = np.maximum(
+            self._usual, [speed or 1.0, stiffness if near.poles.is_stable[0] else 0]
+        )
+
+    @property
+    def limits(self) -> Array:
+        return np.maximum(self._usual * [_FASTEST, _STIFFER], [0, _STIFFEST])
 
     def objective(self, goal: Goal, x: Array) -> Tuned:
         objective = Tuned(self.structure, goal, self.budget, x)
-        self._speed = self._speed or objective.speed(x)
-        objective.fastest = _FASTEST * self._speed
+        objective.limits = self.limits
         return objective
 
     def _grown(self, x: Array, enough: float) -> Candidate:
@@ -142,26 +156,32 @@ class _Tuner:
         self.budget.announce("stabilizing the nominal loop")
         if (first := _stabilized(self.structure, start, self.budget)) is None:
             return None
+        self.note(self.objective(self.barrier, first).near(first))
+        return self._from(first, first)
+
+    def _from(self, x: Array, first: Array) -> _Trial:
+        """The optimum that is reached from a stable loop."""
         if not self.structure.fixed(first).sides.any():
             assert self.aim != "margin"
-            objective, x = self.objective(self.aim, first), first
+            objective = self.objective(self.aim, first)
             for _ in range(_MOST_ROUNDS):
                 x, gain = objective.improved(x, origin := np.zeros((1, objective.terms)))
                 if gain < _SETTLED or self.budget.left < 0:
                     break
             return _Trial(float(objective.values(x, origin)[0]), np.inf, x, first)
-        best = self._grown(first, np.inf if self.aim == "margin" else _CLEAR)
+        best = self._grown(x, np.inf if self.aim == "margin" else _CLEAR)
         if self.aim == "margin":
             return _Trial(-np.log(best.margin), best.margin, best.K, first)
         if best.margin <= 1:
             return _Trial(np.inf, best.margin, best.K, first)
-        optimizer = Optimizer(self.objective(self.aim, best.K))
+        optimizer = Optimizer(self.objective(self.aim, first))
         x = optimizer.cheapest(best.K, 1.0)
         return _Trial(optimizer.worst_cost(x, 1.0)[1], best.margin, x, first, optimizer)
 
     def trials(self, starts: Sequence[Array], rng: np.random.Generator) -> list[_Trial]:
         """The ends of the given starts and of random ones, the best first."""
         objective, found = Tuned(self.structure, "slowness", self.budget, starts[0]), list[_Trial]()
+        self.note(objective.near(starts[0]))
         scattered = _scattered(objective, starts[0], rng)
         # The first random start is the given one again, and is needed only if that is not stable.
         holds = bool(objective.near(starts[0]).poles.is_stable[0])
@@ -192,28 +212,53 @@ class _Tuner:
         holds = trial.optimizer.objective.values(x, 0 * trial.optimizer.points[:1])[0] < np.inf
         return trial.optimizer.worst_cost(x, 1.0)[1] if holds else np.inf
 
-    def runaway(self, trial: _Trial, start: Array) -> tuple[np.ndarray, bool]:
-        """Which unknowns seem to be best at infinity, and whether poles have gone that way."""
+    def is_at_limits(self, x: Array) -> bool:
+        extremes = self.objective(self.barrier, x).near(x).poles.extremes()
+        return bool((extremes > self.limits / _FAR**2).any())
+
+    def _movers(self, trial: _Trial, start: Array) -> Iterator[Array]:
+        """Factors that take the unknowns further on the way that they have gone far."""
         x, low, high = trial.x, self.structure.low, self.structure.high
-        speedup = self.objective(self.barrier, x).speed(x) / self._speed
         before = np.where(start, np.abs(start), np.abs(trial.first))
         grown = ~np.isfinite(np.where(x > 0, high, low)) & (np.abs(x) > _FAR * before)
-        # A time constant that shrinks to nothing is an infinite gain too.
-        shrunk = ~np.isfinite(low) & (np.abs(x) < before / _FAR**2) & (speedup > _FAR**2)
-        is_fast = speedup > _FAR**3
-        if speedup > _FASTEST / _FAR:
-            return grown | shrunk, True
-        groups, found = [(grown, _FAR), (shrunk, 1 / _FAR)], np.zeros(x.shape, bool)
-        if x.size <= _FEW and grown.sum() > 1:
-            groups += [
-                (np.arange(x.size).reshape(x.shape) == k, _FAR) for k in np.flatnonzero(grown)
-            ]
-        for some, factor in groups:
+        # A time constant that shrinks to nothing is an infinite gain too. A gain that does is not.
+        shrunk = ~np.isfinite(low) & (np.abs(x) < before / _FAR**2)
+        singles = np.flatnonzero(grown) if x.size <= _FEW and grown.sum() > 1 else ()
+        for some in (grown, *(np.arange(x.size).reshape(x.shape) == k for k in singles)):
+            if some.any():
+                yield np.where(some, _FAR, 1)
+        if shrunk.any() and self.is_at_limits(x / np.where(shrunk, _FAR**2, 1)):
+            yield np.where(shrunk, 1 / _FAR, 1)
+
+    def _pushed(self, trial: _Trial, factors: Array) -> tuple[_Trial, bool]:
+        """The best that lies further out, and whether it has no end."""
+        for push in range(_PUSHES_ON):
+            if self.rank(x := trial.x * factors, trial) > trial.rank + _HOPELESS:
+                return trial, False
+            far, moved = self._from(x, trial.first), factors != 1
+            stays_out = (np.log(np.abs(far.x / trial.x)) / np.log(factors) > 0.5)[moved].any()
+            if not (stays_out and far.rank < trial.rank - _BETTER):
+                # After a push that paid, a tie is the flat end of an asymptote.
+                is_flat = push > 0 and stays_out and far.rank < trial.rank + _BETTER
+                return min(trial, far, key=lambda each: each.rank), bool(is_flat)
+            trial = far
+        return trial, True
+
+    def pushed_on(self, trial: _Trial, start: Array) -> tuple[_Trial, np.ndarray]:
+        """Where the objective is nearly flat, an optimizer stops early.
+
+        Return the optimum that lies further out, if there is one; and which unknowns run away.
+        """
+        movers, none = list(self._movers(trial, start)), np.zeros(trial.x.shape, bool)
+        if self.is_at_limits(trial.x):
+            return trial, np.any([none, *(factors != 1 for factors in movers)], 0)
+        for factors in movers:
             with suppress(BadValue):
-                if (some & ~found).any():
-                    further = self.rank(np.where(some, factor * x, x), trial)
-                    found |= some & (further <= trial.rank + (_NO_WORSE if is_fast else -_BETTER))
-        return found, is_fast
+                far, is_endless = self._pushed(trial, factors)
+                if is_endless:
+                    return trial, factors != 1
+                trial = far
+        return trial, none
 
     def proved(self, trial: _Trial, report: Report) -> tuple[Array, Performance]:
         """An optimizer is drawn to what fools its search, so the proof may send it back."""
@@ -264,6 +309,9 @@ def tune(
     tuner, proving = _Tuner(structure, aim, barrier, stage(report, 0, 0.7)), stage(report, 0.7, 1)
     trials, best, lowest = tuner.trials(starts, rng), None, np.inf
     served = [each for each in trials if each.rank < np.inf]
+    runaway = np.zeros(starts[0].shape, bool)
+    if served and structure.has_meaning:
+        served[0], runaway = tuner.pushed_on(served[0], starts[0])
     # A result that has run away may be too stiff to prove, where the first stable loop is not.
     plain = [(starts[0], served[0]), *((each.first, each) for each in served[:1])] if served else []
     others = [each._replace(x=x, rank=tuner.rank(x, each), optimizer=None) for x, each in plain]
@@ -276,7 +324,7 @@ def tune(
         x, proof = tuner.proved(trial, proving)
         if (rank := proof.rank(aim, proof.proved)) < lowest:
             best, lowest = (
-                Tuning(x, proof.proved, proof.attained, *tuner.runaway(served[0], starts[0])),
+                Tuning(x, proof.proved, proof.attained, runaway, tuner.is_at_limits(served[0].x)),
                 rank,
             )
     if best is None:

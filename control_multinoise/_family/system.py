@@ -27,7 +27,7 @@ from .smooth import Doubts, SmoothFamily
 _NO_GAIN = 1e-9
 # Past this cancellation, cells shrink so much that the companion form is worth its cost.
 # Past the second number, values at single points lose the digits that an optimizer needs.
-_CANCELLING, _SPOILING = 100.0, 2000.0
+_CANCELLING, _SPOILING = 20.0, 2000.0
 
 
 class Transfer(NamedTuple):
@@ -157,7 +157,7 @@ class _Form(NamedTuple):
 
 class _Placed(NamedTuple):
     """A form in its best coordinates. Away from the nominal plant, `cancellation` is how many
-    times larger the parts of its response are than their sum."""
+    times larger the parts of its response are than their sum, at its input or at its output."""
 
     family: SmoothFamily
     n: int
@@ -206,6 +206,8 @@ def _placed(form: _Form, labels: Sequence[Any], sides: Array, discrete: bool) ->
     M = Varying(centre, S.features, H, [block for block, _ in blocks])
     family = SmoothFamily(M, doubts, labels, sides, discrete)
     away = family.at(np.random.default_rng(0).uniform(-1, 1, (1, len(labels))))
-    X, G = gains.responses(away, n, discrete, gains.grid(away, n, discrete))
-    parts = norm(away[:, n:, :n]) * gains.largest(X).max()
+    frequencies, B = gains.grid(away, n, discrete), away[:, :n, n:]
+    X, G = gains.responses(away, n, discrete, frequencies)
+    seen = gains.largest(gains.responses(gains.turned(away), n, discrete, frequencies)[0])
+    parts = max(norm(away[:, n:, :n]) * gains.largest(X).max(), norm(B) * seen.max())
     return _Placed(family, n, unit, float(np.nan_to_num(parts / gains.largest(G).max())))

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import fdtri, gammaincinv, ndtri, stdtrit
 
-from .._kernels.dense import Array
+from .._kernels.dense import TINY, Array
 from ..errors import BadValue
-from .regression import Fit
+from .regression import Fit, centred
 
 # The law of Tracy and Widom is nearly a shifted gamma law, with this shape, scale and shift
 # (Chiani, 2014). Its far tail is the heavier of the two.
@@ -46,6 +46,30 @@ def radius(fit: Fit, confidence: float) -> float:
     )
     quantile = _SCALE * gammaincinv(_SHAPE, confidence) - _SHIFT
     return float(spare * np.exp(centre + spread * quantile)) ** 0.5
+
+
+def bias(fit: Fit, before: Array, after: Array, is_centred: bool) -> float:
+    """About the norm of the mean of Z, by the formula of Pope (1990).
+
+    The states hold the earlier noise, so a log that is short beside the plant's time constants
+    makes it seem faster than it is.
+    """
+    n, steps = after.shape
+    x, after = (centred(rows) if is_centred else rows for rows in (before[:n], after))
+    units = np.linalg.norm(x, axis=1)[:, None]
+    inverse = np.linalg.pinv(x / units)
+    F, I = (after / units @ inverse).T, np.eye(n)
+    # Within one log, no mode can be told to last longer than that.
+    poles = np.linalg.eigvals(F)
+    shrink = min((1 - 1 / steps) / (np.abs(poles).max() + TINY), 1)
+    F, poles = F * shrink, poles[:, None, None] * shrink
+    total = is_centred * np.linalg.inv(I - F) + F @ np.linalg.inv(I - F @ F)
+    total = total + (poles * np.linalg.inv(I - poles * F)).sum(0).real
+    return float(
+        np.linalg.norm(
+            (fit.left / units).T @ total @ np.array(np.linalg.qr(inverse, mode="r")).T, 2
+        )
+    )
 
 
 def resampled(fit: Fit, samples: int, rng: np.random.Generator, is_flat: bool = True) -> Array:

@@ -10,9 +10,9 @@ from scipy.special import chdtri, ndtri
 from .._kernels.dense import TINY, Array
 from .regression import Fit, lagged, neighbouring, span
 
-# The chance of a false alarm from each of the five tests. Together that is 1 in 1,000, which leaves
+# The chance of a false alarm from each of the five tests. Together that is 1 in 2,000, which leaves
 # room for short logs, where the tests' laws hold only roughly.
-_ALARM = 2e-4
+_ALARM = 1e-4
 # Near an integrator, a constant's score has far heavier tails than the normal law (Dickey and
 # Fuller), so its test gets this chance.
 _OFFSET_ALARM = 5e-6
@@ -25,6 +25,14 @@ _UNEVEN = 1.3
 _WEAK = 10.0
 
 _WRONG = "so the region may well miss the true plant"
+_SENSORS = (
+    'sensor noise, which biases the estimate however long the log: use method="instrumental". A '
+    "missing state can look the same"
+)
+_MISSING = (
+    "a missing state, such as a slow disturbance, an actuator or a delay: add it, or earlier "
+    "inputs, to the states. A nonlinear plant or sensor noise can look the same"
+)
 
 
 def _noise(fit: Fit) -> tuple[Array, Array]:
@@ -54,7 +62,13 @@ def _echo(fit: Fit, noise: Array, white: Array, follows: np.ndarray) -> float:
     left, _, right = np.linalg.svd(white @ fit.estimate[:, :n] @ fit.residuals @ noise.T)
     earlier = left @ right @ lagged(noise, follows)
     earlier -= earlier @ fit.basis.T @ fit.basis
-    return _score((noise * earlier).sum(0)) * (fit.spare / noise.shape[1]) ** 0.5
+    # A fit takes the slow part out of the residuals, so neighbours differ a little even so.
+    # About half of that is undone by the states' own dependence on the earlier noise.
+    taken = np.vdot(fit.basis, lagged(fit.basis, follows)) * np.trace(left @ right) / 2
+    return (
+        _score((noise * earlier).sum(0) + taken / noise.shape[1] ** 2)
+        * (fit.spare / noise.shape[1]) ** 0.5
+    )
 
 
 def _is_uneven(fit: Fit, noise: Array) -> bool:
@@ -92,13 +106,7 @@ def doubt(
         return found
     echo, bar = _echo(fit, noise, white, follows), -ndtri(_ALARM)
     if abs(echo) > bar or _is_explained(fit, noise, lagged(before, follows), _ALARM, 1.0):
-        cause = (
-            'sensor noise, which biases the estimate however long the log: use method="instrumental". '
-            "A missing state can look the same"
-            if echo < -bar / 2
-            else "a missing state, such as a slow disturbance, an actuator or a delay: add it, or "
-            "earlier inputs, to the states. A nonlinear plant or sensor noise can look the same"
-        )
+        cause = _SENSORS if echo < -bar / 2 else _MISSING
         return f"the residuals are not white, {_WRONG}. The likely cause is {cause}"
     if needs_even_noise and _is_uneven(fit, noise):
         return f'the noise grows with the states or inputs, {_WRONG}. Use method="bootstrap"'

@@ -24,8 +24,8 @@ _START_WORK, _FEWEST_STARTS, _MOST_STARTS = 1e9, 4, 48
 # A climb places a peak to under 1% of the box. The best one is then polished.
 _CLIMB_STEPS, _POLISH_STEPS = 12, 30
 # The first gap to aim for, which a printed 1% still holds; the factor by which it shrinks after a
-# proof, or grows after a failure; and the widest that is worth a proof.
-_FIRST_GAP, _PRINTED, _GAP_RATIO, _WIDEST_GAP = 0.01, 0.98, 10.0, 1e4
+# proof; and the widest that is worth a proof.
+_FIRST_GAP, _PRINTED, _GAP_RATIO, _WIDEST_GAP = 0.01, 0.98, 10.0, 1e5
 # The share of what is left of the budget for the first gap, and for each later one.
 _FIRST_SHARE, _LATER_SHARE = 0.7, 0.5
 # A gain this small beside the `unit` of its Transfer is rounding, and gets this bound.
@@ -128,20 +128,23 @@ def certificates(peak: Peak) -> list[Certificate]:
 
 
 def _upper(peak: Peak, rtol: float, budget: Budget) -> float:
-    """The least bound that is proved. The gap narrows while it can, or else widens until it can."""
-    block, upper, share = peak.transfer.block, np.inf, _FIRST_SHARE
-    each, peak.gap = certificates(peak), _PRINTED * max(rtol, _FIRST_GAP)
-    has_failed = False
-    while peak.gap < _WIDEST_GAP and upper > peak.gain * (1 + rtol):
+    """The least bound that is proved.
+
+    The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
+    and then narrowed.
+    """
+    block, each, upper = peak.transfer.block, certificates(peak), np.inf
+    peak.gap, share, failed = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_SHARE, 0.0
+    while failed * _GAP_RATIO**0.5 < peak.gap < _WIDEST_GAP:
         if Driver([(block, each)], peak, budget).attempt(1.0, 0.0, share * budget.left):
             upper = min(upper, peak.level())
-            if has_failed or peak.gap <= rtol:
+            if peak.gap <= rtol:
                 break
             peak.gap = max(peak.gap / _GAP_RATIO, _PRINTED * rtol)
         elif upper < np.inf:
             break
         else:
-            peak.gap, has_failed = peak.gap * _GAP_RATIO, True
+            failed, peak.gap = peak.gap, peak.gap * _GAP_RATIO**2
         share = _LATER_SHARE
     return upper
 

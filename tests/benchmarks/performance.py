@@ -32,6 +32,7 @@ def gains():
         "Two carts": plants.PHYSICAL["Two carts"][0](),
         "Two carts, held at 1 ms": ct.feedback(ct.c2d(plants.physical_carts(), 1e-3) * lead, 1),
         "Motor under a PI controller": plants.PHYSICAL["Motor under a PI controller"][0](),
+        "PID, filter 100,000 times as fast": plants.filtered_pid(1e-5),
         "Lightly damped chain": plants.uniform_chain(),
         "The chain, held at 0.2 s and regulated": regulated(ct.c2d(plants.uniform_chain(), 0.2)),
         "Dense, continuous": with_ports(ref.random_system(0, 10, on_A=4, dt=0), 0),
@@ -42,10 +43,10 @@ def gains():
     table("Worst gains", "Loop", "States, terms", "H-infinity: gap", "Time", "H2: gap", "Time")
     for name, sys in loops.items():
         cells = []
-        for p in ("inf", 2):
+        for p in ("inf", 2)[: 1 + (sys.nstates <= 10)]:
             found, seconds = timed(partial(mn.worst_case_gain, sys, p))
             cells += [f"{found.gap:.2%}" if found.gap < np.inf else "open", ms(seconds)]
-        row(name, f"{sys.nstates}, {len(sys.noise)}", *cells)
+        row(name, f"{sys.nstates}, {len(sys.noise)}", *[*cells, "", ""][:4])
 
 
 def _worst_cost(samples, F, L, K, weights):

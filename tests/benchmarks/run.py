@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 sys.path.append(str(Path(__file__).parents[1]))
 
 import compensators
+import data
 import performance
 import physical
 import real_loops
@@ -36,6 +37,9 @@ SECTIONS = {
     "tuning": performance.tuning,
     "varying": performance.varying,
     "designs": robustness.designs,
+    "ellipsoids": data.ellipsoids,
+    "lengths": data.lengths,
+    "coverage": data.coverage,
     "simulation": robustness.simulation,
 }
 

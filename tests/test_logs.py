@@ -1,0 +1,217 @@
+"""Logs as people have them: tables, gaps, offsets, and assumptions that the data break."""
+
+import io
+import pickle
+import subprocess
+import sys
+
+import control as ct
+import logs
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from numpy.testing import assert_allclose
+
+import control_multinoise as mn
+
+pytestmark = pytest.mark.filterwarnings("error::control_multinoise.ModelWarning")
+PLANT = logs.random(2)
+X, U = logs.run(PLANT, 60, 0)
+EXPECTED = mn.estimate_model(X, U)[0]
+
+
+def table(index=None):
+    return pd.DataFrame({"angle": X[0], "rate": X[1], "torque": np.append(U, 0)}, index=index)
+
+
+def fit(log, **options):
+    return mn.estimate_model(log[["angle", "rate"]], log["torque"], **options)[0]
+
+
+@pytest.mark.parametrize(
+    ("index", "dt"),
+    [
+        (None, True),
+        (0.1 * np.arange(61), 0.1),
+        (np.round(np.arange(61) / 3, 3), 1 / 3),
+        (pd.Index(5 * np.arange(61), name="Time"), 5),
+        (pd.date_range("2024-03-31", periods=61, freq="15min", tz="Europe/Berlin"), 900),
+        (pd.timedelta_range(0, periods=61, freq="20ms"), 0.02),
+        (pd.period_range("2024-01-01", periods=61, freq="h"), 3600),
+        (pd.date_range("2024-01-01", periods=61, freq="s").astype(str), 1),
+    ],
+)
+def test_a_table_gives_names_and_a_period(index, dt):
+    sys = fit(table(index))
+    assert_allclose(sys.A, EXPECTED.A)
+    assert sys.dt == pytest.approx(dt, rel=1e-4) and (sys.dt is True) == (dt is True)
+    assert sys.state_labels == sys.output_labels == ["angle", "rate"]
+    assert sys.input_labels == ["torque"]
+
+
+def test_other_forms_of_tables():
+    log = table()
+    x, u = log[["angle", "rate"]], log[["torque"]]
+    runs = pd.concat({"a": log[:31], "b": log[30:].reset_index(drop=True)})
+    for data in (
+        (x.T, u.T),
+        (pd.DataFrame(X), pd.DataFrame(U)),
+        (pd.DataFrame(X.T), pd.DataFrame(U.T)),
+        (x, U),
+        (x.astype("Float64"), u[:-1]),
+        ([log.angle, log.rate], log.torque),
+        ([x[:31], x[30:][["rate", "angle"]]], [u[:31], u[30:]]),
+        (runs[["angle", "rate"]], runs.torque),
+    ):
+        assert_allclose(mn.estimate_model(*data)[0].A, EXPECTED.A)
+
+
+@pytest.mark.parametrize("missing", [np.nan, None, pd.NA, ""])
+def test_a_missing_value_splits_the_run(missing):
+    log = table().astype(object)
+    log.loc[20, "rate"] = log.loc[40, "torque"] = missing
+    parts = (np.s_[:20], np.s_[21:41], np.s_[41:])
+    whole = np.append(U, 0)[None]
+    expected = mn.estimate_model([X[:, k] for k in parts], [whole[:, k] for k in parts])[0]
+    assert_allclose(fit(log).A, expected.A)
+
+
+def test_dropped_rows_and_masks_split_it_too():
+    x = X.copy()
+    x[:, 20] = np.nan
+    expected = mn.estimate_model(x, U)[0].A
+    assert not np.allclose(expected, EXPECTED.A)
+    assert_allclose(fit(table().drop(20)).A, expected)
+    assert_allclose(mn.estimate_model(np.ma.masked_invalid(x), U)[0].A, expected)
+    with pytest.warns(mn.ModelWarning, match="uneven: the step from 9.5 to 10.5 is 1, not 0.5"):
+        assert_allclose(fit(table(np.arange(61) / 2).drop(10.0)).A, expected)
+
+
+def with_cell(value):
+    log = table().astype(object)
+    log.loc[17, "rate"] = value
+    return log
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: fit(with_cell("--")), "'--' in row 17 and column 'rate'"),
+        (
+            lambda: fit(pd.read_csv(io.StringIO(with_cell("--").to_csv()))),
+            "row 17 and column 'rate'",
+        ),
+        (lambda: fit(with_cell(np.inf)), "inf in row 17 and column 'rate'"),
+        (lambda: mn.estimate_model([[1, 2, "x"]], [1, 2]), r"'x' at \[0, 2\]"),
+        (lambda: fit(table(np.arange(61) + 0.3 * (np.arange(61) > 9))), "uneven.*9.0 to 10.3"),
+        (lambda: fit(table(np.arange(61.0)[::-1])), "never rises"),
+        (lambda: fit(table(np.arange(61.0)), dt=0.1), "contradicts"),
+        (lambda: mn.estimate_model(table().assign(time=np.arange(61))), "set_index"),
+        (lambda: mn.estimate_model(table().assign(day=pd.Timestamp(0))), "set_index"),
+        (lambda: mn.estimate_model(table()[:-1], table().torque[1:]), "same index"),
+        (lambda: fit(table().assign(torque=2.0), offset=True), "torque is constant"),
+        (lambda: mn.estimate_model(X, U, region="ball"), "unknown region"),
+        (lambda: mn.estimate_model(X[:, :9], U[:, :8], method="instrumental"), "too little data"),
+    ],
+)
+def test_bad_logs(call, message):
+    with pytest.raises(ValueError, match=message):
+        call()
+
+
+@pytest.mark.parametrize("region", ["box", "ellipsoid"])
+@pytest.mark.parametrize("A", [np.array([[0.5]]), np.array([[0.5, 0.3], [-0.3, 0.5]])])
+def test_a_log_without_inputs(A, region):
+    x, _ = logs.run((A, np.zeros((len(A), 0)), np.zeros((0, len(A)))), 500, 0)
+    sys, bounds = mn.estimate_model(pd.DataFrame(x.T), region=region)
+    assert sys.ninputs == 0 and mn.robust_margin(sys, bounds=bounds).met
+    assert_allclose(sys.A, A, atol=0.1)
+
+
+def test_pandas_is_optional():
+    code = "import sys; sys.modules['pandas'] = None; import control_multinoise as mn; "
+    code += "assert mn.estimate_model([8, 4, 2, 1, None, 2, 1])[0].A.round(9) == 0.5"
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def heater(seed=0):
+    u, x = 50.0 * (np.arange(1000) // 25 % 2), np.full(1001, 20.0)
+    for t, w in enumerate(np.random.default_rng(seed).standard_normal(1000)):
+        x[t + 1] = 20 + 0.95 * (x[t] - 20) + 0.03 * u[t] + 0.02 * w
+    return x, u
+
+
+@pytest.mark.parametrize("method", ["analytic", "bootstrap", "instrumental"])
+def test_an_operating_point(method):
+    with pytest.warns(mn.ModelWarning, match="offset=True"):
+        mn.estimate_model(*heater(), method=method, samples=50, rng=0)
+    sys, bounds = mn.estimate_model(*heater(), offset=True, method=method, samples=200, rng=0)
+    assert logs.holds(sys, bounds, 0.95, 0.03) and sys.offset == pytest.approx([1], rel=0.01)
+    x, u = pickle.loads(pickle.dumps(sys)).operating_point
+    assert x == pytest.approx(20 + 0.6 * u, rel=1e-3) and u == pytest.approx([25], rel=0.05)
+
+
+def test_the_reactor_around_an_operating_point():
+    A, B, _ = plant = logs.reactor()
+    x, u = logs.run(plant, 200, 0)
+    x, u = x + np.array([[300], [2], [-40], [7]]), u + np.array([[10], [-3]])
+    with pytest.warns(mn.ModelWarning, match="offset=True"):
+        mn.estimate_model(x, u, region="ellipsoid")
+    sys, region = mn.estimate_model(x, u, offset=True, region="ellipsoid")
+    assert np.abs(np.linalg.eigvals(A - B @ mn.robust_design(sys, 1, 1, bounds=region).K)).max() < 1
+    at, held = sys.operating_point
+    assert_allclose(sys.A @ at + sys.B @ held + sys.offset, at)
+
+
+def test_sensor_noise_is_named_and_instruments_mend_it():
+    A, B, _ = plant = logs.slow()
+    data = logs.run(plant, 16000, 0, sensor=0.02)
+    with pytest.warns(mn.ModelWarning, match='likely cause is sensor noise.*"instrumental"'):
+        assert not logs.holds(*mn.estimate_model(*data), A, B)
+    hits, warned = logs.repeated(plant, 16000, 6, {"sensor": 0.02}, method="instrumental")
+    assert hits >= 5 and not warned
+
+
+@pytest.mark.parametrize("method", ["analytic", "instrumental"])
+def test_a_missing_state_is_named(method):
+    A = np.array([[0.9, 0.3, 0], [0, 0.8, 0.4], [0, 0, 0.7]])
+    x, u = logs.run((A, np.array([[0], [0], [1]]), np.zeros((1, 3))), 1000, 0)
+    with pytest.warns(mn.ModelWarning, match="likely cause is a missing state"):
+        mn.estimate_model(x[:2], u, method=method)
+
+
+def test_noise_that_grows_with_the_input_asks_for_the_bootstrap():
+    sys = mn.mnss(0.5, 1, noise=mn.NoiseTerm(B=0.3))
+    u = np.random.default_rng(0).standard_normal(1000)
+    response = mn.monte_carlo_response(sys, np.arange(1000), u, trials=1, rng=1)
+    with pytest.warns(mn.ModelWarning, match="bootstrap"):
+        mn.estimate_model(response)
+    mn.estimate_model(response, method="bootstrap", samples=50, rng=0)
+
+
+def test_weak_instruments_are_named():
+    data = logs.run((np.zeros((1, 1)), np.zeros((1, 1)), np.zeros((1, 1))), 300, 0)
+    with pytest.warns(mn.ModelWarning, match="instruments are weak"):
+        mn.estimate_model(*data, method="instrumental")
+
+
+def test_clean_logs_are_seldom_doubted():
+    warned = [
+        logs.repeated(plant, steps, 100, log, region="ellipsoid", offset=offset)[1]
+        for plant in (logs.reactor(), logs.integrator())
+        for steps, log, offset in ((20, {}, False), (80, {}, True), (80, {"draw": "heavy"}, False))
+    ]
+    assert sum(map(len, warned)) <= 3
+
+
+@pytest.mark.parametrize("region", ["box", "ellipsoid"])
+@pytest.mark.parametrize("plant", [logs.reactor(), logs.slow()], ids=["feedback", "open loop"])
+def test_coverage_with_instruments(plant, region):
+    hits, _ = logs.repeated(plant, 600, 50, {"sensor": 0.04}, method="instrumental", region=region)
+    assert scipy.stats.binomtest(hits, 50, 0.95, "less").pvalue > 0.01
+
+
+def test_a_response_without_inputs():
+    plant = ct.ss([[0.5, 0.3], [-0.3, 0.5]], np.zeros((2, 1)), np.eye(2), 0, 0.1)
+    assert_allclose(mn.estimate_model(ct.initial_response(plant, 1, [1, 0]))[0].A, plant.A)
