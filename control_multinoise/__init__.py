@@ -32,7 +32,7 @@ from .tuning import RobustCompensator, RobustTuning, robust_lqg, robust_tune
 from .worstcase import WorstCaseGain, worst_case_gain
 from .xferfcn import mntf
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Compensator",

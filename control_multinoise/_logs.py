@@ -1,18 +1,14 @@
 """One recorded table, as people have it: numbers with gaps, names, and perhaps a clock."""
 
-import sys
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlArgument, ControlDimension
 
 from . import _checks
+from ._clock import is_clock, is_pandas
 from ._kernels.dense import Array
-from ._systems import caution
-
-# A time stamp may be off by this share of the period, as clocks and printed digits are.
-JITTER = 0.02
-_TIME_NAMES = ("t", "time", "times", "timestamp", "seconds")
 
 
 class Log(NamedTuple):
@@ -21,14 +17,7 @@ class Log(NamedTuple):
     values: Array
     names: list[str] | None = None
     index: Any = None
-
-
-def is_pandas(value: Any, *kinds: str) -> bool:
-    """pandas is optional. If a value is one of its tables, it has been imported."""
-    pandas = sys.modules.get("pandas")
-    return any(
-        isinstance(value, getattr(pandas, kind, ())) for kind in kinds or ("DataFrame", "Series")
-    )
+    is_turned: bool = False  # It had time in columns, which tell of gaps but give no period.
 
 
 def _is_missing(cell: Any) -> bool:
@@ -50,7 +39,9 @@ def _numbers(cells: np.ndarray, name: str, place: Any) -> Array:
                 values[where] = np.nan if _is_missing(cell) else _real(cell)
             except (TypeError, ValueError, OverflowError):
                 advice = "To treat such cells as missing, read the file with na_values=[...]"
-                if not isinstance(cell, str) or cell[:4].isdigit():
+                if isinstance(cell, str) and re.fullmatch(r"[-+ ]*\d*,\d+(e[-+]?\d+)?", cell):
+                    advice = 'For decimal commas, read the file with decimal=","'
+                elif not isinstance(cell, str) or re.search(r"\d[-:/]\d", cell):
                     advice = "If it is the time, make it the index, with set_index"
                 raise _checks.BadValue(
                     f"{name} must hold real numbers, but has {cell!r} {place(where)}. {advice}"
@@ -117,72 +108,11 @@ def of_pandas(table: Any, name: str, partner: Any) -> Log:
 
     values = _numbers(frame.to_numpy(), name, place)
     if table is frame and not has_time_in_rows(frame, partner):
-        return Log(values, _names(frame.index))
-    for label, steps in zip(frame.columns, np.diff(values, axis=0).T, strict=True):
-        if (
-            table is frame
-            and str(label).lower() in _TIME_NAMES
-            and len(steps) > 1
-            and np.ptp(steps) < JITTER * steps[0]
-        ):
+        return Log(values, _names(frame.index), frame.columns, is_turned=True)
+    for label, column in zip(frame.columns, values.T, strict=True):
+        if table is frame and is_clock(label, column):
             raise _checks.BadValue(
                 f"the column {label!r} of {name} is a clock, not a signal: make it the index, with "
                 f"set_index({label!r})"
             )
     return Log(values.T, _names(frame.columns), frame.index)
-
-
-def _stamps(index: Any) -> tuple[Array, bool]:
-    """The index as numbers, in seconds if it has dates; and whether it is a time, not a count."""
-    pandas, count = sys.modules["pandas"], np.arange(len(index), dtype=float)
-    if is_pandas(index, "PeriodIndex"):
-        index = index.to_timestamp()
-    if _is_named(index):
-        try:
-            index = pandas.to_datetime(index, format="ISO8601")
-        except (ValueError, TypeError):
-            return count, False
-    if is_pandas(index, "DatetimeIndex", "TimedeltaIndex"):
-        return np.asarray((index - index.min()).total_seconds(), float), True
-    if index.dtype.kind not in "fiu":
-        return count, False
-    stamps = index.to_numpy(na_value=np.nan) if index.hasnans else index.to_numpy()
-    is_time = index.dtype.kind == "f" or str(index.name).lower() in _TIME_NAMES
-    return np.asarray(stamps - np.nanmin(stamps), float), is_time
-
-
-def clock(index: Any) -> tuple[np.ndarray, float | None]:
-    """Whether each row is followed by the next one a period later; and the period, if it is a time.
-
-    The outer levels of a MultiIndex tell runs apart.
-    """
-    is_same = np.ones(max(len(index) - 1, 0), bool)
-    if not is_same.size:
-        return is_same, None
-    if is_pandas(index, "MultiIndex"):
-        is_same, index = ~np.diff(index.codes[:-1]).any(0), index.get_level_values(-1)
-    stamps, is_time = _stamps(index)
-    steps = np.diff(stamps)
-    if not (forward := steps[is_same & (steps > 0)]).size:
-        raise _checks.BadValue(
-            "the index never rises, so the rows are not in order of time: sort them"
-        )
-    usual = float(np.quantile(forward, 0.5, method="lower"))
-    joins = is_same & (np.abs(steps / usual - 1) <= JITTER * is_time)
-    if not is_time:
-        return joins, None
-    period, breaks = float(f"{steps[joins].mean():.9g}"), np.flatnonzero(is_same & ~joins)
-    periods = steps[breaks] / period
-    # Whole periods are missing rows, and a step back to the start is a new run.
-    is_gap = (periods > 1) & (np.abs(periods - periods.round()) <= 2 * JITTER)
-    is_uneven = ~(is_gap | (stamps[breaks + 1] <= JITTER * period) & (periods < -1))
-    if breaks.size:
-        k = breaks[is_uneven.argmax()]
-        where = f"the step from {index[k]} to {index[k + 1]} is {steps[k]:.6g}, not {period:.6g}"
-        if is_uneven.any():
-            raise _checks.BadValue(
-                f"the time index is uneven: {where}. Samples must be equally spaced. If only the "
-                "stamps are off, drop them with reset_index(drop=True), and pass dt="
-            )
-        caution(f"the time index is uneven: {where}. The log is split at each such gap")
-    return joins, period

@@ -7,6 +7,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension, TimeResponseData
 
 from . import _checks, _logs
+from ._clock import JITTER, clock, is_pandas
 from ._kernels.dense import Array
 from ._logs import Log
 from ._systems import agreed_timebase, caution
@@ -38,13 +39,9 @@ def _is_list_of_runs(value: Any) -> bool:
 
 
 def _log(value: Any, name: str, partner: Any = None) -> list[Log]:
-    if _logs.is_pandas(value):
+    if is_pandas(value):
         return [_logs.of_pandas(value, name, partner)]
-    if (
-        isinstance(value, (list, tuple))
-        and value
-        and all(_logs.is_pandas(x, "Series") for x in value)
-    ):
+    if isinstance(value, (list, tuple)) and value and all(is_pandas(x, "Series") for x in value):
         rows = [_logs.of_pandas(x, name, None) for x in value]
         names = [row.names[0] for row in rows if row.names]
         if len({row.values.shape for row in rows}) == 1:
@@ -147,7 +144,8 @@ def _require_shapes(xs: list[Log], us: list[Log]) -> None:
 def _joins(x: Log, u: Log) -> tuple[np.ndarray, float | None]:
     """Whether each time point of a run is followed by the next, and the period if it has one."""
     steps = max(x.values.shape[1] - 1, 0)
-    if x.index is not None and u.index is not None and not x.index[: len(u.index)].equals(u.index):
+    is_paired = all(log.index is not None and not log.is_turned for log in (x, u))
+    if is_paired and not x.index[: len(u.index)].equals(u.index):
         k = next((k for k, (a, b) in enumerate(zip(x.index, u.index, strict=False)) if a != b), 0)
         raise _checks.BadValue(
             f"states and inputs must have the same index, but row {k} is {x.index[k]} in one and "
@@ -155,21 +153,21 @@ def _joins(x: Log, u: Log) -> tuple[np.ndarray, float | None]:
         )
     if (index := u.index if x.index is None else x.index) is None:
         return np.ones(steps, bool), None
-    joins, period = _logs.clock(index)
-    return np.append(joins, True)[:steps], period
+    joins, period = clock(index)
+    return np.append(joins, True)[:steps], None if x.is_turned or u.is_turned else period
 
 
 def _timebase(periods: list[float], dt: Any, is_strict: bool) -> Any:
     """That of the logs' own clocks and the argument. Clocks agree only to their jitter."""
     if not periods:
         return agreed_timebase(None, dt)
-    if np.ptp(periods) > _logs.JITTER * periods[0]:
+    if np.ptp(periods) > JITTER * periods[0]:
         raise _checks.BadValue(
             f"the runs have different periods: {min(periods):g} and {max(periods):g}"
         )
     if dt is True or dt is None:
         return periods[0]
-    if abs(dt / periods[0] - 1) > _logs.JITTER:
+    if abs(dt / periods[0] - 1) > JITTER:
         clash = f"dt={dt} contradicts the log's own period, {periods[0]:g}"
         if is_strict:
             raise _checks.BadValue(f"{clash}. To count time in other units, drop the index")
@@ -208,7 +206,7 @@ def transitions(states: Any, inputs: Any, dt: Any) -> Transitions:
         name = "inputs" if np.isfinite(after).all(0).any() else "states"
         raise _checks.BadValue(f"{name} must be finite in some steps, but every step has a NaN")
     # A Series has always been read as a plain array, whatever its index, so its dt is no error.
-    is_strict = any(_logs.is_pandas(item, "DataFrame") for item in items)
+    is_strict = any(is_pandas(item, "DataFrame") for item in items)
     dt = _timebase([each for each in periods if each], dt, is_strict)
     labels = {key: logs[0].names for key, logs in (("states", xs), ("inputs", us)) if logs[0].names}
     follows = (np.roll(kept, 1) & ~is_first)[kept]

@@ -100,16 +100,18 @@ def _ball(model: Model, region: Ellipsoid) -> Ball:
     is_plain = model.discrete and (
         model.record is None or not (model.record.exact or model.record.parameters)
     )
+    variances = np.outer(left, right).ravel() ** 2
     if (
         is_plain
         and len(model.terms) == region.centre.size
+        and np.allclose(model.variances, variances, _ROUNDING, 0)
         and (found := _factors(model, *region.centre.shape))
     ):
         return Ball(G, found[0] * left * region.radius, found[1] * right[:, None])
     raise _checks.BadValue(
         f"the region is about the {region.centre.size} terms of the system that estimate_model "
         f"gave with it, but this one has {len(model.terms) or 'no'} terms"
-        f"{' of another kind' * (len(model.terms) == region.centre.size)}. Pass that system, or a "
+        f"{' from elsewhere' * (len(model.terms) == region.centre.size)}. Pass that system, or a "
         "loop made from it in which nothing else is uncertain and no term meets another"
     )
 

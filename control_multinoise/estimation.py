@@ -182,6 +182,12 @@ def estimate_model(
     system = mnss(fit.estimate[:, :n], fit.estimate[:, n:], dt=data.dt, noise=noise, **data.labels)
     if offset:
         system.offset, point = regression.operating_point(fit, data.before, data.after)
+        if point is None:
+            point = data.before.mean(1)
+            caution(
+                "the model has no equilibrium near the data: some state keeps drifting, as a clock "
+                "does. operating_point is only the middle of the data"
+            )
         system.operating_point = OperatingPoint(point[:n], point[n:], point[:n])
     if doubt:
         caution(doubt)

@@ -15,6 +15,7 @@ import control_multinoise as mn
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+NOTEBOOKS = runpy.run_path(str(DOCS / "notebooks.py"))
 
 
 def example(name):
@@ -36,10 +37,18 @@ def test_readme(capsys):
     assert names["margin"].met
 
 
-def test_the_page_on_parameters():
-    text, names = (DOCS / "parameters.md").read_text(encoding="utf-8"), {}
-    exec(re.search("```python\n(.*?)```", text, re.DOTALL)[1], names)
-    assert names["margin"].met and len(names["responses"]) == 20
+def page(name, folder):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*non-interactive")
+        warnings.filterwarnings("error", category=mn.ModelWarning)
+        return NOTEBOOKS["run"]((DOCS / f"{name}.md").read_text(encoding="utf-8"), folder)
+
+
+def test_the_pages_with_code(tmp_path):
+    assert page("parameters", tmp_path)["margin"].met
+    assert page("tuning", tmp_path)["tuned"].objective > 0
+    assert page("matlab", tmp_path)["gain"].lower == pytest.approx(1.0475, rel=1e-4)
+    assert page("data", tmp_path)["region"].contains(0.95, 0.03)
 
 
 def test_pendulum_prints_table_1(capsys):
@@ -105,30 +114,34 @@ def test_assignment_solution():
     assert found["theorem"].scale < found["design"].margin.scale
 
 
-def test_tutorial(tmp_path):
-    builder = runpy.run_path(str(DOCS / "build_tutorial.py"))
-    found = builder["run"](tmp_path)
+def test_tutorial(tmp_path, capsys):
+    found = page("tutorial", tmp_path)
     pendulum, real = found["pendulum"], found["real"]
     assert not mn.is_mean_square_stable(pendulum.closed_loop(found["K_plain"]))
     assert mn.is_mean_square_stable(pendulum.closed_loop(found["K_noise"]))
-    assert max(abs(np.linalg.eigvals(real.A - real.B @ found["K"]))) < 1
-    drawn, shown = (
-        {path.name for path in (root / "figures").iterdir()} for root in (tmp_path, DOCS)
-    )
+    assert max(abs(np.linalg.eigvals(real.A - real.B @ found["learned"].K))) < 1
+    printed = capsys.readouterr().out
+    assert "ranges are not met" in printed and "steps in place of 6" in printed
+    drawn, shown = ({x.name for x in (root / "figures").iterdir()} for root in (tmp_path, DOCS))
     assert drawn == shown
-    cells = [
-        cell["source"] for cell in builder["notebook"]()["cells"] if cell["cell_type"] == "code"
-    ]
-    code = builder["parts"]()[1::2]
-    assert [ast.dump(ast.parse(c)) for c in cells] == [ast.dump(ast.parse(c)) for c in code]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-        assert (page.parent / target).exists(), target
+@pytest.mark.parametrize("script", sorted(DOCS.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_is_listed_and_becomes_a_notebook_with_the_same_code(script):
+    source = script.read_text(encoding="utf-8")
+    title, code = NOTEBOOKS["of_script"](source).cells
+    assert list(map(ast.dump, ast.parse(code.source).body)) == list(
+        map(ast.dump, ast.parse(source).body[1:])
+    )
+    assert title.source.startswith("# ") and script.name in (DOCS / "examples.md").read_text()
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.name)
+def test_links_lead_somewhere(path):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", path.read_text(encoding="utf-8")):
+        assert (path.parent / target).exists(), target
 
 
 def test_reference_names_everything_public():
-    text = (DOCS / "reference.md").read_text(encoding="utf-8")
-    assert [name for name in mn.__all__ if f"`{name}" not in text and f" {name}(" not in text] == []
+    listed = re.findall(r"^   (\w+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
+    assert sorted(listed) == sorted(mn.__all__)

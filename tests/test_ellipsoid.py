@@ -12,7 +12,7 @@ import pytest
 import reference as ref
 import scipy.linalg
 import scipy.stats
-from hypothesis import given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import control_multinoise as mn
@@ -76,7 +76,11 @@ def test_the_design_succeeds_exactly_where_the_textbook_inequality_holds(seed, n
 
     smaller = region * (0.6 * limit)
     K, _, _, margin = mn.robust_design(sys, Q, R, bounds=smaller)
-    assert margin.cost_bound == pytest.approx(by_cvxpy(smaller, Q, R), rel=1e-3)
+    try:
+        least = by_cvxpy(smaller, Q, R)
+    except cp.SolverError:
+        reject()
+    assert margin.cost_bound == pytest.approx(least, rel=1e-3)
     for G in on_the_surface(smaller, 10):
         F = G @ np.vstack((np.eye(n), -K))
         assert ct.dlyap(F.T, Q + (K.T @ R @ K + (K.T @ R @ K).T) / 2).trace() < margin.cost_bound
@@ -134,11 +138,12 @@ def test_the_region_follows_the_system_through_interconnections():
             lambda sys, r: mn.robust_design(
                 mn.mnss(sys, noise=sys.noise[::-1][1:] + sys.noise[-1:]), 1, 1, bounds=r
             ),
-            "another kind",
+            "from elsewhere",
         ),
         (lambda sys, r: mn.robust_design(sys, 1, 1, bounds=r, method="shared"), "about boxes"),
         (lambda sys, r: mn.robust_design(sys, 1, 1, bounds=r, one_sided=True), "no sides"),
         (lambda sys, r: mn.robust_lqg(sys, 1, 1, 1, 1, bounds=r), "take an ellipsoid"),
+        (lambda sys, r: mn.robust_design(estimate(seed=1)[0], 1, 1, bounds=r), "from elsewhere"),
         (lambda sys, r: -1 * r, "positive"),
     ],
 )
@@ -230,3 +235,22 @@ def test_the_radius_is_the_quantile_of_roys_root(n, width, spare):
 def test_coverage_by_repeated_experiment(plant, steps, options):
     hits, _ = logs.repeated(plant, steps, 150, region="ellipsoid", **options)
     assert scipy.stats.binomtest(hits, 150, 0.95, "less").pvalue > 0.001
+
+
+def test_an_exact_log_of_a_fast_sampled_servo():
+    servo = ct.c2d(ct.ss([[0, 1, 0], [0, -10, 1], [0, -0.02, -2]], [0, 0, 2], np.eye(3), 0), 1e-3)
+    x, u = logs.run((servo.A, servo.B, np.zeros((1, 3))), 1500, 0, process=0)
+    sys, region = mn.estimate_model(x * [[1], [1e3], [1]], u, region="ellipsoid")
+    assert mn.robust_margin(sys, mn.robust_design(sys, 1, 1, bounds=region).K, bounds=region).met
+
+
+def test_a_log_whose_inputs_nearly_repeat_its_states():
+    """The design must serve whatever the logging gain is proved for."""
+    (A, B, K), rng = REACTOR, np.random.default_rng(0)
+    x, u = np.zeros((4, 301)), 1e-6 * rng.standard_normal((2, 300))
+    for t in range(300):
+        u[:, t] -= K @ x[:, t]
+        x[:, t + 1] = A @ x[:, t] + B @ u[:, t] + 0.05 * rng.standard_normal(4)
+    sys, region = mn.estimate_model(x, u, region="ellipsoid")
+    logged = mn.robust_margin(sys, K, bounds=region).scale
+    assert mn.robust_design(sys, 1, 1, bounds=0.99 * logged * region).margin.met

@@ -132,8 +132,10 @@ def test_threads_agree_and_leave_the_settings_alone(monkeypatch):
 
 
 def test_every_cell_of_the_notebook_shows_its_picture():
-    builder = runpy.run_path(str(Path(__file__).parents[1] / "docs" / "build_tutorial.py"))
-    cells = [c["source"] for c in builder["notebook"]()["cells"] if c["cell_type"] == "code"]
+    docs = Path(__file__).parents[1] / "docs"
+    of_page = runpy.run_path(str(docs / "notebooks.py"))["of_page"]
+    notebook = of_page((docs / "tutorial.md").read_text(encoding="utf-8"))
+    cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
     manager, pictures = KernelManager(), []
     manager.start_kernel()
     client = manager.client()

@@ -37,6 +37,15 @@ def fit(log, **options):
         (np.round(np.arange(61) / 3, 3), 1 / 3),
         (pd.Index(5 * np.arange(61), name="Time"), 5),
         (pd.date_range("2024-03-31", periods=61, freq="15min", tz="Europe/Berlin"), 900),
+        (
+            pd.date_range("2024-03-31", periods=61, freq="15min", tz="Europe/Berlin").astype(str),
+            900,
+        ),
+        (pd.timedelta_range(0, periods=61, freq="2s").astype(str), 2),
+        (pd.date_range("2024-01-01", periods=61).date, 86400),
+        (pd.period_range("2024-01", periods=61, freq="M"), True),
+        (np.round(np.arange(61) / 60, 3), 1 / 60),
+        (np.round(np.arange(61) * 1000 / 30).astype(int), True),
         (pd.timedelta_range(0, periods=61, freq="20ms"), 0.02),
         (pd.period_range("2024-01-01", periods=61, freq="h"), 3600),
         (pd.date_range("2024-01-01", periods=61, freq="s").astype(str), 1),
@@ -105,7 +114,10 @@ def with_cell(value):
         (lambda: fit(with_cell(np.inf)), "inf in row 17 and column 'rate'"),
         (lambda: mn.estimate_model([[1, 2, "x"]], [1, 2]), r"'x' at \[0, 2\]"),
         (lambda: fit(table(np.arange(61) + 0.3 * (np.arange(61) > 9))), "uneven.*9.0 to 10.3"),
-        (lambda: fit(table(np.arange(61.0)[::-1])), "never rises"),
+        (lambda: fit(table(np.arange(61.0)[::-1])), "sort_index"),
+        (lambda: fit(table().sample(frac=1, random_state=0)), "sort_index"),
+        (lambda: fit(with_cell("1,5")), "decimal"),
+        (lambda: mn.estimate_model(table().assign(**{"Time (s)": np.arange(61) / 10})), "clock"),
         (lambda: fit(table(np.arange(61.0)), dt=0.1), "contradicts"),
         (lambda: mn.estimate_model(table().assign(time=np.arange(61))), "set_index"),
         (lambda: mn.estimate_model(table().assign(day=pd.Timestamp(0))), "set_index"),
@@ -215,3 +227,30 @@ def test_coverage_with_instruments(plant, region):
 def test_a_response_without_inputs():
     plant = ct.ss([[0.5, 0.3], [-0.3, 0.5]], np.zeros((2, 1)), np.eye(2), 0, 0.1)
     assert_allclose(mn.estimate_model(ct.initial_response(plant, 1, [1, 0]))[0].A, plant.A)
+
+
+def test_most_rows_may_have_been_dropped():
+    x, u = logs.run(PLANT, 600, 0)
+    log = pd.DataFrame({"angle": x[0, :-1], "rate": x[1, :-1], "torque": u[0]})
+    log[np.random.default_rng(0).random(600) > 0.4] = np.nan
+    assert_allclose(fit(log.dropna()).A, fit(log).A)
+
+
+def test_an_index_that_cannot_be_read_is_named():
+    with pytest.warns(mn.ModelWarning, match="'03/01/2024', cannot be read as a clock"):
+        fit(table(pd.date_range("2024-03-01", periods=61).strftime("%m/%d/%Y")))
+
+
+def test_a_state_that_drifts_has_no_operating_point():
+    with pytest.warns(mn.ModelWarning, match="no equilibrium"):
+        mn.estimate_model(np.vstack((X, np.arange(61))), U, offset=True)
+
+
+def test_the_digits_of_a_file_are_no_sensor_noise_unless_the_run_blows_up():
+    def written(plant, steps):
+        return [np.char.mod("%.6g", x).astype(float) for x in logs.run(plant, steps, 0, process=0)]
+
+    assert logs.holds(*mn.estimate_model(*written(PLANT, 300)), *PLANT[:2])
+    falling = ct.c2d(ct.ss([[0, 1], [10, -0.1]], [0, 1], [1, 0], 0), 0.1)
+    with pytest.warns(mn.ModelWarning, match="may well miss"):
+        mn.estimate_model(*written((falling.A, falling.B, np.zeros((1, 2))), 50))

@@ -164,7 +164,7 @@ def test_a_family_has_the_poles_of_its_loop(name):
     )
     E = family.at(point)[0]
     assert_allclose(np.poly(E), np.poly(np.array(poles, complex)).real, rtol=1e-8)
-    parts, remainder, _ = family.taylor(centre, radius)
+    parts, remainder, *_ = family.taylor(centre, radius)
     found = sum(
         np.tensordot((d ** exponents(len(d), k)).prod(1), x[:, 0], 1) for k, x in enumerate(parts)
     )

@@ -13,7 +13,7 @@ from numpy.linalg import LinAlgError
 from .._family.ball import Ball
 from .._family.loop import NOTHING, Proof
 from .._kernels.dense import Array, largest_eigenvalue, quiet
-from .._kernels.dynamics import Dynamics
+from .._kernels.dynamics import Dynamics, feedback_map
 from .._kernels.game import Games, solve_games
 from .._kernels.riccati import padded, solve_riccati
 from .._proof.small_gain import NAME, is_proved
@@ -23,10 +23,13 @@ from .paper import endless_margin
 # A search solves this many games at once, and narrows in until their logarithms are this near: for
 # the multiplier, on which the cost is flat, and for the largest scale.
 _GAMES, _MULTIPLIER_STEP, _SCALE_STEP = 12, 0.003, 0.001
+# A region this much smaller than the largest one is refused only for lack of precision.
+_CLEARLY = 0.01
 # The multiplier goes up to where the cost is this share of the error's earnings, and rounding.
 _DROWNED = 1e-9
-# Weights are raised by this share, which pays for the rounding in the proof.
-_SURPLUS = 1e-7
+# Weights are raised by the first of these shares that pays for the rounding in the proof. Their
+# diagonals are raised by that times the second number, since a large gain magnifies those.
+_SURPLUSES, _ON_DIAGONAL = (1e-7, 1e-5, 1e-3), 1e-4
 # The largest scale is first looked for within this factor of that at which the error is as large as
 # the plant. Beyond the upper end, it counts as infinite.
 _BELOW, _ABOVE = 1e-9, 1e3
@@ -40,43 +43,48 @@ class Guarantee(NamedTuple):
     cost: float | None
 
 
-def _raised(weights: Array) -> Array:
+def _raised(weights: Array, surplus: float) -> Array:
     sizes = np.einsum("kii->ki", weights)
     sizes = np.where(sizes > 0, sizes, sizes.max(1, keepdims=True))
-    return weights + _SURPLUS * sizes[..., None] * np.eye(sizes.shape[1])
+    return weights + surplus * (weights + _ON_DIAGONAL * sizes[..., None] * np.eye(sizes.shape[1]))
 
 
 class Designer:
     """Designs for multiples of one ball. It raises if the centre cannot be stabilized."""
 
     def __init__(self, ball: Ball, weight: Array) -> None:
-        n, self._units = ball.n, ball.units()
-        self._ball, self._weight = (
-            ball.scaled(self._units),
-            weight / np.outer(self._units, self._units),
-        )
-        self._gain_units = self._units[n:, None] / self._units[:n]
-        self._earning = self._ball.V.T @ self._ball.V
+        n, units = ball.n, ball.units()
+        # In a log under feedback the inputs nearly repeat the states. The games are solved for what
+        # is left of the inputs, or squaring V would lose the digits that tell the two apart.
+        repeats = np.linalg.lstsq(ball.V[:, n:] / units[n:], ball.V[:, :n])[0] / units[n:, None]
+        change = np.hstack((feedback_map(repeats), np.eye(len(units))[:, n:]))
+        self._units = units = Ball(ball.G @ change, ball.U, ball.V @ change).units()
+        self._ball, self._weight = ball.scaled(units), weight / np.outer(units, units)
+        self._gain_units = units[n:, None] / units[:n]
+        self._change = change * units[:, None] / units
+        self._earning = (V := self._ball.V @ self._change).T @ V
+        self._cost = self._change.T @ self._weight @ self._change
         self._S, self._K = solve_riccati(
-            Dynamics(self._ball.G, None, True), padded(self._weight, _SURPLUS)
+            Dynamics(self._ball.G, None, True), padded(self._weight, _SURPLUSES[0])
         )
 
     def regulator(self) -> Guarantee:
         return Guarantee(self._K / self._gain_units, NOTHING, None)
 
-    def _games(self, scales: Array, cost_shares: Array) -> Games:
+    def _games(self, scales: Array, cost_shares: Array, surplus: float = _SURPLUSES[0]) -> Games:
         """With everything divided by the multiplier, of which `cost_shares` are the inverses."""
         weights = (
-            scales[:, None, None] ** 2 * self._earning + cost_shares[:, None, None] * self._weight
+            scales[:, None, None] ** 2 * self._earning + cost_shares[:, None, None] * self._cost
         )
-        U = np.broadcast_to(self._ball.U, (len(weights), *self._ball.U.shape))
-        return solve_games(self._ball.G, U, _raised(weights))
+        (G, U, _), n = self._ball, self._ball.n
+        U = np.broadcast_to(U, (len(weights), *U.shape))
+        found = solve_games(G @ self._change, U, _raised(weights, surplus))
+        return found._replace(K=found.K - self._change[n:, :n])
 
     @quiet
     def limit(self) -> float:
         """The largest multiple of the ball that some gain is proved for."""
-        ball = self._ball
-        natural = 1 / (np.linalg.norm(ball.U) * np.linalg.norm(ball.V))
+        natural = 1 / (np.linalg.norm(self._ball.U) * self._earning.trace() ** 0.5)
         low, high = np.log(natural * _BELOW), np.log(natural * _ABOVE)
         while high - low > _SCALE_STEP:
             logs = np.linspace(low, high, _GAMES + 2)
@@ -98,7 +106,7 @@ class Designer:
             np.log(_DROWNED * scale**2 * self._earning.trace() / self._S.trace()),
             high + np.log(_DROWNED),
         )
-        found: list[tuple[float, float, Array, Array]] = []
+        found: list[tuple[float, float]] = []
         while high - low > 2 * _MULTIPLIER_STEP:
             logs = np.linspace(low, high, _GAMES + 2)
             games = self._games(np.full(_GAMES, scale), shares := np.exp(logs[1:-1]))
@@ -107,19 +115,28 @@ class Designer:
             )
             if costs.min() == np.inf:
                 break
-            found += zip(costs.tolist(), shares, games.P, games.K, strict=True)
+            found += zip(costs[games.is_solved], shares[games.is_solved], strict=True)
             low, _, high = logs[costs.argmin() :][:3]
-        for cost, share, P, K in sorted(found, key=lambda each: each[0]):
-            if cost < np.inf and is_proved(ball, K, P, scale, share * self._weight):
-                proof = Proof(scale, NAME, P / share * np.outer(units, units))
-                return Guarantee(K / self._gain_units, proof, cost * (1 + _SURPLUS))
+        for _, share in sorted(found)[:: _GAMES // 2]:
+            for surplus in _SURPLUSES:
+                (P,), (K,), (is_solved,) = self._games(
+                    np.array([scale]), np.array([share]), surplus
+                )
+                # A little less than P leaves the error's own block some room too.
+                if is_solved and is_proved(
+                    ball, K, P := P / (1 + surplus / 2), scale, share * self._weight
+                ):
+                    P = P / share * np.outer(units, units)
+                    return Guarantee(
+                        K / self._gain_units, Proof(scale, NAME, P), P.trace() * (1 + surplus)
+                    )
         return None
 
     def served(self, scale: float) -> Guarantee:
         """As `cheapest`. The error's limit is the share of that scale that can be had."""
         if (found := self.cheapest(scale)) is not None:
             return found
-        if (limit := self.limit() / scale) > 1 + 10 * _SCALE_STEP:
+        if (limit := self.limit() / scale) > 1 + _CLEARLY:
             raise LinAlgError(
                 "a gain exists for this region, but cannot be proved in double precision"
             )

@@ -18,6 +18,8 @@ _ALARM = 1e-4
 _OFFSET_ALARM = 5e-6
 # A residual counts as noise, not as rounding, if it is this many times its floor.
 _ABOVE_ROUNDING = 1e3
+# Noise is harmful if, were it all in the sensors, its bias would be this share of the error.
+_HARMFUL = 0.01
 # Noise that grows with the signals matters once it makes the estimate's variance this many times
 # larger than it seems.
 _UNEVEN = 1.3
@@ -35,12 +37,21 @@ _MISSING = (
 )
 
 
-def _noise(fit: Fit) -> tuple[Array, Array]:
-    """The residuals that are more than rounding, as orthonormal rows; and the map to those."""
-    sizes = np.where(fit.floor > 0, fit.floor, 1)
-    turn, values, rows = np.linalg.svd(fit.residuals / sizes[:, None], full_matrices=False)
-    kept = values > _ABOVE_ROUNDING
-    return rows[kept], (turn[:, kept] / values[kept]).T / sizes
+def _above(fit: Fit, measure: Array, least: float) -> tuple[Array, Array]:
+    """The residuals that have at least this measure, as orthonormal rows; and the map to those."""
+    turn, values, rows = np.linalg.svd(measure @ fit.residuals, full_matrices=False)
+    kept = values > least
+    return rows[kept], (turn[:, kept] / values[kept]).T @ measure
+
+
+def _noise(fit: Fit) -> Array:
+    """The residuals that are more than the rounding of the arithmetic."""
+    return _above(fit, np.diag(1 / np.where(fit.floor > 0, fit.floor, 1)), _ABOVE_ROUNDING)[0]
+
+
+def _harmful(fit: Fit) -> tuple[Array, Array]:
+    """Those that could bias the estimate by a share of its error. The digits of a file cannot."""
+    return _above(fit, fit.right[:, : len(fit.left)] * fit.spare**0.5, _HARMFUL)
 
 
 def _is_explained(fit: Fit, noise: Array, rows: Array, chance: float, inflation: float) -> bool:
@@ -72,11 +83,15 @@ def _echo(fit: Fit, noise: Array, white: Array, follows: np.ndarray) -> float:
 
 
 def _is_uneven(fit: Fit, noise: Array) -> bool:
-    sizes, leverages = (noise**2).sum(0), (fit.basis**2).sum(0)
-    matters = sizes @ leverages > _UNEVEN * sizes.sum() * leverages.mean()
-    return bool(
-        matters and _score((sizes - sizes.mean()) * (leverages - leverages.mean())) > -ndtri(_ALARM)
+    """By the ranks of the residuals' sizes and of the steps' leverages."""
+    leverages = (fit.basis**2).sum(0)
+    sizes = (noise**2).sum(0) / np.maximum(1 - leverages, _HARMFUL)
+    if not sizes @ leverages > _UNEVEN * sizes.sum() * leverages.mean():
+        return False
+    first, second = (
+        x.argsort(kind="stable").argsort() - (len(x) - 1) / 2 for x in (sizes, leverages)
     )
+    return _score(first * second) > -ndtri(_ALARM)
 
 
 def _offset(fit: Fit, noise: Array, inflation: float) -> str | None:
@@ -97,13 +112,16 @@ def doubt(
     fit: Fit, before: Array, follows: np.ndarray, is_centred: bool, needs_even_noise: bool
 ) -> str | None:
     """What is wrong with a plain fit, if anything shows."""
-    noise, white = _noise(fit)
+    noise = _noise(fit)
     if not len(noise):
         return None
     if is_centred:
         fit, before = _with_constant(fit), before - before.mean(1, keepdims=True)
     elif found := _offset(fit, noise, 1.0):
         return found
+    noise, white = _harmful(fit)
+    if not len(noise):
+        return None
     echo, bar = _echo(fit, noise, white, follows), -ndtri(_ALARM)
     if abs(echo) > bar or _is_explained(fit, noise, lagged(before, follows), _ALARM, 1.0):
         cause = _SENSORS if echo < -bar / 2 else _MISSING
@@ -117,13 +135,13 @@ def instrumental_doubt(
     fit: Fit, before: Array, instruments: Array, follows: np.ndarray, is_centred: bool
 ) -> str | None:
     """The same for a fit with instruments, whose neighbouring residuals may be correlated."""
-    noise, _ = _noise(fit)
+    noise = _noise(fit)
     if not len(noise):
         return None
     inflation = 1 + 2 * float(np.linalg.norm(neighbouring(fit, follows), 2))
     if not is_centred and (found := _offset(fit, noise, inflation)):
         return found
-    if _is_explained(fit, noise, instruments, _ALARM, inflation):
+    if len(noise := _harmful(fit)[0]) and _is_explained(fit, noise, instruments, _ALARM, inflation):
         return (
             "the residuals depend on earlier steps, which white noise in the sensors or the "
             f"process cannot explain, {_WRONG}. The likely cause is a missing state, or filtered "

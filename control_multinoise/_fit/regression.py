@@ -16,8 +16,12 @@ _INVOLVED = 1e-3
 _NEW = 1e-8
 # The rounding in a step, relative to its signals. It gives a state without noise a tiny error.
 _ROUNDING = 1e-14
+# Two stages may lose this many times what one recomputation of the residuals shows.
+_STAGES = 100.0
 # The instruments reach back this many steps. One may not show every state, and more add bias.
 LAGS = 2
+# An equilibrium this many of the data's deviations away from them is none to work at.
+_FAR = 100.0
 
 
 class Fit(NamedTuple):
@@ -104,6 +108,8 @@ def fitted(
         basis, V, W = rows @ instruments, (turn / values).T @ V, (turn / values).T @ W
     weights, spare = after @ basis.T, steps - width - is_centred
     residuals = after - weights @ V
+    if instruments is not None:  # The second stage rounds more, on a run that blows up.
+        floor = floor + _STAGES * np.linalg.norm(after - weights @ W @ before - residuals, axis=1)
     left = np.array(np.linalg.qr(np.hstack((residuals / spare**0.5, np.diag(floor))).T, mode="r")).T
     return Fit(weights @ W, left * np.sign(left.diagonal()), W, residuals, basis, spare, floor)
 
@@ -147,11 +153,14 @@ def widened_for_neighbours(fit: Fit, follows: np.ndarray) -> Fit:
     return fit._replace(right=gram_root(spread).T @ fit.right)
 
 
-def operating_point(fit: Fit, before: Array, after: Array) -> tuple[Array, Array]:
-    """The model's constant, and its equilibrium (x, u) that is nearest the middle of the data."""
+def operating_point(fit: Fit, before: Array, after: Array) -> tuple[Array, Array | None]:
+    """The model's constant, and its equilibrium (x, u) nearest the data, if one is near."""
     n, middle = len(after), before.mean(1)
     constant = after.mean(1) - fit.estimate @ middle
     spread, units = np.linalg.inv(fit.right), centred(before[:n]).std(1)[:, None]
     drift = (fit.estimate - np.eye(*fit.estimate.shape)) @ spread / units
-    step = np.linalg.lstsq(drift, (middle[:n] - after.mean(1)) / units[:, 0])[0]
-    return constant, middle + spread @ step
+    wanted = (middle[:n] - after.mean(1)) / units[:, 0]
+    step = np.linalg.lstsq(drift, wanted)[0]
+    is_near = np.linalg.norm(step) * len(before.T) ** 0.5 < _FAR
+    is_found = is_near and np.linalg.norm(drift @ step - wanted) < _NEW
+    return constant, middle + spread @ step if is_found else None

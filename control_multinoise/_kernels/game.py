@@ -13,7 +13,7 @@ from .gains import solved, turned
 
 # Each step doubles the horizon. A game that has not settled after this many has a pole on the
 # boundary, or as good as.
-_MOST_DOUBLINGS = 24
+_MOST_DOUBLINGS = 40
 # The error is about the square of what is left of the loop. Past the second number, it diverges.
 _SETTLED, _DIVERGED = 1e-7, 1e30
 

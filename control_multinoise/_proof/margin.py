@@ -27,7 +27,7 @@ from .vertices import usual_work
 
 METHODS = ("auto", "shared", *shared.COROLLARIES, "auxiliary", "sdp")
 NOTHING_PROVED = (
-    "no box can be proved in double precision: the loop is too close to instability, or too "
+    "no margin can be proved in double precision: the loop is too close to instability, or too "
     "ill-conditioned"
 )
 

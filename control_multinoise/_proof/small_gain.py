@@ -11,13 +11,13 @@ import numpy as np
 from .._family.ball import Ball
 from .._family.loop import NOTHING, Proof, best_of
 from .._kernels import gains
-from .._kernels.dense import TINY, Array, is_definite, quiet
+from .._kernels.dense import TINY, Array, is_definite, quiet, sym
 from .._kernels.dynamics import feedback_map, rounding
 from .._kernels.game import solve_games
 
 NAME = "small-gain"
 # The scale is proved within the first of these shares of the norm's inverse that rounding allows.
-_GAPS = (1e-5, 3e-3, 0.3)
+_GAPS = (1e-5, 3e-3, 0.3, 0.99, 0.99999)
 # A real Z is looked for at this many of the highest frequencies on a grid. It is then made larger
 # by the first of these shares that makes the loop clearly unstable.
 _FREQUENCIES, _NUDGES = 4, (1e-7, 1e-5, 1e-3)
@@ -41,12 +41,15 @@ def is_proved(ball: Ball, K: Array, P: Array, scale: float, cost: Array | None =
         np.hstack((np.abs(ball.G) @ size, np.abs(ball.U))),
         scale * np.abs(ball.V) @ size,
     )
+    # An entry's rounding counts beside the entry as computed, which may be far below its parts.
+    slip = rounding(len(size))
+    M_most, V_most = np.abs(M) + slip * M_size, np.abs(V) + slip * V_size
     form, bound = np.eye(len(M.T)), np.eye(len(M.T))
-    form[:n, :n], bound[:n, :n] = P - V.T @ V, np.abs(P) + V_size.T @ V_size
+    form[:n, :n], bound[:n, :n] = P - V.T @ V, np.abs(P) + sym(V_most.T @ V_size)
     if cost is not None:
         form[:n, :n] -= feedback.T @ cost @ feedback
         bound[:n, :n] += size.T @ np.abs(cost) @ size
-    form, bound = form - M.T @ P @ M, bound + M_size.T @ np.abs(P) @ M_size
+    form, bound = form - M.T @ P @ M, bound + sym(M_most.T @ np.abs(P) @ M_size)
     # Gershgorin's bound on the rounding, in the units that give the form a unit diagonal.
     root = np.sqrt(np.abs(form.diagonal()) + TINY)
     room = 3 * rounding(len(form)) * (bound @ (1 / root) + root) * root

@@ -1,4 +1,4 @@
-"""A solution to docs/assignment.md."""
+"""A solution to the assignment."""
 
 import numpy as np
 

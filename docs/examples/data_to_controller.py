@@ -1,4 +1,4 @@
-"""From a log to a controller, many times over: how much data does a proof take?
+"""From a log to a controller.
 
 The certainty-equivalent gain trusts the estimate, and gives no sign when it fails. A robust design
 is proved for a 95% confidence region, and refuses when no gain can be.

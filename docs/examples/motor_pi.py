@@ -1,4 +1,7 @@
-"""Tune the PI controller of a DC motor, so that even its slowest plant settles fast."""
+"""A motor's PI controller.
+
+It is tuned so that even the slowest plant in the ranges settles fast.
+"""
 
 import control as ct
 import matplotlib.pyplot as plt

@@ -1,5 +1,6 @@
-"""Control over a link that loses packets: how many may be lost, and what ignoring it costs.
+"""Packet loss.
 
+Control over a link that loses packets: how many may be lost, and what ignoring it costs.
 The plant is the dual of an example by Sinopoli et al. (2004). With its one unstable pole at 1.25,
 it can be stabilized exactly while fewer than 1 / 1.25**2 = 64% of the packets are lost.
 """

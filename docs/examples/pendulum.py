@@ -1,5 +1,6 @@
-"""Table 1 of Gravell, Mohajerin Esfahani and Summers (2020), and what the true margins are.
+"""The paper's Table 1.
 
+The table of Gravell, Mohajerin Esfahani and Summers (2020), and what the true margins are.
 The model of an inverted pendulum has a mass constant of 5. The real one has 10.
 """
 

@@ -1,5 +1,6 @@
-"""The mean-variance portfolio over four periods, with the figures of Li and Ng (2000).
+"""The mean-variance portfolio.
 
+Four periods, with the figures of Li and Ng (2000).
 Wealth earns 4% without risk. The amounts u in three risky assets earn a random excess on top, which
 is noise on B. The least variance for a given mean comes from steering the wealth to a target, so
 the state is the wealth less what would grow to that target without risk.

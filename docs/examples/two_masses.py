@@ -1,5 +1,6 @@
-"""The benchmark of Wie and Bernstein (1992): push one mass, and measure the other.
+"""The two-mass benchmark.
 
+Push one mass, and measure the other (Wie and Bernstein, 1992).
 The spring between them is known only within a factor of two. Plain LQG does not survive that.
 """
 
