@@ -23,12 +23,13 @@ from .meansquare import (
 )
 from .network import packet_loss
 from .noise import NoiseTerm
+from .outputfbk import RobustCompensator, robust_lqg
 from .parameters import Parameter
 from .simulation import MomentResponse, MonteCarloResponse, moment_response, monte_carlo_response
 from .statefbk import mlqr, mlqr_finite
 from .statesp import MultNoiseStateSpace, mnss
 from .tradeoff import RobustTradeoff, robust_tradeoff
-from .tuning import RobustCompensator, RobustTuning, robust_lqg, robust_tune
+from .tuning import RobustTuning, robust_tune
 from .worstcase import WorstCaseGain, worst_case_gain
 from .xferfcn import mntf
 

@@ -142,6 +142,17 @@ def parse(
     return model, [values[name] for name in (*required, *optional)]
 
 
+def uncertain_model(
+    function: str, system: Any, noise: Any = None, *, inputs: bool = True
+) -> tuple[Model, Uncertain]:
+    """The model and the record of an argument that must be a system, read as uncertainty."""
+    model, _ = parse(
+        function, (state_space(system),), noise, None, inputs=inputs, reading="uncertainty"
+    )
+    assert model.record is not None
+    return model, model.record
+
+
 def _of_system(
     function: str, system: Any, noise: Any, dt: Any, has_timebase: bool
 ) -> tuple[Uncertain, Any]:

@@ -87,13 +87,15 @@ def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = Fa
     return Box(_given(model, bounds, "bounds"), True)
 
 
-def without_terms(bounds: Any) -> Box:
-    """The box of a system in which nothing is uncertain, for the questions that allow that."""
-    if bounds is not None:
+def served_box(model: Model, bounds: Any) -> Box:
+    """The box of `bounds=` for a question that also has an answer if nothing is uncertain."""
+    if not model.terms and bounds is not None:
         raise _checks.BadValue(
             f"there are bounds, but no uncertain terms. If there were some: {LOST_NOISE}"
         )
-    return Box(np.zeros((2, 0)))
+    if bounds is None and model.record is not None and not model.record.sides().any():
+        return Box(model.record.sides())
+    return box_of(model, None, bounds)._replace(is_tolerance=True)
 
 
 def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:

@@ -6,8 +6,9 @@ import numpy as np
 from control import ControlPlot
 
 from . import _plots
-from ._arguments import parse
+from ._arguments import uncertain_model
 from ._boxes import uncertain_system
+from ._family.transfer import transfer_of
 from ._kernels import gains
 from ._kernels.dense import quiet
 
@@ -19,8 +20,8 @@ _BEYOND = 10.0
 @quiet
 def drawn(result: Any, ax: Any, title: str | None) -> ControlPlot:
     """The plot of a WorstCaseGain. A stiff loop's own coordinates would show only rounding."""
-    model, _ = parse("plot", (result.system,), None, None, inputs=False, reading="uncertainty")
-    transfer, mu = uncertain_system(model, result.sides).transfer(), result.worst_case
+    model, _ = uncertain_model("plot", result.system, inputs=False)
+    transfer, mu = transfer_of(uncertain_system(model, result.sides)), result.worst_case
     worst = np.nan_to_num(mu / np.where(mu > 0, *result.sides[::-1]))
     sampled = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, len(mu)))
     S = transfer.block.family.at(transfer.own(np.vstack((0 * worst, worst, sampled))))

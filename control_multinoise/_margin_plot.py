@@ -6,7 +6,7 @@ import numpy as np
 from control import ControlPlot
 
 from . import _checks, _plots
-from ._arguments import parse
+from ._arguments import uncertain_model
 from ._boxes import uncertain_plant
 from ._family.blocks import growth_rates
 from ._family.loop import Loop, vertices
@@ -60,7 +60,7 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
         return _along_the_worst(margin, ax, title)
     record, reach = margin.loop._record, margin._reach
     chosen = _chosen(record.names, np.flatnonzero(reach.any(0)).tolist(), terms)
-    model, _ = parse("plot", (margin.loop,), None, None, inputs=False, reading="uncertainty")
+    model, _ = uncertain_model("plot", margin.loop, inputs=False)
     weights = reach.max(0) * np.isin(np.arange(len(record.terms)), chosen)
     rates = growth_rates(Loop(uncertain_plant(model, weights, False), model.B.T))
     centre, reach = record.centres[chosen], reach[:, chosen]

@@ -21,7 +21,10 @@ def silent(doing: str, share: float) -> None:
 
 
 def stage(report: Report, start: float, end: float) -> Report:
-    """The report for a piece of the work that lies between two shares of the whole."""
+    """The report for a piece of the work that lies between two shares of the whole.
+
+    The shares are rough guesses. They move only the bar.
+    """
     return lambda doing, share: report(doing, start + (end - start) * min(share, 1.0))
 
 

@@ -9,7 +9,7 @@ from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from . import _checks, _margin_plot, _printout
-from ._arguments import Model, parse
+from ._arguments import Model, parse, uncertain_model
 from ._boxes import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
 from ._design.largest import RTOL
 from ._family.blocks import growth_rates
@@ -254,7 +254,7 @@ def _require_stable(loop: Loop, model: Model, is_closed: bool) -> None:
 
 def bracketed(system: MultNoiseStateSpace, box: Box, report: Report) -> RobustMargin:
     """The margin of a loop that a design has proved for the box, or with the box as its shape."""
-    model, _ = parse("margin", (system,), None, None, inputs=False, reading="uncertainty")
+    model, _ = uncertain_model("margin", system, inputs=False)
     ask = Ask.BOTH if box.is_tolerance else Ask.MARGIN
     found = margin(easiest_loop(model, box.sides), "auto", np.eye(len(model.A)), RTOL, ask, report)
     return packaged(model, box, Loop(uncertain_plant(model, box.sides, False), model.B.T), found)

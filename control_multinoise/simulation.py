@@ -1,7 +1,7 @@
 """Time responses of noisy systems: exact moments, and random paths."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -13,6 +13,7 @@ from . import _checks, _plots
 from ._experiment import experiment, refuse_steps
 from ._kernels import moments, paths
 from ._kernels.dense import Array, gram_root, is_finite, quiet
+from ._results import Result
 from ._wiring import signals
 
 __all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
@@ -39,7 +40,7 @@ _DISTRIBUTIONS = {
 
 
 @dataclass(frozen=True, eq=False)
-class MomentResponse:
+class MomentResponse(Result):
     """The exact mean and covariance over time. It unpacks as ``time, mean, covariance``.
 
     Attributes
@@ -61,9 +62,6 @@ class MomentResponse:
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.time, self.mean, self.covariance))
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
     def plot(
         self, *fmt: str, ax: Any = None, sigmas: float = 2, title: str | None = None, **line: Any

@@ -1,34 +1,29 @@
-"""Controllers that use only what is measured: robust_tune, robust_lqg and their results."""
+"""The best values for a controller of a given structure: robust_tune and its result."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from control import ControlArgument, ControlDimension, StateSpace
-from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
+from control import ControlArgument, ControlDimension
 
 from . import _checks
-from ._arguments import Model, parse
-from ._boxes import Box, box_of, uncertain_system, without_terms
-from ._costs import cost_of
-from ._design import output_feedback
-from ._design.structures import Compensators, Tunables
-from ._design.tuning import tune
+from ._arguments import uncertain_model
+from ._boxes import served_box, uncertain_system
+from ._design.structures import Tunables
+from ._design.tuning import MOST_STATES, MOST_UNKNOWNS, tune
 from ._digits import rounded_down, rounded_up
 from ._family.expressions.varying import pattern
-from ._kernels.dense import gram_root
 from ._progress import reporting, stage
 from ._results import Result
-from ._systems import caution, state_space
+from ._systems import caution
 from ._uncertain import Uncertain, with_values
 from ._wiring import signals
 from .margins import RobustMargin, bracketed
 from .parameters import Parameter
-from .statesp import MultNoiseStateSpace, mnss
+from .statesp import MultNoiseStateSpace
 
-__all__ = ["RobustCompensator", "RobustTuning", "robust_lqg", "robust_tune"]
+__all__ = ["RobustTuning", "robust_tune"]
 
 _OBJECTIVES = {
     "hinf": "Worst H-infinity norm",
@@ -36,8 +31,6 @@ _OBJECTIVES = {
     "decay": "Slowest decay rate",
     "margin": "Margin",
 }
-# Each step of the optimizer takes the cube of the unknowns, and of a loop's states for each plant.
-_MOST_UNKNOWNS, _MOST_STATES = 400, 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,23 +89,6 @@ def _runaway(names: tuple[str, ...]) -> str:
     )
 
 
-def _model(function: str, system: Any) -> tuple[Model, Uncertain]:
-    model, _ = parse(
-        function, (state_space(system),), None, None, inputs=True, reading="uncertainty"
-    )
-    assert model.record is not None
-    return model, model.record
-
-
-def _box(model: Model, record: Uncertain, bounds: Any) -> Box:
-    """The box that must be served. It may be a single plant."""
-    if not record.terms:
-        return without_terms(bounds)
-    if bounds is None and not record.sides().any():
-        return Box(record.sides())
-    return box_of(model, None, bounds)._replace(is_tolerance=True)
-
-
 def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
     known = {each.name: each for each in record.parameters}
     is_many = isinstance(tunable, Iterable) and not isinstance(tunable, str)
@@ -127,7 +103,7 @@ def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
                 "write mn.mnss(ct.ss(H)) and mn.mnss(G) there"
             )
         chosen[own.name] = own
-    _checks.count(len(chosen), "the number of tunable Parameters", 1, _MOST_UNKNOWNS)
+    _checks.count(len(chosen), "the number of tunable Parameters", 1, MOST_UNKNOWNS)
     return sorted(chosen.values(), key=str) if isinstance(tunable, set) else list(chosen.values())
 
 
@@ -187,18 +163,18 @@ def robust_tune(
     """
     aim, (model, record) = (
         _checks.choice(objective, "objective", _OBJECTIVES),
-        _model("robust_tune", loop),
+        uncertain_model("robust_tune", loop),
     )
     chosen, names = _chosen(record, tunable), signals(loop)
-    _checks.count(record.n, "the number of states", 1, _MOST_STATES)
+    _checks.count(record.n, "the number of states", 1, MOST_STATES)
 
     def fixed(x: Any) -> MultNoiseStateSpace:
         values = dict(zip(chosen, x.tolist(), strict=True))
         return MultNoiseStateSpace(with_values(record, values), dt=model.dt, **names)
 
     start = np.array([each.nominal for each in chosen])
-    rest = _model("robust_tune", fixed(start))
-    box = _box(*rest, bounds)
+    rest = uncertain_model("robust_tune", fixed(start))
+    box = served_box(rest[0], bounds)
     system = uncertain_system(model, box.sides)._replace(labels=rest[1].labels)
     if aim == "margin" and not box.sides.any():
         raise _checks.BadValue('objective="margin" needs something uncertain that is not tunable')
@@ -227,103 +203,3 @@ def robust_tune(
         caution(_runaway(runaway))
     values = tuple(zip((each.name for each in chosen), found.x.tolist(), strict=True))
     return RobustTuning(values, tuned, figures[0], figures[1], margin, aim, runaway)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class RobustCompensator(Result):
-    """The result of `robust_lqg`.
-
-    Attributes
-    ----------
-    controller : StateSpace
-        From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
-    cost : float
-        Proved: no plant of the box has a higher average of ``x' Q x + u' R u``.
-    attained : float
-        The cost that one plant of the box has.
-    margin : RobustMargin or None
-        That of the loop. None if nothing is uncertain.
-    """
-
-    system: MultNoiseStateSpace  # The controller. A plain StateSpace cannot be pickled.
-    cost: float
-    attained: float
-    margin: RobustMargin | None
-
-    @property
-    def controller(self) -> StateSpace:
-        return self.system.nominal
-
-    def __repr__(self) -> str:
-        head = (
-            f"Controller of order {self.system.nstates}\nWorst average cost: at most "
-            f"{rounded_up(self.cost)} (proved), {self.attained:.6g} (attained)"
-        )
-        return head if self.margin is None else f"{head}\n{self.margin}"
-
-
-def robust_lqg(
-    sys: Any,
-    Q: ArrayLike,
-    R: ArrayLike,
-    W: ArrayLike,
-    V: ArrayLike,
-    *,
-    order: int | None = None,
-    bounds: Any = None,
-    progress: bool | None = None,
-) -> RobustCompensator:
-    """An output-feedback controller with a low worst cost on a whole box, in either time base.
-
-    It starts from `mlqg`, grows the box that is served, and then lowers the highest average of
-    ``x' Q x + u' R u``. The optimum is only **local**. The cost and the margin are proved
-    afterwards. As in `mlqg`, the controller has no feedthrough.
-
-    Parameters
-    ----------
-    sys : StateSpace
-    Q, R, W, V : array_like
-        As for `mlqg`.
-    order : int, optional
-        The controller's number of states. By default the plant's.
-    bounds, progress
-        As for `worst_case_gain`.
-
-    Returns
-    -------
-    RobustCompensator
-
-    Raises
-    ------
-    UnstabilizableError
-        If no controller is found that is proved stable on the box. Its `limit` is the share of the
-        box that was reached.
-
-    Examples
-    --------
-    >>> a = mn.Parameter("a", 1, range=(0, 3))
-    >>> design = mn.robust_lqg(mn.mnss(a, 1, 1, 0, dt=0), 1, 1, 1, 1)
-    >>> design.margin.met, round(design.attained)
-    (True, 240)
-    """
-    model, record = _model("robust_lqg", sys)
-    (n, m), p = model.B.shape, sys.noutputs
-    if not p:
-        raise ControlDimension("the system has no outputs, so nothing is measured")
-    order = _checks.count(n if order is None else order, "order", 1, _MOST_UNKNOWNS // (m + p))
-    _checks.count(n + order, "the number of states in the loop", 1, _MOST_STATES)
-    cost, box = cost_of(Q, R, None, n, m).semidefinite(), _box(model, record, bounds)
-    W, V = _checks.covariance(W, "W", n), _checks.covariance(V, "V", p)
-    plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
-    structure = Compensators(plant, [gram_root(X) for X in roots], order)
-    with reporting("robust_lqg", _checks.optional_flag(progress, "progress")) as report:
-        starts = output_feedback.starts(plant, cost, block_diag(W, V), order)
-        found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
-        controller = mnss(*structure.matrices(found.x), 0, model.dt)
-        loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)
-        margin = bracketed(loop, box, stage(report, 0.9, 1)) if box.sides.any() else None
-    if found.is_at_limits:
-        caution("The controller's gains run away, as they may if R or V is singular")
-    return RobustCompensator(
-        controller, float(np.nextafter(found.proved**2, np.inf)), found.attained**2, margin
-    )

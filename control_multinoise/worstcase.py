@@ -7,8 +7,8 @@ import numpy as np
 from control import ControlDimension, ControlPlot
 
 from . import _checks, _gain_plot, _printout
-from ._arguments import parse
-from ._boxes import box_of, easiest_loop, uncertain_system, without_terms
+from ._arguments import uncertain_model
+from ._boxes import easiest_loop, served_box, uncertain_system
 from ._kernels.dense import Array
 from ._kernels.stability import require_stable
 from ._progress import reporting, stage
@@ -16,7 +16,7 @@ from ._proof.budget import FULL
 from ._proof.gain import gain_bracket
 from ._proof.margin import verdict
 from ._results import Result, values_at
-from ._systems import hinting_timebase, state_space
+from ._systems import hinting_timebase
 from ._uncertain import Uncertain
 from ._wiring import signals
 from .errors import UnstableError
@@ -142,17 +142,13 @@ def worst_case_gain(
     That plant has its peak at the frequency 0.989949
     """
     is_h2, rtol = _is_h2(p), _checks.fraction(rtol, "rtol")
-    model, _ = parse(
-        "worst_case_gain", (state_space(sys),), noise, None, inputs=False, reading="uncertainty"
-    )
-    record, dt = model.record, model.dt
-    assert record is not None
+    model, record = uncertain_model("worst_case_gain", sys, noise, inputs=False)
     if not (sys.ninputs and sys.noutputs):
         raise ControlDimension("a gain needs at least one input and one output")
-    sides = (box_of(model, None, bounds) if model.terms else without_terms(bounds)).sides
+    sides = served_box(model, bounds).sides
     system, loop = uncertain_system(model, sides), easiest_loop(model, sides)
     with reporting("worst_case_gain", _checks.optional_flag(progress, "progress")) as report:
-        with hinting_timebase(model.A, dt):
+        with hinting_timebase(model.A, model.dt):
             require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
         stable = verdict(loop, stage(report, 0, 0.2))
         if stable.worst is not None and stable.upper <= 1:
@@ -170,6 +166,6 @@ def worst_case_gain(
         found.point * np.where(found.point > 0, *sides[::-1]) + 0.0,
         frequency,
         2 if is_h2 else "inf",
-        MultNoiseStateSpace(record, dt=dt, **signals(sys)),
+        MultNoiseStateSpace(record, dt=model.dt, **signals(sys)),
         sides,
     )

@@ -17,6 +17,7 @@ from plants import s
 import control_multinoise as mn
 from control_multinoise._arguments import parse
 from control_multinoise._boxes import box_of, uncertain_system
+from control_multinoise._family.transfer import transfer_of
 from control_multinoise._kernels.dense import quiet
 from control_multinoise._proof import gain
 from control_multinoise._proof.cover import Cover
@@ -102,7 +103,7 @@ class Fixed(gain.Peak):
 def covers(make, p, share, rounds):
     """Whether each certificate alone proves that share of the true worst gain."""
     model, _ = parse("test", (make(),), None, None, inputs=False, reading="uncertainty")
-    transfer = uncertain_system(model, box_of(model, None, None).sides).transfer()
+    transfer = transfer_of(uncertain_system(model, box_of(model, None, None).sides))
     peak = Fixed(transfer, p == 2)
     peak.gain, peak.gap = share * KNOWN[make][p == 2] / transfer.unit, 0.0
     verdicts = []

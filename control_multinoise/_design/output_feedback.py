@@ -26,6 +26,11 @@ _PADDING = 1e-8
 _WEAK = 1e-3
 # A state that matters less than this share of the most important one is scaled as if it did.
 _LEAST_WEIGHT = 1e-12
+# An added state's rate is between this share of the others' and all of it, so that no two added
+# states are alike.
+_SLOWEST = 0.3
+# The variance of a uniform draw, for each squared width of its range.
+_UNIFORM = 1 / 12
 
 
 def _balanced(system: System, K: Array, L: Array, cost: Array, covariance: Array) -> Array:
@@ -54,7 +59,7 @@ def _of_order(x: Array, n: int, order: int, discrete: bool) -> Array:
     places = np.full(order - n, n)
     found = np.insert(np.insert(x, places, 0, 0), places, 0, 1)
     speed = 1.0 if discrete else norm(x[:n, :n]) / n**0.5
-    found[more, more] = -np.diag(speed * rng.uniform(0.3, 1, order - n))
+    found[more, more] = -np.diag(speed * rng.uniform(_SLOWEST, 1, order - n))
     for part, size in (
         (np.s_[more, order:], norm(x[:n, n:])),
         (np.s_[order:, more], norm(x[n:, :n])),
@@ -70,7 +75,7 @@ def starts(system: System, cost: Array, covariance: Array, order: int) -> list[A
     cost, covariance = padded(cost, _PADDING), padded(covariance, _PADDING)
     directions = np.zeros((0, *S.shape))
     if S.roots and system.sides.any():
-        spreads = system.sides.sum(0) / 12**0.5
+        spreads = system.sides.sum(0) * _UNIFORM**0.5
         directions = jacobians([S.node], system.labels)[0] * spreads[:, None, None]
 
     def design(level: float) -> Array:

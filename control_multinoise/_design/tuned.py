@@ -8,6 +8,7 @@ import numpy as np
 from .._family.expressions.enclosure import jacobians
 from .._family.loop import Loop
 from .._family.smooth import SmoothFamily
+from .._family.transfer import transfer_of
 from .._kernels import gains
 from .._kernels.dense import TINY, Array, adjoint, norm, whitener
 from .._proof.budget import CALL, Budget
@@ -29,6 +30,8 @@ _RIDGE = 1e-6
 # As measured: the calls that it takes to choose coordinates and to evaluate a measure, and those
 # for each feature of the loop in each. An H-infinity norm takes this many times the work of others.
 _PLACING_CALLS, _PLACING_FEATURE_CALLS, _MEASURE_CALLS, _FEATURE_CALLS, _HINF = 3000, 200, 150, 6, 4
+# An end of a range is reached only to this share of the step, and is then taken exactly.
+_AT_END = 1e-9
 
 
 class _Values(NamedTuple):
@@ -43,7 +46,7 @@ class Neighbourhood:
 
     def __init__(self, structure: Structure, x: Array) -> None:
         self.x, (self.system, self.moves) = x, structure.around(x)
-        self.transfer = self.system.transfer(is_for_values=True)
+        self.transfer = transfer_of(self.system, is_for_values=True)
         family = self.transfer.block.family
         assert isinstance(family, SmoothFamily)
         self.family, self.n, self.features = family, self.transfer.n, len(family.E.roots)
@@ -172,7 +175,7 @@ class Tuned:
         z, gain = minimax(evaluate, len(basis), _ITERATIONS, _ACCURACY, reach, limits)
         moved = np.clip(x + (z @ changes).reshape(x.shape), self.low, self.high)
         for end in (self.low, self.high):  # An end that is reached is met only to rounding.
-            moved = np.where(np.abs(moved - end) < _RIDGE**1.5 * np.abs(moved - x), end, moved)
+            moved = np.where(np.abs(moved - end) < _AT_END * np.abs(moved - x), end, moved)
         return (moved, gain) if gain > 0 else (x, 0.0)
 
     def minimized(self, x: Array, points: Array) -> Array:

@@ -35,6 +35,8 @@ Monomial = tuple[int, ...]
 _MOST_NUMBERS = 10**7
 # A term that an atom holds, but has no slope in, still gets this share of the atom's blame.
 _LEAST_LINK = 0.01
+# A coefficient within this many times its own error is only what a cancellation leaves.
+_CANCELLED = 100
 
 
 class _Realization(NamedTuple):
@@ -201,8 +203,8 @@ def realized(
     polynomial, errors = {}, dict(zip(keys, slips.tolist(), strict=True))
     errors[()] = errors.get((), 0.0) + doubts[0]
     for key, H, slip in zip(keys, stack, slips, strict=True):
-        # The constant, and what is left of a cancellation, are only rounding.
-        if key and norm(H) > 100 * slip:
+        # The constant is only rounding too.
+        if key and norm(H) > _CANCELLED * slip:
             polynomial[key] = H
         else:
             errors[key] += norm(H)

@@ -4,13 +4,23 @@ import numpy as np
 from scipy.linalg import schur
 from scipy.sparse.csgraph import connected_components
 
-from .dense import Array, Index, norm
+from .dense import HUGE, Array, Index, norm
 from .dynamics import Dynamics
 
 # A step changes a ratio of units by a factor of e at most, so these span twenty decades.
 _OSBORNE_STEPS = 50
 # Far below what would show in a margin that is bracketed to 1%.
 _OSBORNE_RTOL = 1e-4
+# An entry this far below the terms that it sums is what a cancellation leaves of a zero.
+RESOLUTION = 1e-8
+# A fit ends after this many steps, or once one moves the logarithms by less than half a power of
+# two.
+_FIT_STEPS, _FIT_SETTLED = 20, 0.3
+# Ridges on a graph's Laplacian, relative to each diagonal entry and to the whole. It is singular,
+# since a common factor on all units changes nothing.
+_FIT_RIDGES, _OSBORNE_RIDGES = (1e-12, 1e-14), (1e-10, 1e-12)
+# Units stay within this many powers of two, so that squares of scaled entries stay finite.
+_MOST_BITS = 200
 
 
 def level(sizes: Array) -> float:
@@ -19,7 +29,7 @@ def level(sizes: Array) -> float:
     if sizes.max() <= 3 * short_cycles or not sizes.any():
         return short_cycles
     unit = short_cycles or float(np.exp(np.log(sizes[sizes > 0]).mean()))
-    squares = np.minimum(sizes / unit, 1e100) ** 2
+    squares = np.minimum(sizes / unit, HUGE) ** 2
     return unit * float(np.abs(np.linalg.eigvals(squares)).max()) ** 0.5
 
 
@@ -36,7 +46,7 @@ def _fit(sizes: Array, logs: Array) -> Array:
     np.fill_diagonal(square, 0)
     present = square > 0
     entries = np.log(np.where(present, square, 1))
-    for _ in range(20):
+    for _ in range(_FIT_STEPS):
         current = entries + logs[:, None] - logs
         excess = (current - np.clip(current, -3 - 0.5 * np.log(count), 1)) * present
         weight = present / (1 + np.minimum(excess, 0) ** 2) ** 2
@@ -44,10 +54,10 @@ def _fit(sizes: Array, logs: Array) -> Array:
         if not pull.any():
             break
         weight = weight + weight.T
-        laplacian = np.diag(weight.sum(0) * (1 + 1e-12) + 1e-14) - weight
+        laplacian = np.diag(weight.sum(0) * (1 + _FIT_RIDGES[0]) + _FIT_RIDGES[1]) - weight
         step = np.linalg.solve(laplacian, pull.sum(0) - pull.sum(1))
         logs = logs + step
-        if np.ptp(step) < 0.3:
+        if np.ptp(step) < _FIT_SETTLED:
             break
     return logs
 
@@ -63,7 +73,7 @@ def units(dynamics: Dynamics) -> Array:
         # The noise keeps a level of its own, so that the size of the variances does not matter.
         size = level(noise[:, :n]) or (noise * np.exp(logs[:n, None] - logs)).max()
         logs = _fit(np.maximum(drift, noise / size), logs)
-    return np.exp2(np.clip(np.round((logs - logs.mean()) / np.log(2)), -200, 200))
+    return np.exp2(np.clip(np.round((logs - logs.mean()) / np.log(2)), -_MOST_BITS, _MOST_BITS))
 
 
 def osborne(squares: Array) -> Array:
@@ -76,7 +86,9 @@ def osborne(squares: Array) -> Array:
     for _ in range(_OSBORNE_STEPS):
         current = squares * np.exp(2 * (logs[:, None] - logs))
         both = current + current.T
-        laplacian = np.diag(both.sum(0) * (1 + 1e-10) + 1e-12 * both.max()) - both
+        laplacian = (
+            np.diag(both.sum(0) * (1 + _OSBORNE_RIDGES[0]) + _OSBORNE_RIDGES[1] * both.max()) - both
+        )
         step = np.linalg.solve(laplacian, current.sum(0) - current.sum(1)) / 2
         logs += step / max(1.0, np.ptp(step))
         if np.ptp(step) < _OSBORNE_RTOL:
@@ -104,11 +116,11 @@ def resolution(dynamics: Dynamics, K: Array | None = None) -> float:
     In continuous time that is a time, and a gain K may make the loop far faster than the plant.
     """
     if dynamics.discrete:
-        return 1e-8
+        return RESOLUTION
     sizes = np.abs(dynamics.E[:, : dynamics.n])
     if K is not None:
         sizes = sizes + np.abs(dynamics.E[:, dynamics.n :] @ K)
-    return 1e-8 / (level(sizes) or 1.0)
+    return RESOLUTION / (level(sizes) or 1.0)
 
 
 def components(pattern: np.ndarray) -> list[Index]:

@@ -23,6 +23,8 @@ _STRIDE = 0.25
 _LEAST_ROOM, _MOST_ROOM = 1e-9, 0.1
 # The line search tries these shares of the way to the boundary.
 _STEP_SHARES = np.array([0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9])
+# Where no boundary is near, the line search goes this many Newton steps far.
+_LONGEST_STEP = 10.0
 
 
 class Constraint(Protocol):
@@ -104,7 +106,7 @@ def _weight(centring: Array, ascent: Array, gradient: Array, order: int) -> Arra
 
 def _step_length(rates: Array, gain: Array) -> Array:
     """About the a that maximizes gain * a + sum(log(1 + a * rates))."""
-    lengths = _STEP_SHARES / np.maximum(-rates.min(1, keepdims=True), 0.1)
+    lengths = _STEP_SHARES / np.maximum(-rates.min(1, keepdims=True), 1 / _LONGEST_STEP)
     merit = gain[:, None] * lengths + np.log1p(lengths[..., None] * rates[:, None]).sum(2)
     return lengths[np.arange(len(rates)), np.nan_to_num(merit).argmax(1)]
 

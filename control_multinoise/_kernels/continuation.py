@@ -21,12 +21,29 @@ from .dense import Array, largest_eigenvalue, norm, solve_definite, whitener
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import Solver
 
+# A journey usually takes ten steps, but one to an endless limit takes a few for each decade.
 _MAX_STEPS = 600
+# The accuracy of a limit: half the digits, since X is that ill-conditioned there.
 _RTOL = 1e-8
 # A limit counts as infinite past the first multiple of the family's natural scale. It does past
 # the second too, if precision runs out there or if rounding alone decides its value.
 _ENDLESS, _BEYOND_PRECISION = 1e24, 1e12
+# Past this condition number the coordinates change, and a limit is computed twice.
 _ILL_CONDITIONED = 1e6
+# X's residual is at most this share of the decay that the state weight alone guarantees. X and its
+# derivative are solved to at least the next two accuracies.
+_DECAY_SHARE, _COST_RTOL, _SLOPE_RTOL = 0.05, 1e-3, 1e-4
+# The ridge keeps inputs that duplicate one another from making their block singular.
+_INPUT_RIDGE = 1e-15
+# A step stops short of the gap by a share between these, the nearer once the limit has stopped
+# moving.
+_LEAST_REMAINDER, _MOST_REMAINDER = 0.01, 0.2
+_MOST_FAILURES = 8
+# A limit still counts if it is off by this many times the accuracy that is aimed for.
+_LENIENCE = 30
+# A journey is far from its end while the gap is above the first share of t. Below the second,
+# inputs are made cheaper by the same share.
+_FAR_GAP, _DISCOUNT = 1e-2, 1e-4
 
 
 class Path(NamedTuple):
@@ -110,16 +127,15 @@ def _evaluate(
     cost = feedback.T @ frame.weight @ feedback
     sizes = loop.term_sizes(guess.diagonal()) + cost.diagonal()
     solver = Solver(loop, np.sqrt(sizes), method, guess)
-    # The residual must stay well below the decay that the state weight alone guarantees.
-    tolerance = 0.05 * (frame.weight.diagonal()[: loop.n] / sizes).min()
-    X = solver.solve(cost, min(tolerance / norm(cost.diagonal() / sizes), 1e-3))
+    tolerance = _DECAY_SHARE * (frame.weight.diagonal()[: loop.n] / sizes).min()
+    X = solver.solve(cost, min(tolerance / norm(cost.diagonal() / sizes), _COST_RTOL))
     white = None if X is None else whitener(X)
     if X is None or white is None or (prove and not loop.decreases(X)):
         return None
     slope = frame.path.slope(t, K, X)
     if not slope.any():
         return X, slope, np.inf
-    derivative = solver.solve(slope, 1e-4)
+    derivative = solver.solve(slope, _SLOPE_RTOL)
     if derivative is None:
         return None
     speed = largest_eigenvalue(white @ derivative @ white.T)
@@ -152,8 +168,7 @@ def _improved(frame: _Frame, point: Point, gap: float, discount: float) -> tuple
     Huu, condition = np.empty((0, 0)), _condition(point.X)
     if len(point.K):
         H = frame.path.at(point.t)(point.X) + frame.weight
-        # The ridge keeps inputs that duplicate one another from making this singular.
-        Huu = H[n:, n:] * (1 + 1e-15 * np.eye(len(point.K)))
+        Huu = H[n:, n:] * (1 + _INPUT_RIDGE * np.eye(len(point.K)))
         K = solve_definite(Huu, H[n:, :n])
         point = point if K is None else point._replace(K=K)
         condition = max(condition, _condition(Huu))
@@ -177,7 +192,7 @@ def follow(
     `natural` is the t at which the noise is about as strong as the dynamics.
     """
     journey, strained = _travel(path, point, method, target, atol, natural)
-    strained = strained or (natural > 0 and journey.limit > 1e6 * natural)
+    strained = strained or (natural > 0 and journey.limit > _ILL_CONDITIONED * natural)
     if strained and journey.outcome == "limit" and journey.limit < np.inf:
         journey = _confirmed(journey, path, point, method, target, atol, natural)
     far = natural > 0 and journey.reached > max(_BEYOND_PRECISION * natural, 1)
@@ -193,7 +208,7 @@ def _confirmed(journey: Journey, path: Path, point: Point, *settings: Any) -> Jo
     path = path._replace(dynamics=path.dynamics.scaled(scale))
     point = point._replace(K=point.K * scale[n:, None] / scale[:n])
     doubt = abs(_travel(path, point, *settings)[0].limit - journey.limit)
-    if doubt <= 30 * (_RTOL * abs(journey.limit) + journey.gap):
+    if doubt <= _LENIENCE * (_RTOL * abs(journey.limit) + journey.gap):
         return journey
     return journey._replace(outcome="stuck", gap=doubt)
 
@@ -205,7 +220,7 @@ def _travel(
     n, m = path.dynamics.n, path.dynamics.m
     frame = _Frame(path, np.eye(n + m), Basis.identity(n, m))
     reached, gain = point.t, None
-    limit, gap, remainder = point.t, np.inf, 0.2
+    limit, gap, remainder = point.t, np.inf, _MOST_REMAINDER
     good = None
     failures, discounted, strained = 0, not m, False
     for _ in range(_MAX_STEPS):
@@ -219,7 +234,7 @@ def _travel(
             new_limit = path.advance(t, new_gap)
             # Go closer to the limit once it has stopped moving.
             moved = abs(new_limit - limit) / gap if gap < np.inf else 1.0
-            remainder = min(max(moved, 0.01), 0.2)
+            remainder = min(max(moved, _LEAST_REMAINDER), _MOST_REMAINDER)
             limit, gap = new_limit, new_gap
             if t >= target:
                 return Journey("target", limit, gap, reached, gain), strained
@@ -230,22 +245,22 @@ def _travel(
         else:
             failures += 1
             remainder = 1 - (1 - remainder) / 3
-        if good is None or failures > 8:
+        if good is None or failures > _MOST_FAILURES:
             break
 
         frame, last, derivative = good
-        if frame.path is not path and gap > 1e-2 * abs(t):
+        if frame.path is not path and gap > _FAR_GAP * abs(t):
             strained = strained or np.linalg.cond(frame.basis.rows) > _ILL_CONDITIONED
         step = (1 - remainder) * gap
         t = path.advance(last.t, step)
         if t >= target:
             t, step = target, min(step, 2 * (target - last.t))
         # A gain can stall short of the limit because control is dear; so make it cheap, once.
-        discount = 1e-4 if gap < 1e-4 * abs(t) and not discounted else 1.0
+        discount = _DISCOUNT if gap < _DISCOUNT * abs(t) and not discounted else 1.0
         discounted = discounted or discount < 1
         bound = Point(t, last.K, last.X + derivative * (step / (1 - step / gap)))
         frame, point = (
             _improved(frame, bound, gap - step, discount) if gap < np.inf else (frame, bound)
         )
-    near = gap <= 30 * (_RTOL * abs(point.t) + atol)
+    near = gap <= _LENIENCE * (_RTOL * abs(point.t) + atol)
     return Journey("limit" if near else "stuck", limit, gap, reached, gain), strained

@@ -14,7 +14,8 @@ Poles = NDArray[np.complex128]
 Index = NDArray[np.intp]
 
 EPS = float(np.finfo(float).eps)
-TINY = 1e-290
+# Stand-ins for zero and for infinity, with which products and sums stay finite.
+TINY, HUGE = 1e-290, 1e100
 
 # NumPy and SciPy each bring a BLAS with its own threads, and going back and forth between the
 # two makes them fight for cores. Below this size neither starts threads; above, stay in NumPy.
@@ -110,7 +111,7 @@ def is_definite(X: Array, room: float = 0.0) -> bool:
 
 def is_regular(weight: Array) -> bool:
     """Whether a semidefinite weight is definite by more than its rounding."""
-    return is_definite(weight, 1e-13)
+    return is_definite(weight, _RIDGE)
 
 
 def solve_definite(H: Array, C: Array) -> Array | None:

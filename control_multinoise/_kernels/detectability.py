@@ -16,6 +16,9 @@ _UNSEEN = 1e-13
 _REFINEMENTS = 3
 # Growth rates are computed to about a tenth of this.
 _MARGINAL_RATE = 1e-7
+# A pole is examined if it is within this share of the boundary, and either seen by less than the
+# second share or within the third of another pole. At most so many are.
+_NEAR, _SEEN, _REPEATED, _MOST_SUSPECTS = 1e-4, 1e-3, 1e-6, 20
 
 
 def costly_states(dynamics: Dynamics, weight: Array) -> Index:
@@ -62,11 +65,13 @@ def require_no_free_marginal_mode(dynamics: Dynamics, weight: Array, K: Array) -
     blind = _unit_rows(np.vstack((weight, dynamics.noise(np.eye(n)))))
     poles, vectors = np.linalg.eig(dynamics.G @ feedback)
     motions = feedback @ vectors
-    seen = np.linalg.norm(blind @ motions, axis=0) > 1e-3 * np.linalg.norm(motions, axis=0)
+    seen = np.linalg.norm(blind @ motions, axis=0) > _SEEN * np.linalg.norm(motions, axis=0)
     # A repeated pole can hide an unseen combination of its eigenvectors.
-    repeated = (np.abs(poles[:, None] - poles) < 1e-6 * size).sum(1) > 1
-    near = (np.abs(growth(poles, discrete)) < 1e-4 * size) & (poles.imag >= 0)
-    for pole in np.unique(nearest_marginal(poles[near & (repeated | ~seen)], discrete))[:20]:
+    repeated = (np.abs(poles[:, None] - poles) < _REPEATED * size).sum(1) > 1
+    near = (np.abs(growth(poles, discrete)) < _NEAR * size) & (poles.imag >= 0)
+    for pole in np.unique(nearest_marginal(poles[near & (repeated | ~seen)], discrete))[
+        :_MOST_SUSPECTS
+    ]:
         if _is_free(dynamics, blind, pole):
             shown = show_pole(complex(np.round(pole, 6)))
             if not is_regular(weight[n:, n:]):

@@ -19,6 +19,8 @@ ENDLESS = 1e9
 # The level sets that place a peak are this far above the best value so far. They converge
 # quadratically, so the most steps are ample. Each step looks between this many crossings.
 _ABOVE, _MOST_STEPS, _CROSSINGS = 1e-9, 12, 8
+# This quantile of a response on its grid is typical, even if a pole lies on the boundary.
+_TYPICAL = 0.75
 
 
 class Measured(NamedTuple):
@@ -93,7 +95,7 @@ def magnitudes(S: Array, n: int, discrete: bool, frequencies: Array) -> Array:
 def typical(S: Array, n: int, discrete: bool) -> float:
     """About the size of one system's response where that is large. It need not be stable."""
     found = magnitudes(S[None], n, discrete, grid(S[None], n, discrete))
-    return float(np.quantile(np.nan_to_num(found), 0.75))
+    return float(np.quantile(np.nan_to_num(found), _TYPICAL))
 
 
 def hamiltonians(S: Array, n: int) -> Array:

@@ -6,7 +6,16 @@ import numpy as np
 
 from .dense import Array, norm
 
+# The most memory for the search space.
 _BASIS_BYTES = 400e6
+# It holds at least and at most this many directions before it restarts, and room for a few at
+# first.
+_FEWEST, _MOST, _FIRST_ROOM = 20, 400, 12
+# Gram-Schmidt is repeated if less than this share is left. A direction is dropped if no more than
+# this many roundings are.
+_CANCELLED, _ROUNDINGS = 1e-2, 50
+# A residual that keeps more than this share has hardly moved, and would give the same direction.
+_STAGNANT = 0.9
 
 
 class Krylov:
@@ -25,9 +34,9 @@ class Krylov:
         dtype: np.dtype,
     ) -> None:
         self.apply, self.rough, self.dtype = apply, rough, dtype
-        self.capacity = int(np.clip(_BASIS_BYTES / (16 * n * n), 20, 400))
-        self.directions = np.empty((12, n * n), dtype)
-        self.images = np.empty((12, n * n), dtype)
+        self.capacity = int(np.clip(_BASIS_BYTES / (16 * n * n), _FEWEST, _MOST))
+        self.directions = np.empty((_FIRST_ROOM, n * n), dtype)
+        self.images = np.empty((_FIRST_ROOM, n * n), dtype)
         self.size = 0
 
     def add(self, direction: Array) -> bool:
@@ -35,14 +44,14 @@ class Krylov:
         direction = direction.astype(self.dtype, copy=False)
         image, z, k = self.apply(direction).ravel(), direction.ravel(), self.size
         length = before = norm(image)
-        for _ in range(2 if k else 0):  # Gram-Schmidt, repeated only after much cancellation.
+        for _ in range(2 if k else 0):
             overlap = self.images[:k] @ image
             image = image - overlap @ self.images[:k]
             z = z - overlap @ self.directions[:k]
             length = norm(image)
-            if length > 1e-2 * before:
+            if length > _CANCELLED * before:
                 break
-        if not 50 * np.finfo(self.dtype).eps * before < length < np.inf:
+        if not _ROUNDINGS * np.finfo(self.dtype).eps * before < length < np.inf:
             return False
         if k == len(self.images):
             self.images, self.directions = (
@@ -72,8 +81,7 @@ class Krylov:
                 weights.append(image @ residual)
                 residual = residual - weights[-1] * image
                 size, before = norm(residual), size
-                # A residual that has hardly moved would give the same direction again.
-                source = residual if size < 0.9 * before else image
+                source = residual if size < _STAGNANT * before else image
             update = (np.array(weights, self.dtype) @ self.directions[: self.size]).reshape(shape)
             X += update
             if not size > tolerance:

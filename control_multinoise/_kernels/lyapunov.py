@@ -14,11 +14,24 @@ from .dynamics import Dynamics, midpoint
 from .krylov import Krylov
 from .noisefree import schur_inverse, smith_inverse
 
+# Up to this size the Kronecker system is faster than the iteration.
 KRONECKER_STATES = 13
 # Up to this size the Kronecker system (5 MB) is the last resort when the iteration fails.
 _RESCUE_STATES = 40
 
 _Engine = Callable[[Array, float], Array | None]
+
+# The iteration's steps: in haste, where the Kronecker system would follow, and where nothing would.
+_BRIEF_STEPS, _STEPS_BEFORE_RESCUE, _PATIENT_STEPS = 40, 100, 600
+# A Smith series with this tail leaves an error of 1e-8.
+_BATCH_TAIL = 1e-4
+# A verdict needs a residual below this share of the decay. Where X is graded, the decay is raised
+# to the second share of its terms, or their rounding would drown it.
+_VERDICT_RTOL, _GRADED = 0.2, 1e-6
+# Refinement takes at most this many steps, two of them accurate and the rest rough.
+_REFINEMENTS, _FIRST_RTOL, _LATER_RTOL = 10, 1e-7, 1e-3
+# It ends at this many roundings; or once a residual below the last number keeps the second share.
+_ROUNDINGS, _STAGNANT, _SMALL = 20, 0.3, 1e-10
 
 
 class Effort(Enum):
@@ -97,7 +110,7 @@ def _engines(
     order: dict[str | None, Any] = {None: (smith_inverse, schur_inverse), "scipy": (smith_inverse,)}
     inverses = order.get(method, (schur_inverse, smith_inverse))
     rescue = patient and n <= _RESCUE_STATES
-    steps = (100 if rescue else 600) if patient else 40
+    steps = (_STEPS_BEFORE_RESCUE if rescue else _PATIENT_STEPS) if patient else _BRIEF_STEPS
     for factor in inverses if patient else inverses[:1]:
         if (rough := factor(operator)) is not None:
             krylov = Krylov(operator, rough, n, operator.G.dtype)
@@ -161,7 +174,7 @@ def batch_solver(E: Array, discrete: bool) -> Callable[[Array], Array]:
 
         return solve
     operators = [Dynamics(each + np.eye(n) * discrete, None, discrete) for each in E]
-    solvers = [smith_inverse(operator, 1e-4) or np.zeros_like for operator in operators]
+    solvers = [smith_inverse(operator, _BATCH_TAIL) or np.zeros_like for operator in operators]
     return lambda C: np.stack([solve(C[:, i]) for i, solve in enumerate(solvers)], 1)
 
 
@@ -172,13 +185,12 @@ def certificate(
     decay = np.ones(operator.n)
     for _ in range(4):
         solver = Solver(operator, np.sqrt(decay), method, effort=effort)
-        X = solver.solve(np.diag(decay), 0.2 / operator.n**0.5)
+        X = solver.solve(np.diag(decay), _VERDICT_RTOL / operator.n**0.5)
         if X is None:
             return None
         if operator.decreases(X):
             return is_definite(X), X
-        # Where X is graded, rounding in its large entries drowned the decay that was asked for.
-        decay = np.maximum(decay, 1e-6 * operator.term_sizes(np.abs(X.diagonal())))
+        decay = np.maximum(decay, _GRADED * operator.term_sizes(np.abs(X.diagonal())))
         if not np.isfinite(decay).all():
             return None
     return None
@@ -196,8 +208,8 @@ def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[
     scale = np.ones(operator.n)
     solver = Solver(operator, scale, method)
     previous, negligible = np.inf, resolution(operator)
-    for step in range(10):
-        change = solver.solve(residual, 1e-7 if step < 2 else 1e-3)
+    for step in range(_REFINEMENTS):
+        change = solver.solve(residual, _FIRST_RTOL if step < 2 else _LATER_RTOL)
         if change is None:
             break
         X = X + change
@@ -208,7 +220,9 @@ def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[
         size = norm(residual / np.outer(sizes, sizes))
         root = np.sqrt(diagonal + negligible * sizes**2)
         error = float(np.abs(change / np.outer(root, root)).max())
-        if step and (size < 20 * EPS * operator.n**0.5 or previous * 0.3 < size < 1e-10):
+        if step and (
+            size < _ROUNDINGS * EPS * operator.n**0.5 or previous * _STAGNANT < size < _SMALL
+        ):
             # What is left is the last change, shrunk as the residual was.
             return X, error * min(1.0, size / previous) if previous else error
         previous = size

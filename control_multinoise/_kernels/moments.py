@@ -13,6 +13,10 @@ from .dynamics import Dynamics
 
 # Up to this many unknowns a matrix exponential is used, which stiffness cannot slow.
 _DENSE_FLOW = 400
+# The exponentials for this many different steps are kept.
+_KEPT_STEPS = 8
+# A series of a step of size 2 takes between these many terms to fall below the last share.
+_FEWEST_TERMS, _MOST_TERMS, _NEGLIGIBLE = 5, 30, 1e-17
 
 
 class Drive(NamedTuple):
@@ -82,7 +86,7 @@ def _flow(
 
         def by_exponential(v: Array, time: float) -> Array:
             if (key := f"{time:.13g}") not in known:
-                if len(known) > 8:
+                if len(known) > _KEPT_STEPS:
                     known.clear()
                 known[key] = expm(matrix * time)
             return known[key] @ v
@@ -93,10 +97,10 @@ def _flow(
         pieces = max(ceil(speed * time / 2), 1)
         for _ in range(pieces):
             term = v
-            for order in range(1, 30):
+            for order in range(1, _MOST_TERMS):
                 term = derivative(term) * (time / pieces / order)
                 v = v + term
-                if order > 5 and (np.abs(term) <= 1e-17 * np.abs(v)).all():
+                if order > _FEWEST_TERMS and (np.abs(term) <= _NEGLIGIBLE * np.abs(v)).all():
                     break
         return v
 

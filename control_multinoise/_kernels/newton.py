@@ -5,15 +5,37 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from .balance import resolution
+from .balance import RESOLUTION, resolution
 from .dense import EPS, Array, identity, is_definite, is_regular, norm, solve_definite, sym
 from .dynamics import Dynamics, feedback_map
 from .lyapunov import KRONECKER_STATES, Effort, Solver, floored, packing, tabulated
 
+# The relative residual to aim for, which is about what rounding leaves.
 _RESIDUAL = 3e-14
+# The most value steps. Each costs far less than a Newton step, but gains ever less.
 _VALUE_STEPS = 12
 # A residual below this share of the cost of a step bounds the error of X by the same share.
 _SURE = 1e-5
+# Value steps end once the ratio of their increments changes by less than the first number plus the
+# second times its distance from 1. Their sum is extrapolated by at most the last ratio.
+_RATIO_ATOL, _RATIO_RTOL, _MOST_RATIO = 0.02, 0.1, 0.99
+# The most Newton steps, in haste and with patience. Near a double root each only halves the error.
+_HASTY_STEPS, _PATIENT_STEPS = 15, 200
+# Units are chosen anew once X has changed by this share. It is then refused if it is indefinite by
+# more than the second share.
+_DRIFT, _INDEFINITE = 0.5, 1e-3
+# A residual below this may be the last, if it times its amplification is below this too. Or if it
+# has stopped halving while the changes are below the second number.
+_CONVERGED, _STALLED = 1e-10, 1e-3
+# No step shrinks a residual by more than this, so what is below that is rounding.
+_BEST_STEP = 1e-6
+# The accuracy of an inner solve: at worst, and with patience. Single precision reaches no better.
+_ROUGH_SOLVE, _FINE_SOLVE = 1e-2, 1e-5
+# The last inner solve aims at this share of the tolerance.
+_OVERSHOOT = 0.2
+# Five steps that shrink the change by less than this are a crawl. It takes this many steps to say
+# so of an iteration that converged, and twice as many of one that did not.
+_CRAWL, _CRAWL_STEPS = 1e-3, 10
 
 
 class Equation:
@@ -105,9 +127,9 @@ def value_steps(equation: Equation, X: Array) -> Array | None:
             weights = 1 / floored(X.diagonal())
         size, before = abs(float(increment.diagonal().dot(weights))), size
         ratio, earlier = size / before if before else 0.0, ratio
-        if step >= 3 and abs(ratio - earlier) < 0.02 + 0.1 * (1 - ratio):
+        if step >= 3 and abs(ratio - earlier) < _RATIO_ATOL + _RATIO_RTOL * (1 - ratio):
             break
-    ratio = min(ratio, 0.99)
+    ratio = min(ratio, _MOST_RATIO)
     return sym(X + increment * (ratio / (1 - ratio)))
 
 
@@ -121,7 +143,7 @@ def _residual_scale(equation: Equation, diagonal: Array, K: Array, negligible: f
         cancelled = diagonal < negligible * sizes
         if not np.count_nonzero(cancelled) or is_regular(equation.weight):
             break
-        diagonal = np.where(cancelled, 1e8 * negligible * sizes, diagonal)
+        diagonal = np.where(cancelled, negligible / RESOLUTION * sizes, diagonal)
     return np.sqrt(sizes)
 
 
@@ -149,36 +171,42 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
     changes, previous, drift = [np.inf], np.inf, np.inf
     amplifications: list[float] = []  # How much larger each change was than its residual.
     K = None
-    for _ in range(200 if patient else 15):
+    for _ in range(_PATIENT_STEPS if patient else _HASTY_STEPS):
         found = equation.greedy(X)
         if found is None:
             break
         K, residual = found
-        if drift > 0.5:
+        if drift > _DRIFT:
             diagonal, negligible = floored(np.abs(X.diagonal())), resolution(equation.dynamics, K)
             scale = _residual_scale(equation, diagonal, K, negligible)
             root, drift = np.sqrt(diagonal + negligible * scale * scale), 0.0
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)
-        if size < 1e-10:
+        if size < _CONVERGED:
             amplification = max(amplifications[-3:], default=np.inf)
-            exact = not size or size * amplification < 1e-10 or max(size, previous * 1e-6) < n * EPS
-            if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < 1e-3):
+            exact = (
+                not size
+                or size * amplification < _CONVERGED
+                or max(size, previous * _BEST_STEP) < n * EPS
+            )
+            if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < _STALLED):
                 slack = 4 * (size + 8 * n * n * EPS) * (scale * scale + diagonal)
                 decays = _is_below_cost(equation, K, slack)
                 if patient or not (amplifications and decays):
                     # The steps may have missed the most sensitive direction; this push cannot.
-                    push = equation.correction(K, np.diag(scale * scale), scale, X, 1e-2)
+                    push = equation.correction(K, np.diag(scale * scale), scale, X, _ROUGH_SOLVE)
                     amplification = np.inf if push is None else norm(push / units) / n
                 error = amplification * max(size, EPS)
                 error = error if _fixes_the_gain(equation, X, error) else max(error, 1.0)
-                return Iterate(X, K, error, _crawled(changes, 10), decays)
+                return Iterate(X, K, error, _crawled(changes, _CRAWL_STEPS), decays)
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).
         forcing = 0.5 * (size / previous) ** 2 if amplifications else 1.0
-        forcing = min(max(forcing, 0.2 * tolerance / size), 1e-5 if patient else 1e-2)
+        forcing = min(
+            max(forcing, _OVERSHOOT * tolerance / size), _FINE_SOLVE if patient else _ROUGH_SOLVE
+        )
         if equation.effort is Effort.ROUGH:
-            forcing = max(forcing, 1e-5)
+            forcing = max(forcing, _FINE_SOLVE)
         change = equation.correction(K, residual, scale, X, forcing)
         if change is None:
             break
@@ -186,10 +214,14 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
         changes.append(norm(change / units))
         amplifications.append(changes[-1] / size / n**0.5)
         previous, drift = size, drift + changes[-1]
-        if not drift <= 0.5 and not is_definite(X / units + 1e-3 * identity(n)):
+        if not drift <= _DRIFT and not is_definite(X / units + _INDEFINITE * identity(n)):
             break
-    return Iterate(X, K, np.inf, True) if K is not None and _crawled(changes, 20) else None
+    return (
+        Iterate(X, K, np.inf, True)
+        if K is not None and _crawled(changes, 2 * _CRAWL_STEPS)
+        else None
+    )
 
 
 def _crawled(changes: list[float], steps: int) -> bool:
-    return len(changes) > steps and changes[-1] > 1e-3 * changes[-6]
+    return len(changes) > steps and changes[-1] > _CRAWL * changes[-6]

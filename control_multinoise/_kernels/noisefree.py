@@ -10,13 +10,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .dense import Array, inverse, norm, solve_definite, sym
+from .dense import HUGE, Array, inverse, norm, solve_definite, sym
 from .dynamics import Dynamics, growth
 
 Inverse = Callable[[Array], Array]
 
 # The Krylov iteration mends what a truncated Smith series leaves, for less than more steps cost.
 _SMITH_TAIL = 0.3
+# After this many squarings, a matrix that has not decayed is stable only within rounding.
+_MOST_SQUARINGS, _MOST_DOUBLINGS = 56, 60
+# Doubling ends once this much of the loop is left, since Newton's method follows.
+_ROUGH = 1e-2
+# Its Cayley shift is this many times the norm of A, and so clear of every pole.
+_CLEAR = 1.1
 
 
 def slycot_module() -> Any:
@@ -63,7 +69,7 @@ def smith_inverse(operator: Dynamics, tail: float = _SMITH_TAIL) -> Smith | None
         cayley *= (2 * shift) ** 0.5
     powers: list[Array] = []
     while not (size := norm(power)) <= tail:
-        if len(powers) == 56 or not size < 1e100:
+        if len(powers) == _MOST_SQUARINGS or not size < HUGE:
             return None
         powers.append(power)
         power = power @ power
@@ -97,12 +103,12 @@ def _doubling(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) 
     solved = np.linalg.solve(R, np.concatenate((B, N)).T)
     A, G, X = A - B @ solved[:, n:], B @ solved[:, :n], Q - N @ solved[:, n:]
     if not discrete:
-        shift = 1.1 * norm(A) + (norm(G) * norm(X)) ** 0.5
+        shift = _CLEAR * norm(A) + (norm(G) * norm(X)) ** 0.5
         resolvent = np.linalg.inv(A - shift * identity)
         core = 2 * shift * np.linalg.inv(A.T - shift * identity + X @ resolvent @ G)
         A, G, X = identity + core.T, resolvent @ G @ core, core @ X @ resolvent
-    for _ in range(60):
-        if not 1e-2 < norm(A) < 1e100:
+    for _ in range(_MOST_DOUBLINGS):
+        if not _ROUGH < norm(A) < HUGE:
             break
         core = np.linalg.inv(identity + G @ X)
         step = core @ A

@@ -17,6 +17,10 @@ Draw = Callable[[tuple[int, int]], Array]
 Kick = Callable[[Array], Array]
 
 _CHUNK_NUMBERS = 1_000_000
+# A step spans at most these shares of the time constants of the drift and of the noise.
+_DRIFT_STEP, _NOISE_STEP = 0.25, 0.1
+# Steps that differ by less than this share differ only by the rounding of the times.
+_SAME_STEP = 1e-13
 
 
 def with_laws(draw: Draw, laws: Mapping[int, Any], rng: np.random.Generator) -> Draw:
@@ -86,7 +90,7 @@ def discrete_paths(
 def substeps(dynamics: Dynamics, times: Array) -> Array:
     """Into how many steps each interval must be cut, for a bias well below the sampling error."""
     drift, noise = speeds(dynamics)
-    rate = drift / 0.25 + noise / 0.1 if dynamics.noise.squares().any() else 0.0
+    rate = drift / _DRIFT_STEP + noise / _NOISE_STEP if dynamics.noise.squares().any() else 0.0
     return np.maximum(np.ceil(np.diff(times) * rate), 1)
 
 
@@ -108,7 +112,7 @@ def continuous_paths(
     intervals = zip(np.diff(times), substeps(dynamics, times), pairwise(drive.inputs), strict=True)
     for k, (length, pieces, (u, next_u)) in enumerate(intervals):
         step = length / pieces
-        if abs(step - last) > 1e-13 * step:
+        if abs(step - last) > _SAME_STEP * step:
             half, last = expm(ramp * (step / 2)), step
             if drive.W is not None:
                 root = gram_root(additive_spread(dynamics.G[:, :n], drive.W, step / 2))

@@ -35,6 +35,18 @@ from .precise import between
 from .stability import ACCURACY, is_stable
 from .stabilizability import stabilizing_gain
 
+# A weight that is definite by this share of its diagonal needs no padding. A singular one is padded
+# by the second share for a first gain, and by the third for a bound on a gain's cost.
+_DEFINITE, _START_PADDING, _BOUND_PADDING = 1e-8, 1e-6, 1e-2
+# That bound is solved to this accuracy, for a decay of at least the second share of its terms.
+_BOUND_RTOL, _BOUND_DECAY = 1e-6, 1e-10
+# A crawl that ends with an error above this has lost half the digits.
+_MARGINAL_ERROR = 1e-10
+# The most changes to whitened coordinates, and the ridge that lets a singular X be whitened.
+_WHITENINGS, _WHITENING_RIDGE = 5, 1e-14
+# Inputs cost something if their block is definite by this share, and no price is below the second.
+_PRICED, _LEAST_PRICE = 1e-12, 1e-80
+
 
 class Solution(NamedTuple):
     """The mean-square stabilizing solution and its gain."""
@@ -45,7 +57,7 @@ class Solution(NamedTuple):
 
 def padded(weight: Array, share: float) -> Array:
     """A definite weight near the given one, for balanced dynamics."""
-    if is_definite(weight, 1e-8):
+    if is_definite(weight, _DEFINITE):
         return weight
     diagonal = weight.diagonal()
     return weight + share * np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
@@ -54,7 +66,7 @@ def padded(weight: Array, share: float) -> Array:
 def _is_accepted(equation: Equation, found: Iterate) -> bool:
     """Whether the iterate is accurate, and its gain provably stabilizes."""
     # Linear convergence that ends at half the digits marks a pole on the boundary, not a solution.
-    marginal = found.crawled and found.error > 1e-10 and not is_regular(equation.weight)
+    marginal = found.crawled and found.error > _MARGINAL_ERROR and not is_regular(equation.weight)
     if marginal or not found.error <= ACCURACY:
         return False
     if found.decays and equation.dynamics.discrete and is_definite(found.X, equation.n * EPS):
@@ -72,15 +84,15 @@ def _hasty(equation: Equation, X: Array) -> Iterate | None:
 def _careful(equation: Equation, K: Array) -> Iterate | None:
     """Newton's method from a stabilizing gain; at worst that gain, with a bound on its cost."""
     loop, feedback = equation.dynamics.closed(K), feedback_map(K)
-    cost = sym(feedback.T @ padded(equation.weight, 1e-2) @ feedback)
+    cost = sym(feedback.T @ padded(equation.weight, _BOUND_PADDING) @ feedback)
     # Any upper bound on the gain's cost will do, so ask for a decay that rounding cannot drown.
     X, sizes = None, cost.diagonal()
     for _ in range(3):
-        X = Solver(loop, np.sqrt(sizes), equation.method, X).solve(cost, 1e-6)
+        X = Solver(loop, np.sqrt(sizes), equation.method, X).solve(cost, _BOUND_RTOL)
         if X is None or loop.is_proved_stable_by(X):
             break
         sizes = loop.term_sizes(np.abs(X.diagonal())) + cost.diagonal()
-        cost = cost + 1e-10 * np.diag(sizes)
+        cost = cost + _BOUND_DECAY * np.diag(sizes)
     return None if X is None else newton(equation, X) or Iterate(X, K, np.inf, False)
 
 
@@ -102,9 +114,9 @@ def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | No
     """
     n, moved = equation.n, _moved(equation, basis)
     last: Solution | None = None
-    for _ in range(5):
-        X = found.X + 1e-14 * np.diag(found.X.diagonal())
-        step = Basis.whitening(X, (moved.dynamics(X) + moved.weight)[n:, n:], 1e-14)
+    for _ in range(_WHITENINGS):
+        X = found.X + _WHITENING_RIDGE * np.diag(found.X.diagonal())
+        step = Basis.whitening(X, (moved.dynamics(X) + moved.weight)[n:, n:], _WHITENING_RIDGE)
         if step is None:
             return None
         basis = basis.then(step)
@@ -126,7 +138,7 @@ def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | No
 def _attempts(equation: Equation) -> Iterator[tuple[Basis, Iterate]]:
     """Iterates for balanced dynamics, by ever more careful routes, each with its coordinates."""
     dynamics, weight, method, n = equation.dynamics, equation.weight, equation.method, equation.n
-    same, definite = Basis.identity(n, dynamics.m), padded(weight, 1e-6)
+    same, definite = Basis.identity(n, dynamics.m), padded(weight, _START_PADDING)
     brief = hasty_equation(dynamics, weight, method, Effort.BRIEF)
     as_given = definite is not weight and is_regular(weight[n:, n:])
     for cost in (weight, definite) if as_given else (definite,):
@@ -157,7 +169,7 @@ def _give_up(equation: Equation, found: Iterate | None) -> NoReturn:
 
 def _is_unique(Huu: Array) -> bool:
     """Whether every input costs something, beyond rounding, when the largest weight is 1."""
-    return is_definite(Huu, 1e-12) and bool(Huu.diagonal().min() > 1e-80)
+    return is_definite(Huu, _PRICED) and bool(Huu.diagonal().min() > _LEAST_PRICE)
 
 
 def _free_input() -> LinAlgError:

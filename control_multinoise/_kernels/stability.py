@@ -21,6 +21,11 @@ _CANCELLATION = (
     "stable, rounding may have moved its poles: build a fast controller as a product of "
     "first-order state-space factors, and sample it in state space"
 )
+# A power of a map has vanished if it is below this many roundings for each state.
+_ROUNDINGS = 50
+# An abscissa is approached from this share of the dynamics' size beyond a bound on it, and found to
+# the second share. Within the third, it cannot be told from the boundary.
+_HEAD_START, _RATE_ATOL, _MARGINAL = 0.1, 1e-12, 1e-11
 
 
 def start_at(t: float, n: int) -> Point:
@@ -42,7 +47,7 @@ def _is_nilpotent(apply: Callable[[Array], Array | None], n: int) -> bool:
             return False
         size = norm(image)
         first = first or size
-        if size <= 50 * n * EPS * first:
+        if size <= _ROUNDINGS * n * EPS * first:
             return True
         X = image / size
     return False
@@ -69,9 +74,9 @@ def _block_rate(block: Dynamics) -> float | None:
             return 0.0 if _is_nilpotent(moment, n) else None
         return 1 / inverse
     size = norm(block.G) + float(squares.sum())
-    start = start_at(-largest_eigenvalue(block(np.eye(n))) - 0.1 * size, n)
+    start = start_at(-largest_eigenvalue(block(np.eye(n))) - _HEAD_START * size, n)
     path = Path(block, (0.0, 1.0), (1.0, 0.0))
-    shift = _settled(follow(path, start, atol=1e-12 * size, natural=size))
+    shift = _settled(follow(path, start, atol=_RATE_ATOL * size, natural=size))
     return None if shift is None else -shift
 
 
@@ -130,7 +135,7 @@ def _block_is_stable(block: Dynamics, method: str | None) -> bool:
     if growth(eigenvalues(block.G), block.discrete).max() >= 0:
         return False
     # Within rounding of the boundary nothing can be proved, and marginal is not stable.
-    edge = float(block.discrete) - 1e-11 * norm(block.E) - 10 * EPS * block.discrete
+    edge = float(block.discrete) - _MARGINAL * norm(block.E) - 10 * EPS * block.discrete
     return moment_rate(block) < edge
 
 

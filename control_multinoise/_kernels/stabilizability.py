@@ -20,6 +20,18 @@ from .stability import is_stable, natural_share, noise_limit, start_at
 _IMMOVABLE = 1e-12
 # Each refinement of a pole about squares its error.
 _REFINEMENTS = 3
+# Poles within this share of the plant's size from the boundary may be at fault. Only so many of
+# those that the inputs reach least are examined.
+_SUSPECT, _MOST_SUSPECTS = 1e-7, 10
+# An input is free of noise below the first share, and drives a state above the second.
+_CLEAN, _DRIVEN = 1e-14, 1e-11
+# Rounding scatters a pole that is repeated up to this often; the mean of such a cluster is good to
+# the second number of roundings.
+_MOST_REPEATS, _MEAN_ROUNDINGS = 8, 100
+# A journey that got stuck still gives a limit if its gap is below this share of it; or, for a
+# refusal, below the second share of its distance from 1. A limit above 1 by the third is surely
+# above it.
+_LIMIT_RTOL, _REFUSAL_RTOL, _ABOVE = 1e-6, 1e-3, 1e-7
 
 
 def show_pole(pole: complex) -> str:
@@ -53,9 +65,9 @@ def _blame_nominal(dynamics: Dynamics) -> NoReturn:
     size = norm(dynamics.E[:, :n]) or 1.0
     B = B * size / np.sqrt(floored((B**2).sum(0)))
     poles, left = np.linalg.eig(A.T)
-    suspects = np.flatnonzero(growth(poles, dynamics.discrete) > -1e-7 * size)
+    suspects = np.flatnonzero(growth(poles, dynamics.discrete) > -_SUSPECT * size)
     suspects = suspects[np.argsort(np.linalg.norm(left.T[suspects] @ B, axis=1))]
-    for pole in poles[suspects[:10]]:
+    for pole in poles[suspects[:_MOST_SUSPECTS]]:
         if _is_immovable(A, B, pole):
             raise UnstabilizableError(
                 "the nominal pair (A, B) is not stabilizable, whatever the noise: the inputs "
@@ -103,11 +115,11 @@ def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
     gram = dynamics.noise(np.eye(n))[n:, n:]
     unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     values, inputs = np.linalg.eigh(gram / np.outer(unit, unit))
-    inputs, clean = inputs / unit[:, None], values < 1e-14 * m
+    inputs, clean = inputs / unit[:, None], values < _CLEAN * m
     B = dynamics.G[:, n:]
     reach = np.linalg.norm(np.abs(B) @ np.abs(inputs[:, clean]), axis=0)
     states, strengths, _ = np.linalg.svd(B @ inputs[:, clean] / np.where(reach > 0, reach, 1))
-    rank = int((strengths > 1e-11).sum())
+    rank = int((strengths > _DRIVEN).sum())
     return (inputs[:, ~clean], states[:, :rank], states[:, rank:]) if rank else None
 
 
@@ -155,8 +167,13 @@ def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
     """Whether the poles around a marginal point lie outside it even on average."""
     distances = np.abs(poles - marginal)
     outside = distances[growth(poles, block.discrete) > 0].min()
-    cluster = poles[distances <= 4 * max(outside, EPS ** (1 / min(block.n, 8)) * norm(block.E))]
-    return bool(growth(cluster.mean(keepdims=True), block.discrete)[0] > 100 * EPS * norm(block.G))
+    cluster = poles[
+        distances <= 4 * max(outside, EPS ** (1 / min(block.n, _MOST_REPEATS)) * norm(block.E))
+    ]
+    return bool(
+        growth(cluster.mean(keepdims=True), block.discrete)[0]
+        > _MEAN_ROUNDINGS * EPS * norm(block.G)
+    )
 
 
 @quiet
@@ -177,7 +194,7 @@ def path_limit(path: Path) -> float:
 
 
 def _settled(journey: Journey) -> float:
-    if journey.outcome == "stuck" and not journey.gap < 1e-6 * journey.limit:
+    if journey.outcome == "stuck" and not journey.gap < _LIMIT_RTOL * journey.limit:
         raise LinAlgError(
             "the limit of stabilizability cannot be computed accurately in double precision, "
             f"as the problem is too ill-conditioned; it is at least {journey.reached:.6g}"
@@ -193,12 +210,12 @@ def stabilizing_gain(dynamics: Dynamics, method: str | None) -> tuple[Basis, Arr
         return journey.gain
     if has_free_gain(dynamics) or _needs_no_feedback(dynamics):
         limit = path_limit(path)
-        if limit > 1 + 1e-7:
+        if limit > 1 + _ABOVE:
             raise LinAlgError(
                 "some gain stabilizes the system, but it is too large or too delicate to be "
                 "computed accurately in double precision"
             )
-    elif journey.gap < 1e-3 * min(1 - journey.limit, journey.limit):
+    elif journey.gap < _REFUSAL_RTOL * min(1 - journey.limit, journey.limit):
         limit = journey.limit
     else:
         limit = _settled(journey)

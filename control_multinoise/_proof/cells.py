@@ -16,7 +16,7 @@ import numpy as np
 
 from .._family.family import Family
 from .._family.monomials import affordable_order, exponents, product_part
-from .._kernels.dense import Array, Index, norms
+from .._kernels.dense import HUGE, Array, Index, norms
 from .._kernels.dynamics import midpoint, rounding
 from .._kernels.lyapunov import batch_solver
 from .budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
@@ -147,7 +147,7 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
     if model.strain is not None:
         parts = (
             np.nan_to_num(parts)
-            + top * model.strain * np.fmin(sensitivity * size_of_P, 1e100)[:, None]
+            + top * model.strain * np.fmin(sensitivity * size_of_P, HUGE)[:, None]
         )
     suspect = ~(largest(-P[0][0]) < 0)
     blurred = ~(2 * family.error(centres) * norms(P[0][0]) < 1)

@@ -16,9 +16,9 @@ import numpy as np
 
 from .._family.expressions.taylor import Taylor, constant, space
 from .._family.monomials import affordable_order
-from .._family.system import Transfer
+from .._family.transfer import Transfer
 from .._kernels import gains
-from .._kernels.dense import TINY, Array, adjoint, choleskys, identity, norms, sym, whiteners
+from .._kernels.dense import HUGE, TINY, Array, adjoint, choleskys, identity, norms, sym, whiteners
 from .._kernels.gains import turned
 from .._kernels.lyapunov import batch_solver
 from .budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
@@ -113,7 +113,7 @@ class GainCells:
         S = model.arithmetic(self.order + 1).scaled(scale[:, None])
         trial, excess, blame, tests = (self._h2 if self.is_h2 else self._hinf)(S)
         if model.strain is not None:
-            spoiled = np.fmin(model.remainder * norms(trial.P) / norms(trial.surplus), 1e100)
+            spoiled = np.fmin(model.remainder * norms(trial.P) / norms(trial.surplus), HUGE)
             blame = blame + (self.order + 1) * np.nan_to_num(spoiled)[:, None] * model.strain
         # Where the centre has no storage, the blame says nothing.
         is_lost = ~(trial.gain < 1) | ~(blame.max(1) > 0) | ~np.isfinite(blame).all(1)
@@ -155,7 +155,7 @@ class GainCells:
         others = gains.stable_part(_neighbours(S), n, discrete)[0]
         Y = gains.gramians(others, n, discrete).reshape(-1, *Y.shape).mean(0) + Y
         surplus = _evened(Y := Y / 2)
-        surplus *= (_H2_SHARE * shares * room / ((surplus * Y).sum((1, 2)) + TINY**0.25))[
+        surplus *= (_H2_SHARE * shares * room / ((surplus * Y).sum((1, 2)) + 1 / HUGE))[
             :, None, None
         ]
         E, B, C, _ = gains.split(centre, n)
@@ -173,7 +173,7 @@ class GainCells:
         )[0]
         X, others = X / room, others.reshape(-1, *X.shape) / room
         surplus = _evened((X @ adjoint(X) + (others @ adjoint(others)).mean(0)).real.sum(1))
-        use = gains.largest(adjoint(X) @ surplus[:, None] @ X).max(1) + TINY**0.25
+        use = gains.largest(adjoint(X) @ surplus[:, None] @ X).max(1) + 1 / HUGE
         surplus *= _HINF_SHARE / use[:, None, None]
         more = np.nan_to_num(turned(choleskys(surplus))) @ identity(n, centre.shape[-1])
         P = gains.storages(np.concatenate((centre, more), 1), n, discrete)

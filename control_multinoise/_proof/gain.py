@@ -8,7 +8,8 @@ from scipy.optimize import minimize
 from .._family.blocks import Block
 from .._family.fraction import PortedFraction
 from .._family.loop import vertices
-from .._family.system import System, Transfer
+from .._family.system import System
+from .._family.transfer import Transfer, transfer_of
 from .._kernels import gains
 from .._kernels.dense import Array, quiet
 from .._progress import Report, silent
@@ -154,7 +155,7 @@ def gain_bracket(
     system: System, is_h2: bool, rtol: float, work: float = FULL, report: Report = silent
 ) -> GainBracket:
     """The worst H2 or H-infinity norm. The caller has proved the box stable, or gives no `work`."""
-    transfer = system.transfer()
+    transfer = transfer_of(system)
     peak = Peak(transfer, is_h2)
     report("searching for the worst plant", 0.0)
     peak.search()
@@ -167,6 +168,6 @@ def gain_bracket(
         upper = 0.0
     point, worst = transfer.whole(peak.point, len(system.labels)), peak
     if transfer.is_cancelling:
-        worst = Peak(system.at(point).transfer(), is_h2)
+        worst = Peak(transfer_of(system.at(point)), is_h2)
     nominal, lower = transfer.unit * peak.nominal, worst.transfer.unit * worst.gain
     return GainBracket(nominal, lower, max(transfer.unit * upper, lower), point, worst.frequency())

@@ -20,6 +20,8 @@ _RTOL, _CERTAIN_RTOL = 0.002, 1e-6
 _GAP_RATIO, _WIDEST_GAP = 4.0, 0.6
 # The slowest plant is first looked for among this many. Each try may find a slower one.
 _POINTS, _TRIES = 256, 20
+# A plant that is just too slow has this many points on its ray looked at.
+_RAY_POINTS = 32
 
 
 class Performance(NamedTuple):
@@ -55,7 +57,7 @@ def _decay(system: System, loop: Loop, rtol: float, report: Report) -> Performan
             return Performance(rate, attained, point)
         if found and found.worst is not None and found.upper <= 1:
             # It is just too slow. The slowest one is usually further out on its ray.
-            ray = np.linspace(1, 1 / found.upper, _POINTS // 8)[:, None] * found.worst
+            ray = np.linspace(1, 1 / found.upper, _RAY_POINTS)[:, None] * found.worst
             point = ray[rates(ray).argmin()]
         elif (gap := gap * _GAP_RATIO) > _WIDEST_GAP:
             break

@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 
 from .._family.expressions.taylor import Space, Taylor
-from .._kernels.dense import Array, norms, sym
+from .._kernels.dense import HUGE, TINY, Array, norms, sym
 from .._kernels.dynamics import rounding
 
 # The most Bernstein coefficients of a scalar, past which they cost more than the cells they save.
@@ -38,7 +38,7 @@ def _to_bernstein(space: Space) -> Array:
 
 def largest(stack: Array) -> Array:
     """The largest eigenvalue of each symmetric matrix, and a huge one where it is not finite."""
-    return np.linalg.eigvalsh(np.nan_to_num(stack, nan=1e100, posinf=1e100, neginf=-1e100))[:, -1]
+    return np.linalg.eigvalsh(np.nan_to_num(stack, nan=HUGE, posinf=HUGE, neginf=-HUGE))[:, -1]
 
 
 def eigenvalue_bound(G: Array, powers: Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def eigenvalue_bound(G: Array, powers: Array) -> tuple[Array, Array]:
     # An even monomial stays in [0, 1]: half of its term is constant, and half can have any sign.
     G[even] /= 2
     sizes = norms(G)
-    G_over_root = G / np.sqrt(sizes + 1e-300)[..., None, None]
+    G_over_root = G / np.sqrt(sizes + TINY)[..., None, None]
     # Cauchy and Schwarz: |sum d_a G_a|^2 <= sum(s_a) |sum G_a^2 / s_a| for any s_a > 0.
     squares = np.maximum(largest((G_over_root @ G_over_root).sum(0)), 0)
     constant = largest(G[even].sum(0)) if even.any() else 0.0

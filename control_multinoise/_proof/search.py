@@ -40,6 +40,10 @@ _ROUNDS, _ROUGH = 8, 1e-3
 _SHARP = 1e-8
 # A crossing is usually just inside an unstable point, so steps inward start small, and then grow.
 _FIRST_STRIDE, _STRIDE_GROWTH = 0.02, 3.0
+# Near 1, a discrete pole is blurred by this many roundings.
+_ROUNDINGS = 100
+# Climbs between the rays start at least this share of the way out.
+_INNERMOST = 0.1
 
 
 def cost(states: int) -> float:
@@ -91,7 +95,7 @@ def is_nominally_unstable(family: Family) -> bool:
 def _threshold(family: Family, points: Array) -> Array:
     """A growth rate so far above rounding that any eigenvalue routine will call it unstable."""
     size = norms(family.at(0 * points[:1]))
-    return _CLEARLY * size + 100 * EPS * family.discrete + family.error(points)
+    return _CLEARLY * size + _ROUNDINGS * EPS * family.discrete + family.error(points)
 
 
 def instability(family: Family, points: Array) -> Array:
@@ -218,7 +222,7 @@ def worst_point(block: Block, safe: float, known: float = np.inf) -> Array | Non
             return descend(block, rays[unstable] * size, rays)
     if family.terms > 1:
         # Every ray stays stable, but there may be instability between them.
-        inside = rays * np.random.default_rng(0).uniform(0.1, 1, rays.shape)
+        inside = rays * np.random.default_rng(0).uniform(_INNERMOST, 1, rays.shape)
         climbs = [(inside, natural * size) for size in _INNER_SIZES]
         for starts, size in climbs if known == np.inf else [(rays, end)]:
             if len(peaks := _unstable_peaks(block, starts, size)):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.dense import Array, quiet
+from ..._kernels.dense import TINY, Array, quiet
 from .node import Node, exponentials, is_defined, ordered, value
 
 
@@ -106,6 +106,6 @@ def _pulled(node: Node, args: list[Array], result: Array, pull: Array) -> list[A
         case "inverse":
             return [-_turned(result) @ pull @ _turned(result)]
     # The exponential of [[X, W], [0, X]] has the derivative along W in its corner.
-    n, size = x.shape[-1], np.abs(pull).max((2, 3), keepdims=True) + 1e-300
+    n, size = x.shape[-1], np.abs(pull).max((2, 3), keepdims=True) + TINY
     X = np.broadcast_to(_turned(x), pull.shape)
     return [exponentials(np.block([[X, pull / size], [0 * X, X]]))[..., :n, n:] * size]

@@ -1,0 +1,126 @@
+"""Output feedback for a whole box, with no structure to give: robust_lqg and its result."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlDimension, StateSpace
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from . import _checks
+from ._arguments import uncertain_model
+from ._boxes import served_box, uncertain_system
+from ._costs import cost_of
+from ._design import output_feedback
+from ._design.structures import Compensators
+from ._design.tuning import MOST_STATES, MOST_UNKNOWNS, tune
+from ._digits import rounded_up
+from ._kernels.dense import gram_root
+from ._progress import reporting, stage
+from ._results import Result
+from ._systems import caution
+from .margins import RobustMargin, bracketed
+from .statesp import MultNoiseStateSpace, mnss
+
+__all__ = ["RobustCompensator", "robust_lqg"]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class RobustCompensator(Result):
+    """The result of `robust_lqg`.
+
+    Attributes
+    ----------
+    controller : StateSpace
+        From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
+    cost : float
+        Proved: no plant of the box has a higher average of ``x' Q x + u' R u``.
+    attained : float
+        The cost that one plant of the box has.
+    margin : RobustMargin or None
+        That of the loop. None if nothing is uncertain.
+    """
+
+    system: MultNoiseStateSpace  # The controller. A plain StateSpace cannot be pickled.
+    cost: float
+    attained: float
+    margin: RobustMargin | None
+
+    @property
+    def controller(self) -> StateSpace:
+        return self.system.nominal
+
+    def __repr__(self) -> str:
+        head = (
+            f"Controller of order {self.system.nstates}\nWorst average cost: at most "
+            f"{rounded_up(self.cost)} (proved), {self.attained:.6g} (attained)"
+        )
+        return head if self.margin is None else f"{head}\n{self.margin}"
+
+
+def robust_lqg(
+    sys: Any,
+    Q: ArrayLike,
+    R: ArrayLike,
+    W: ArrayLike,
+    V: ArrayLike,
+    *,
+    order: int | None = None,
+    bounds: Any = None,
+    progress: bool | None = None,
+) -> RobustCompensator:
+    """An output-feedback controller with a low worst cost on a whole box, in either time base.
+
+    It starts from `mlqg`, grows the box that is served, and then lowers the highest average of
+    ``x' Q x + u' R u``. The optimum is only **local**. The cost and the margin are proved
+    afterwards. As in `mlqg`, the controller has no feedthrough.
+
+    Parameters
+    ----------
+    sys : StateSpace
+    Q, R, W, V : array_like
+        As for `mlqg`.
+    order : int, optional
+        The controller's number of states. By default the plant's.
+    bounds, progress
+        As for `worst_case_gain`.
+
+    Returns
+    -------
+    RobustCompensator
+
+    Raises
+    ------
+    UnstabilizableError
+        If no controller is found that is proved stable on the box. Its `limit` is the share of the
+        box that was reached.
+
+    Examples
+    --------
+    >>> a = mn.Parameter("a", 1, range=(0, 3))
+    >>> design = mn.robust_lqg(mn.mnss(a, 1, 1, 0, dt=0), 1, 1, 1, 1)
+    >>> design.margin.met, round(design.attained)
+    (True, 240)
+    """
+    model, record = uncertain_model("robust_lqg", sys)
+    (n, m), p = model.B.shape, sys.noutputs
+    if not p:
+        raise ControlDimension("the system has no outputs, so nothing is measured")
+    order = _checks.count(n if order is None else order, "order", 1, MOST_UNKNOWNS // (m + p))
+    _checks.count(n + order, "the number of states in the loop", 1, MOST_STATES)
+    cost, box = cost_of(Q, R, None, n, m).semidefinite(), served_box(model, bounds)
+    W, V = _checks.covariance(W, "W", n), _checks.covariance(V, "V", p)
+    plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
+    structure = Compensators(plant, [gram_root(X) for X in roots], order)
+    with reporting("robust_lqg", _checks.optional_flag(progress, "progress")) as report:
+        starts = output_feedback.starts(plant, cost, block_diag(W, V), order)
+        found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
+        controller = mnss(*structure.matrices(found.x), 0, model.dt)
+        loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)
+        margin = bracketed(loop, box, stage(report, 0.9, 1)) if box.sides.any() else None
+    if found.is_at_limits:
+        caution("The controller's gains run away, as they may if R or V is singular")
+    return RobustCompensator(
+        controller, float(np.nextafter(found.proved**2, np.inf)), found.attained**2, margin
+    )
