@@ -117,7 +117,6 @@ class RobustMargin(Result):
 
     @property
     def bounds(self) -> Array:
-        """The half-widths of the proved box."""
         return np.where(self.weights > 0, self.scale, 0.0) * self.weights
 
     @property

@@ -74,8 +74,10 @@ def _block(value: Any, name: str, is_square: bool) -> _Block:
 
 
 class NoiseTerm:
-    """One scalar w. It enters the dynamics as ``w * (A x + B u)``, and the output as
-    ``w * (C x + D u)``. It is immutable.
+    """One scalar w that multiplies the state and the input.
+
+    It enters the dynamics as ``w * (A x + B u)``, and the output as ``w * (C x + D u)``. It is
+    immutable.
 
     Read as noise, w is white with zero mean and the given variance (in continuous time, the
     intensity). Read as uncertainty, it is an unknown constant.

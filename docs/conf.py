@@ -47,6 +47,11 @@ def call_forms_second(app, what, name, obj, options, lines):
         lines[end:end] = ["", "Call it as " + " or ".join(f"``{x}``" for x in forms) + "."]
 
 
+def real_signature(app, what, name, obj, options, signature, annotation):
+    """numpydoc would show those call forms in place of the keywords."""
+    return (signature, annotation) if signature else None
+
+
 def is_listed_already(app, what, name, obj, skip, options):
     """A property that its class lists under Attributes is not shown twice."""
     if isinstance(obj, property):
@@ -73,5 +78,6 @@ def offer_notebook(app, doctree, docname):
 
 def setup(app):
     app.connect("autodoc-process-docstring", call_forms_second, priority=100)
+    app.connect("autodoc-process-signature", real_signature, priority=100)
     app.connect("autodoc-skip-member", is_listed_already)
     app.connect("doctree-resolved", offer_notebook)
