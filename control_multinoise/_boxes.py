@@ -119,8 +119,10 @@ def checked_decay(model: Model, decay: Any) -> float:
             f"poles to the left of {rate:g}, pass decay={-rate:g}"
         )
     if model.discrete and (rate := rate * model.period) > _FASTEST:
+        advice = ". The system has no period, so that is a rate for each step: give it a dt"
         raise _checks.BadValue(
             f"decay={decay:g} asks for poles within exp(-{rate:g}) of zero, which is below rounding"
+            + advice * (model.dt is True or model.dt is None)
         )
     return rate
 

@@ -103,6 +103,18 @@ def matrix(value: Any, name: str, rows: int | None = None, columns: int | None =
     return array.reshape(fitted_shape(array.shape, name, rows, columns))
 
 
+def gain(value: Any, inputs: int, states: int) -> Array:
+    """A state gain K. One that is too wide was probably designed with integrators."""
+    try:
+        return matrix(value, "K", inputs, states)
+    except ControlDimension as error:
+        if np.size(value) <= inputs * states or np.ndim(value) > 2:
+            raise
+        raise ControlDimension(
+            f"{error}. If it has integrators, robust_margin and closed_loop take integral_action="
+        ) from None
+
+
 def square(value: Any, name: str) -> Array:
     """A square matrix of any size."""
     array = real_array(value, name, limited=True)

@@ -105,13 +105,8 @@ def refuse_steps(steps: float) -> None:
 
 def _gains(K: Any, model: Model, steps: int) -> Array:
     (n, m), gains = model.B.shape, _checks.real_array(K, "K")
-    if gains.ndim < 3 and gains.size > m * n and not gains.size % (m or 1):
-        raise ControlDimension(
-            f"K must have shape ({m}, {n}), but has shape {gains.shape}. If it has integrators, "
-            "simulate sys.closed_loop(K, integral_action=...); if it has time first, give it 3 axes"
-        )
     if gains.ndim < 3:
-        return _checks.matrix(gains, "K", m, n)
+        return _checks.gain(gains, m, n)
     if not model.discrete:
         raise _checks.BadValue("a gain for each step needs discrete time; sample the system")
     if gains.shape[1:] != (m, n) or len(gains) < steps:

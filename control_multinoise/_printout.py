@@ -68,7 +68,7 @@ def terms(record: Uncertain) -> str:
 
 def _in_deviations(result: Any, record: Uncertain) -> list[list[str]]:
     asked = "tolerance" if result.is_tolerance else "weight"
-    columns = [["term", *record.names], [asked, *(f"{weight:.6g}" for weight in result.weights)]]
+    columns = [["term", *record.names], [asked, *map(rounded_down, result.weights)]]
     return [*columns, ["bound", *map(rounded_down, result.bounds)]]
 
 

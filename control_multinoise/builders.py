@@ -1,5 +1,7 @@
 """Noise terms from the ways in which people know their uncertainty."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """The gain that tolerates most, or that serves a given box best: robust_design and its result."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
@@ -58,8 +60,8 @@ def _explaining(decay: float, hint: str = "") -> Iterator[None]:
     try:
         yield
     except UnstabilizableError as error:
-        about = f"for the plant sped up by decay={decay:g}, in which a slower mode is unstable: "
-        message = f"{about * bool(decay)}{error}{hint * bool(error.limit)}"
+        about = f". With decay={decay:g}, a mode that is slower than that counts as unstable"
+        message = f"{error}{about * bool(decay)}{hint * bool(error.limit)}"
         raise UnstabilizableError(message, error.limit) from None
 
 
@@ -207,7 +209,7 @@ def robust_design(
         gain has one Lyapunov matrix for the whole region.
     integral_action : array_like, optional
         As for `mlqr`: a matrix C. Integrators of ``C x`` are appended to the state, and Q, N and K
-        cover them too.
+        cover them too. In discrete time they are plain sums, so pass ``dt * C`` for integrals.
     decay : float
         As for `robust_margin`: every plant of the box must decay faster than this. The cost that
         is minimized is then weighted by ``exp(2 * decay * t)``. The result's S is not.

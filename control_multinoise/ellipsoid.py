@@ -82,5 +82,7 @@ class Ellipsoid(Result):
         return self * (1 / divisor)
 
     def __repr__(self) -> str:
-        widths = np.array2string(self.widths, precision=3, threshold=100)
+        widths = np.array2string(
+            self.widths, threshold=100, formatter={"float_kind": "{:9.3g}".format}
+        )
         return f"Ellipsoid from {self.steps} steps. The entries of [A B] stay within\n{widths}"

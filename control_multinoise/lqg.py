@@ -1,5 +1,7 @@
 """The estimator and the compensator under multiplicative noise."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,5 +1,7 @@
 """How far a model may be wrong: robust_margin and its result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -238,7 +240,11 @@ def _ball_margin(model: Model, region: Region, K: Array, is_closed: bool) -> Rob
 
 
 def _require_stable(loop: Loop, model: Model, is_closed: bool) -> None:
-    which = "closed loop A - B K" if is_closed else "open loop (no gain K was given)"
+    which = (
+        "closed loop A - B K"
+        if is_closed
+        else "system (an open loop, unless you closed it: no gain K was given)"
+    )
     plain = loop.without_decay
     with hinting_timebase(plain.F, model.dt):
         require_stable(plain.nominal, f"the nominal {which} is not stable, so it has no margin")
@@ -285,7 +291,7 @@ def robust_margin(
     Parameters
     ----------
     K : array_like, optional
-        The gain of ``u = -K x``. Without it, the margin is that of the open loop.
+        The gain of ``u = -K x``. Without it, the margin is that of the system as it stands.
     noise : NoiseTerm or sequence of NoiseTerm, optional
         Replaces the system's own terms.
     dt : float or True, optional
@@ -356,7 +362,7 @@ def robust_margin(
     n, m = region.ball.n if region else len(model.A), model.B.shape[1]
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
-    K = np.zeros((m, n)) if not rest or rest[0] is None else _checks.matrix(rest[0], "K", m, n)
+    K = np.zeros((m, n)) if not rest or rest[0] is None else _checks.gain(rest[0], m, n)
     method = _checks.choice(method, "method", METHODS)
     if method in COROLLARIES and not model.discrete:
         raise _checks.BadValue(f'method="{method}" has no continuous-time form; use "shared"')

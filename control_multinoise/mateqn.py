@@ -1,5 +1,7 @@
 """Lyapunov and Riccati equations with multiplicative noise."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

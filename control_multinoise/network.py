@@ -1,5 +1,7 @@
 """Systems behind links that lose packets."""
 
+from __future__ import annotations
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +25,7 @@ class _Link(NamedTuple):
     packets: list[tuple[str, Array, float]]
 
     @staticmethod
-    def of(probability: Any, name: str, labels: list[str], kind: str, independent: bool) -> "_Link":
+    def of(probability: Any, name: str, labels: list[str], kind: str, independent: bool) -> _Link:
         size = len(labels)
         if probability is None:
             return _Link(np.zeros(size), [])

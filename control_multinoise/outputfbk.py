@@ -1,5 +1,7 @@
 """Output feedback for a whole box, with no structure to give: robust_lqg and its result."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 
@@ -114,7 +116,7 @@ def robust_lqg(
     plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
     structure = Compensators(plant, [gram_root(X) for X in roots], order)
     with reporting("robust_lqg", _checks.optional_flag(progress, "progress")) as report:
-        starts = output_feedback.starts(plant, cost, block_diag(W, V), order)
+        starts = output_feedback.starts(structure, cost, block_diag(W, V))
         found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
         controller = mnss(*structure.matrices(found.x), 0, model.dt)
         loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)

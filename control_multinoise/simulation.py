@@ -1,5 +1,7 @@
 """Time responses of noisy systems: exact moments, and random paths."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial

@@ -1,5 +1,7 @@
 """The linear-quadratic regulator under multiplicative noise."""
 
+from __future__ import annotations
+
 from itertools import cycle, islice
 from typing import Any
 

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from control import (
     ControlArgument,
-    ControlDimension,
     InputOutputSystem,
     StateSpace,
     TransferFunction,
@@ -165,14 +164,8 @@ class MultNoiseStateSpace(StateSpace):
             C = _checks.matrix(integral_action, "integral_action", None, self.nstates)
             record = with_integrators(record, C, _checks.is_discrete(self.dt))
             names["states"] += [f"integral[{k}]" for k in range(self.nstates, record.n)]
-        try:
-            gain = _construction.of_gain(K, "K", self.ninputs, record.n)
-        except ControlDimension as error:
-            if integral_action is not None or np.size(K) <= self.B.size:
-                raise
-            raise ControlDimension(
-                f"{error}. If it has integrators, pass integral_action="
-            ) from None
+        _checks.gain(nominal_of(K), self.ninputs, record.n)
+        gain = _construction.of_gain(K, "K", self.ninputs, record.n)
         return MultNoiseStateSpace(under_gain(record, gain), dt=self.dt, **names)
 
     def _like(self, record: Uncertain) -> MultNoiseStateSpace:

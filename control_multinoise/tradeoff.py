@@ -1,5 +1,7 @@
 """What robustness costs: the curve of nominal cost against proved margin."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

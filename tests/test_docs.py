@@ -46,6 +46,7 @@ def page(name, folder):
 
 def test_the_pages_with_code(tmp_path):
     assert page("parameters", tmp_path)["margin"].met
+    assert page("robustness", tmp_path)["tracking"].dcgain() == pytest.approx(1)
     assert page("tuning", tmp_path)["tuned"].objective > 0
     assert page("matlab", tmp_path)["gain"].lower == pytest.approx(1.0475, rel=1e-4)
     assert page("data", tmp_path)["region"].contains(0.95, 0.03)

@@ -227,3 +227,12 @@ def test_a_far_optimum_on_a_double_integrator_is_no_runaway(start, price):
         mn.mnss(A - B @ K, I, np.vstack((I, price * K)), 0, dt=0), K, objective="h2"
     )
     assert tuned.objective == pytest.approx(ct.lqr(A, B, I, price**2)[1].trace() ** 0.5, rel=2e-4)
+
+
+def test_a_plant_that_needs_no_control_is_never_refused():
+    """Under cheap control, plain LQG cancels the resonance, and fails when that moves."""
+    k = P("k", 1, range=(0.3, 3))
+    sys, I, J = mn.mntf(1, [1, 1.02, k + 0.02, k], 0), np.eye(3), 1e-6 * np.eye(1)
+    design = mn.robust_lqg(sys, I, J, I, J)
+    idle = max(ct.lyap(each.A, I).trace() for each in corners(sys))
+    assert design.margin.met and design.cost < idle

@@ -22,6 +22,8 @@ from .state_gain import cost_matrix
 
 # The default of `robust_design`, so that the curve ends at its gain.
 BACKOFF = 0.01
+# Margins within this share of one another print alike.
+_SAME_MARGIN = 1e-5
 
 
 class _Point(NamedTuple):
@@ -38,7 +40,7 @@ def front(pairs: Sequence[tuple[float, float]]) -> list[int]:
     """Of some pairs of a cost and a margin, those that no other beats on both, by rising cost."""
     found: list[int] = []
     for k in sorted(range(len(pairs)), key=lambda k: (pairs[k][0], -pairs[k][1])):
-        if not found or pairs[k][1] > pairs[found[-1]][1]:
+        if not found or pairs[k][1] > pairs[found[-1]][1] * (1 + _SAME_MARGIN):
             found.append(k)
     return found
 

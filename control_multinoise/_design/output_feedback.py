@@ -14,12 +14,17 @@ from .._kernels.dense import Array, gram_root, norm, quiet
 from .._kernels.directions import Noise
 from .._kernels.dynamics import increment
 from .._kernels.riccati import padded
+from .._kernels.stability import is_stable
+from .._proof.margin import searched
 from ..errors import UnstabilizableError
+from .structures import Compensators
 
 # The variances to design for, as multiples of those of a uniform draw from the box.
 _NOISE_LEVELS = (1.0, 0.1)
 # Where that is too much noise, this share of its limit is taken.
 _SHORT_OF_LIMIT = 0.7
+# The factors on R and V that make a start more cautious, until it serves this multiple of the box.
+_CAUTIONS, _CLEAR = 10.0 ** np.arange(13), 1.05
 # Singular weights are made definite by this share, so that plain LQG exists.
 _PADDING = 1e-8
 # A state that is added to a compensator is tied to the others by this share of their gains.
@@ -69,8 +74,9 @@ def _of_order(x: Array, n: int, order: int, discrete: bool) -> Array:
 
 
 @quiet
-def starts(system: System, cost: Array, covariance: Array, order: int) -> list[Array]:
-    """Unknowns as `Compensators` takes them. It raises if the nominal plant has no compensator."""
+def starts(structure: Compensators, cost: Array, covariance: Array) -> list[Array]:
+    """Unknowns of the structure. It raises if the nominal plant has no compensator."""
+    system, order = structure.plant, structure.order
     S, n, found = system.S, system.n, list[Array]()
     cost, covariance = padded(cost, _PADDING), padded(covariance, _PADDING)
     directions = np.zeros((0, *S.shape))
@@ -78,11 +84,13 @@ def starts(system: System, cost: Array, covariance: Array, order: int) -> list[A
         spreads = system.sides.sum(0) * _UNIFORM**0.5
         directions = jacobians([S.node], system.labels)[0] * spreads[:, None, None]
 
-    def design(level: float) -> Array:
-        noise = Noise(directions * level**0.5)
+    def design(level: float, caution: float = 1.0) -> Array:
+        noise, weights = Noise(directions * level**0.5), [cost.copy(), covariance.copy()]
+        for weight in weights:
+            weight[n:, n:] *= caution
         plant = Plant(S.nominal[:n], S.nominal[n:, :n], noise, system.discrete)
-        K, L, _ = solve_compensator(plant, cost, covariance)
-        return _of_order(_balanced(system, K, L, cost, covariance), n, order, system.discrete)
+        K, L, _ = solve_compensator(plant, *weights)
+        return _of_order(_balanced(system, K, L, *weights), n, order, system.discrete)
 
     plain, most = design(0.0), 1.0
     for level in _NOISE_LEVELS if len(directions) else ():
@@ -92,4 +100,19 @@ def starts(system: System, cost: Array, covariance: Array, order: int) -> list[A
             except UnstabilizableError as error:
                 most *= _SHORT_OF_LIMIT * error.limit
                 found.append(design(level * most))
-    return [*found, plain]
+    found.append(plain)
+    if len(directions) and _serves(system):
+        # The plant needs no control, so a cautious enough start serves the box from the outset.
+        for caution in _CAUTIONS:
+            with suppress(LinAlgError):
+                if _serves(
+                    structure.fixed(x := found[0] if caution == 1 else design(0.0, caution))
+                ):
+                    return [x, *(other for other in found if other is not x)]
+    return found
+
+
+def _serves(system: System) -> bool:
+    """Whether a search finds no unstable plant in the box."""
+    loop = system.loop()
+    return is_stable(loop.nominal) and searched(loop, known=_CLEAR).worst is None

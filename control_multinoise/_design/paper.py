@@ -126,9 +126,11 @@ def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> Unst
     """The error for a box that is too large; `limit` is the share of it that can be had."""
     sizes = [rounded_down(size) for size in limit * plant.sides.min(0)[:_SHOWN_TERMS]]
     box = ", ".join(sizes + ["..."] * (len(plant.weights) > _SHOWN_TERMS))
+    # `bounds` are the same on both sides, so they cannot say what uneven ranges reach.
+    reach = "" if np.ptp(plant.sides, axis=0).any() else f", that is bounds=[{box}]"
     return UnstabilizableError(
         f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "
-        f"{rounded_down(limit)} times it, that is bounds=[{box}]{advice}",
+        f"{rounded_down(limit)} times it{reach}{advice}",
         limit,
     )
 

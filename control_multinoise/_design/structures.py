@@ -66,7 +66,7 @@ class Compensators:
     has_meaning = False
 
     def __init__(self, plant: System, roots: list[Array], order: int) -> None:
-        self._plant, self._roots, self.order = plant, roots, order
+        self.plant, self._roots, self.order = plant, roots, order
         outputs, inputs = np.subtract(plant.S.shape, plant.n)
         self._is_free = np.ones((order + inputs, order + outputs), bool)
         self._is_free[order:, order:] = False
@@ -74,7 +74,7 @@ class Compensators:
         self.low = -self.high
 
     def _closed(self, unknowns: Matrix) -> System:
-        plant, k, n, (Q, R, W, V) = self._plant, self.order, self._plant.n, self._roots
+        plant, k, n, (Q, R, W, V) = self.plant, self.order, self.plant.n, self._roots
         S, F, L, K = plant.S, unknowns[:k, :k], unknowns[:k, k:], unknowns[k:, :k]
         D = lifted(S[n:, n:])
         F = F + np.eye(k) * plant.discrete - L @ (D.about(0 * D.nominal) @ K)
@@ -91,7 +91,7 @@ class Compensators:
 
     def matrices(self, x: Array) -> tuple[Array, Array, Array]:
         """A, B and C of the compensator, from y to -u."""
-        k, plant = self.order, self._plant
+        k, plant = self.order, self.plant
         F, L, K, D = x[:k, :k], x[:k, k:], x[k:, :k], plant.S.nominal[plant.n :, plant.n :]
         return F + np.eye(k) * plant.discrete + L @ D @ K, L, K
 

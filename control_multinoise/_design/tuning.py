@@ -5,6 +5,7 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
 from .._digits import rounded_down
 from .._kernels.dense import Array, quiet
@@ -33,21 +34,15 @@ class Tuning(NamedTuple):
 
 
 def _refusal(structure: Structure, trials: list[Trial], report: Report) -> UnstabilizableError:
-    hedge = "The search is local, so another start or another structure may do better"
+    hedge = "The search is local, so another structure, order or start may do better"
     if not trials:
         return UnstabilizableError(f"nothing was found that stabilizes the nominal loop. {hedge}")
     best = max(trials, key=lambda each: each.margin)
     limit = bracket(structure.fixed(best.x).loop(), RTOL, report, work=BRIEF).proof.scale
-    if limit >= 1:
-        return UnstabilizableError(
-            "a loop was found that is stable on the whole box, but no bound on its performance "
-            "could be proved: there are too many terms, or it is too close to instability",
-            1.0,
-        )
     return UnstabilizableError(
         "the box is too large: the nominal loop can be made stable, but the best one found "
         f"is proved for only {rounded_down(limit)} times it. {hedge}",
-        limit,
+        min(limit, 1.0),
     )
 
 
@@ -73,13 +68,20 @@ def tune(
     rivals += [
         top._replace(x=x, rank=tuner.rank(x, top), optimizer=None) for x in (starts[0], top.first)
     ]
-    best, lowest = None, np.inf
+    best, lowest, is_stable = None, np.inf, False
     for trial in sorted(rivals, key=lambda each: each.rank):
         if trial.rank >= lowest:
             break
         x, proof = tuner.proved(trial, proving)
+        is_stable |= proof.is_stable
         if (rank := proof.rank(aim, proof.proved)) < lowest:
             best, lowest = (x, proof.proved, proof.attained), rank
+    if best is None and is_stable:
+        raise LinAlgError(
+            "a loop was found that is proved stable on the whole box, but no bound on its "
+            "performance could be proved: there are too many terms, or it is too close to "
+            "instability"
+        )
     if best is None:
         raise _refusal(structure, trials, proving)
     return Tuning(*best, runaway, tuner.is_at_limits(top.x))

@@ -128,7 +128,7 @@ def certificates(peak: Peak) -> list[Certificate]:
     return found
 
 
-def _upper(peak: Peak, rtol: float, budget: Budget) -> float:
+def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
     """The least bound that is proved.
 
     The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
@@ -137,7 +137,8 @@ def _upper(peak: Peak, rtol: float, budget: Budget) -> float:
     block, each, upper = peak.transfer.block, certificates(peak), np.inf
     peak.gap, share, failed = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_SHARE, 0.0
     while failed * _GAP_RATIO**0.5 < peak.gap < _WIDEST_GAP:
-        if Driver([(block, each)], peak, budget).attempt(1.0, 0.0, share * budget.left):
+        work = min(share * budget.left, polish if upper < np.inf else np.inf)
+        if Driver([(block, each)], peak, budget).attempt(1.0, 0.0, work):
             upper = min(upper, peak.level())
             if peak.gap <= rtol:
                 break
@@ -152,9 +153,17 @@ def _upper(peak: Peak, rtol: float, budget: Budget) -> float:
 
 @quiet
 def gain_bracket(
-    system: System, is_h2: bool, rtol: float, work: float = FULL, report: Report = silent
+    system: System,
+    is_h2: bool,
+    rtol: float,
+    work: float = FULL,
+    report: Report = silent,
+    polish: float = np.inf,
 ) -> GainBracket:
-    """The worst H2 or H-infinity norm. The caller has proved the box stable, or gives no `work`."""
+    """The worst H2 or H-infinity norm. The caller has proved the box stable, or gives no `work`.
+
+    Once there is a bound, each attempt at a better one gets at most the work `polish`.
+    """
     transfer = transfer_of(system)
     peak = Peak(transfer, is_h2)
     report("searching for the worst plant", 0.0)
@@ -163,7 +172,7 @@ def gain_bracket(
     if is_endless or not work:
         upper = np.inf
     elif transfer.has_dynamics or transfer.has_feedthrough:
-        upper = _upper(peak, rtol, Budget(work, report))
+        upper = _upper(peak, rtol, Budget(work, report), polish)
     else:
         upper = 0.0
     point, worst = transfer.whole(peak.point, len(system.labels)), peak

@@ -16,6 +16,8 @@ from .margin import bracket, decided, verdict
 
 # The gap that a proof aims for, and that for a loop without uncertainty, where digits are cheap.
 _RTOL, _CERTAIN_RTOL = 0.002, 1e-6
+# Without a bound on the gain a tuning has no result, so that gets much work. A better one does not.
+_GAIN_WORK, _POLISH = 6 * FULL, FULL / 4
 # A decay rate that is not proved within the gap is tried within gaps that grow by this factor.
 _GAP_RATIO, _WIDEST_GAP = 4.0, 0.6
 # The slowest plant is first looked for among this many. Each try may find a slower one.
@@ -78,5 +80,5 @@ def performance(system: System, aim: str, report: Report) -> Performance:
         return Performance(worst, worst, stable.worst if stable.upper <= 1 else None, False)
     if aim == "decay":
         return _decay(system, loop, rtol, report)
-    gain = gain_bracket(system, aim == "h2", rtol, FULL / 2, report)
+    gain = gain_bracket(system, aim == "h2", rtol, _GAIN_WORK, report, _POLISH)
     return Performance(gain.upper, gain.lower, gain.point)
