@@ -9,6 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from test_tuning import assert_meets_the_two_mass_benchmark
 
 import control_multinoise as mn
 
@@ -18,10 +19,10 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 NOTEBOOKS = runpy.run_path(str(DOCS / "notebooks.py"))
 
 
-def example(name):
+def example(name, folder=DOCS / "examples"):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*non-interactive")
-        found = runpy.run_path(str(DOCS / "examples" / f"{name}.py"))
+        found = runpy.run_path(str(folder / f"{name}.py"))
     plt.close("all")
     return found
 
@@ -94,11 +95,15 @@ def test_motor_pi():
 
 def test_two_masses():
     found = example("two_masses")
-    assert found["plain_margin"].upper_scale < 0.14 and found["design"].cost <= 14.5
+    assert found["plain_margin"].upper_scale < 0.14
+    assert_meets_the_two_mass_benchmark(found["design"], 4)
 
 
-def test_data_to_controller():
-    found = example("data_to_controller")
+def test_data_to_controller(tmp_path):
+    """With one box for each length, to save time. The manual's build runs them all."""
+    text = (DOCS / "examples" / "data_to_controller.py").read_text(encoding="utf-8")
+    (tmp_path / "brief.py").write_text(text.replace("BOX_TRIALS = 5", "BOX_TRIALS = 1"), "utf-8")
+    found = example("brief", tmp_path)
     trusting, ellipsoid, box = found["shares"].to_numpy().T
     assert np.mean(list(map(found["fails"], found["proved_gains"]))) < 0.05 < trusting[2]
     assert ellipsoid[0] < 0.2 and ellipsoid[-1] == box[-1] == 1

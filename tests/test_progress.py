@@ -1,9 +1,9 @@
 """Progress: a bar for long work that is watched, and nothing in a pipe."""
 
 import io
-import shutil
 import sys
 import threading
+import types
 
 import pytest
 import reference as ref
@@ -43,7 +43,8 @@ class Notebook(Screen):
 def test_long_work_shows_a_bar_by_itself(kind, monkeypatch):
     monkeypatch.setattr(sys, "stderr", screen := kind())
     monkeypatch.setattr(_progress, "_PATIENCE", 0.01)
-    monkeypatch.setattr(shutil, "get_terminal_size", lambda: (0, 0))  # As a bare pty reports.
+    bare_pty = types.SimpleNamespace(get_terminal_size=lambda: (0, 0))
+    monkeypatch.setattr(_progress, "shutil", bare_pty)  # Ours alone: pytest asks for the size too.
     with _progress.reporting("job", None) as report:
         _progress.stage(report, 0.25, 0.75)("halfway", 0.5)
         assert screen.drawn.wait(30)  # No report is needed to make it appear.

@@ -172,16 +172,19 @@ def average_cost(plant, controller, Q, R, W, V):
     return np.vdot(X, scipy.linalg.block_diag(Q, c.C.T @ R @ c.C))
 
 
-@pytest.mark.parametrize("order", [None, 3])
-def test_the_two_mass_benchmark(order):
+def assert_meets_the_two_mass_benchmark(design, order):
     sys, *weights = plants.two_masses()
-    design = mn.robust_lqg(sys, *weights, order=order)
     costs = [
         average_cost(sys.at(k=k), design.controller, *weights) for k in np.linspace(0.5, 2, 31)
     ]
     assert max(costs) <= design.cost <= min(1.01 * max(costs), 14.5) and design.margin.met
-    assert type(design.controller) is ct.StateSpace and design.controller.nstates == (order or 4)
+    assert type(design.controller) is ct.StateSpace and design.controller.nstates == order
     assert str(pickle.loads(pickle.dumps(design))) == str(design)
+
+
+def test_the_two_mass_benchmark_at_a_lower_order():
+    """The test of the example holds the full order to the same."""
+    assert_meets_the_two_mass_benchmark(mn.robust_lqg(*plants.two_masses(), order=3), 3)
 
 
 def test_the_benchmark_with_both_masses_uncertain():

@@ -13,6 +13,8 @@ import control_multinoise as mn
 A, B = np.array([[1, 0.1], [1, 1]]), np.array([0, 0.1])  # The true pendulum.
 Q, R = np.eye(2), 1
 LENGTHS = 10, 20, 40, 160
+TRIALS = 60
+BOX_TRIALS = 5  # A design for the box takes far longer.
 rng = np.random.default_rng(0)
 
 
@@ -50,9 +52,9 @@ def is_proved(steps, region):
 
 proved_gains, shares = [], pd.DataFrame(index=pd.Index(LENGTHS, name="Steps of data"))
 for name, trial, count in (
-    ("Certainty equivalence fails", trusting_fails, 60),
-    ("The ellipsoid gives a proof", lambda steps: is_proved(steps, "ellipsoid"), 60),
-    ("The box gives a proof", lambda steps: is_proved(steps, "box"), 5),  # It takes far longer.
+    ("Certainty equivalence fails", trusting_fails, TRIALS),
+    ("The ellipsoid gives a proof", lambda steps: is_proved(steps, "ellipsoid"), TRIALS),
+    ("The box gives a proof", lambda steps: is_proved(steps, "box"), BOX_TRIALS),
 ):
     shares[name] = [np.mean([trial(steps) for _ in range(count)]) for steps in LENGTHS]
 print(shares.round(2).to_string())
