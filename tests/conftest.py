@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-import control_multinoise  # noqa: F401  (loads every BLAS before its threads are limited)
+from control_multinoise._proof import margin  # Also loads every BLAS before threads are limited.
 
 matplotlib.use("Agg")
 
@@ -21,6 +21,12 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def small_budget(monkeypatch):
+    """So that the work allowed for a margin runs out, and quickly."""
+    monkeypatch.setattr(margin, "FULL", margin.FULL / 60)
 
 
 @pytest.fixture(params=[None, "slycot", "scipy", "no slycot"])

@@ -1,6 +1,7 @@
 """References in exact rational arithmetic, about the very floats that a system stores."""
 
 import itertools
+import math
 from fractions import Fraction
 
 import numpy as np
@@ -66,16 +67,21 @@ def crossing(is_good, high, steps=24):
 
 
 def solve(A, b):
-    """Gauss and Jordan's elimination."""
-    rows = np.column_stack((A, b))
-    for k in range(len(A)):
+    """Bareiss's elimination. It stays in whole numbers, and so spares a gcd at every step."""
+    rows, n, last = np.column_stack((A, b)), len(A), 1
+    for row in rows:
+        common = math.lcm(*(x.denominator for x in row))
+        row[:] = [int(x * common) for x in row]
+    for k in range(n):
         pivot = k + np.flatnonzero(rows[k:, k] != 0)[0]
         rows[[k, pivot]] = rows[[pivot, k]]
-        rows[k] = rows[k] / rows[k, k]
-        for i in np.flatnonzero(rows[:, k] != 0):
-            if i != k:
-                rows[i, k:] = rows[i, k:] - rows[i, k] * rows[k, k:]
-    return rows[:, -1]
+        below = rows[k + 1 :, k:]
+        below[:] = (rows[k, k] * below - np.outer(below[:, 0], rows[k, k:])) // last
+        last = rows[k, k]
+    x = np.zeros(n, object)  # The solution times the determinant.
+    for k in reversed(range(n)):
+        x[k] = (last * rows[k, -1] - rows[k, :-1] @ x) // rows[k, k]
+    return x * Fraction(1, last)
 
 
 def covariance(sys, factor=1, rate=0):

@@ -14,7 +14,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 from plants import open_loop
 
 import control_multinoise as mn
-from control_multinoise._proof import margin as strategy
 from control_multinoise._proof import search
 
 PAPER = ["shared", "shared-zeta", "shared-linear", "shared-eig", "auxiliary"]
@@ -32,12 +31,6 @@ NO_VERTEX = open_loop(
     [[0, -1, 1], [0, 0, 1], [0, -1, 0]],
     [[-1, 0, 0], [0, 0, 0], [-1, 0, 0]],
 )
-
-
-@pytest.fixture
-def small_budget(monkeypatch):
-    """So that it runs out, and quickly."""
-    monkeypatch.setattr(strategy, "FULL", strategy.FULL / 60)
 
 
 def random_loop(seed, n, terms, dt):
@@ -356,7 +349,7 @@ def test_a_pole_that_only_touches_the_boundary(sys, touch):
     assert ref.loop_growth(sys, None, margin.worst_case[None])[0] > -1e-12
 
 
-def test_stiff_loop():
+def test_stiff_loop(small_budget):
     """The determinant is (mu - 1)**2 - 0.01, and the poles are twelve decades apart."""
     sys = open_loop([[-1e6, -1], [1, 1e-8]], [[0, 1], [-1, 0]], dt=0)
     assert 0.8 < mn.robust_margin(sys).scale <= 0.9

@@ -42,7 +42,7 @@ def test_the_motor_for_decay(start):
     assert str(pickle.loads(pickle.dumps(tuned))) == str(tuned)
 
 
-def test_gains_that_run_away():
+def test_gains_that_run_away(small_budget):
     with pytest.warns(mn.ModelWarning, match="run away.*kp, ki"):
         tuned = mn.robust_tune(*motor_loop(False), objective="decay")
     assert tuned.objective > 1.7 and "run away" in str(tuned)
