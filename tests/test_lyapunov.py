@@ -1,5 +1,7 @@
 """mdlyap and mclyap, and the questions about mean-square stability."""
 
+import functools
+
 import control as ct
 import numpy as np
 import pytest
@@ -33,12 +35,17 @@ def rotation(n, seed=0):
     return np.linalg.qr(np.random.default_rng(seed).standard_normal((n, n)))[0]
 
 
+@functools.cache
+def near_the_limit(n, dt):
+    sys = ref.random_system(n, n, on_A=2, dt=dt)
+    return ref.times(sys, 0.9 * ref.stability_limit(sys))
+
+
 @BOTH
 @pytest.mark.parametrize("n", SIZES)
 @pytest.mark.parametrize("trans", [False, True])
 def test_matches_kronecker(dt, n, trans, method):
-    sys = ref.random_system(n, n, on_A=2, dt=dt)
-    sys = ref.times(sys, 0.9 * ref.stability_limit(sys))
+    sys = near_the_limit(n, dt)
     Q = np.random.default_rng(0).standard_normal((n, n))
     Q += Q.T
     X, expected = solver(dt)(sys, Q, trans=trans, method=method), ref.lyapunov(sys, Q, trans=trans)

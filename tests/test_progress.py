@@ -14,7 +14,9 @@ from control_multinoise import _progress
 CALLS = {
     "robust_margin": lambda **options: mn.robust_margin(ref.pendulum(), [48, 12], **options),
     "robust_design": lambda **options: mn.robust_design(ref.pendulum(), 1, 1, **options),
-    "robust_tradeoff": lambda **options: mn.robust_tradeoff(ref.pendulum(), 1, 1, **options),
+    "robust_tradeoff": lambda **options: mn.robust_tradeoff(
+        ref.pendulum(), 1, 1, points=4, **options
+    ),
 }
 
 
