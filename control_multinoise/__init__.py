@@ -1,10 +1,12 @@
 """Multiplicative noise and proved robustness margins for python-control.
 
-Gains are for ``u = -K x``. Bare matrices and ``dt=None`` are discrete-time; ``dt=0`` asks for
-continuous time. The examples in the docstrings assume ``import numpy as np``,
-``import control as ct`` and ``import control_multinoise as mn``.
+Gains are for ``u = -K x``. `ss` and `tf` are continuous-time by default. Elsewhere, bare matrices
+and ``dt=None`` are discrete-time, and ``dt=0`` asks for continuous time. The examples in the
+docstrings assume ``import numpy as np``, ``import control as ct`` and
+``import control_multinoise as mn``.
 """
 
+from .bdalg import append, feedback, interconnect, parallel, series
 from .builders import covariance_noise, entrywise_noise
 from .design import RobustDesign, robust_design
 from .ellipsoid import Ellipsoid
@@ -27,11 +29,11 @@ from .outputfbk import RobustCompensator, robust_lqg
 from .parameters import Parameter
 from .simulation import MomentResponse, MonteCarloResponse, moment_response, monte_carlo_response
 from .statefbk import mlqr, mlqr_finite
-from .statesp import MultNoiseStateSpace, mnss
+from .statesp import MultNoiseStateSpace, mnss, ss
 from .tradeoff import RobustTradeoff, robust_tradeoff
 from .tuning import RobustTuning, robust_tune
 from .worstcase import WorstCaseGain, worst_case_gain
-from .xferfcn import mntf
+from .xferfcn import MultNoiseTransferFunction, mntf, tf
 
 __version__ = "0.2.0"
 
@@ -42,6 +44,7 @@ __all__ = [
     "MomentResponse",
     "MonteCarloResponse",
     "MultNoiseStateSpace",
+    "MultNoiseTransferFunction",
     "NoiseTerm",
     "Parameter",
     "RobustCompensator",
@@ -52,9 +55,12 @@ __all__ = [
     "UnstabilizableError",
     "UnstableError",
     "WorstCaseGain",
+    "append",
     "covariance_noise",
     "entrywise_noise",
     "estimate_model",
+    "feedback",
+    "interconnect",
     "is_mean_square_stable",
     "mcare",
     "mclyap",
@@ -72,12 +78,16 @@ __all__ = [
     "moment_response",
     "monte_carlo_response",
     "packet_loss",
+    "parallel",
     "robust_design",
     "robust_lqg",
     "robust_margin",
     "robust_tradeoff",
     "robust_tune",
+    "series",
+    "ss",
     "stability_limit",
     "stabilizability_limit",
+    "tf",
     "worst_case_gain",
 ]

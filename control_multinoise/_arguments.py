@@ -1,22 +1,33 @@
 """The one argument parser behind every function that takes a system or bare matrices."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from control import ControlArgument, ControlDimension, InputOutputSystem
+from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction
 
 from . import _checks, _construction
 from ._kernels.dense import Array, norm, quiet
 from ._kernels.directions import Directions
 from ._kernels.dynamics import Dynamics
 from ._kernels.noisefree import slycot_module
-from ._systems import agreed_timebase, doubt_noise, doubt_timebase, state_space
-from ._transport import is_declared, record_of, with_integrators, with_terms
+from ._systems import (
+    agreed_timebase,
+    caution,
+    doubt_default_timebase,
+    doubt_noise,
+    doubt_timebase,
+    listed,
+    state_space,
+)
+from ._transport import frozen_in, is_declared, record_of, with_integrators, with_terms
 from ._uncertain import Uncertain
+from .errors import UnstabilizableError, UnstableError
 from .noise import NoiseTerm, checked_terms, stack
 from .parameters import entries, nominal_of
+from .statesp import mnss
 
 LARGEST = 1e50
 
@@ -43,14 +54,42 @@ class Model(NamedTuple):
         """The time that a step takes; 1 if that is not known, and in continuous time."""
         return float(self.dt or 1)
 
+    @property
+    def tolerances(self) -> list[str]:
+        """The Parameters that have a range, but no variance of their own."""
+        parameters = () if self.record is None else self.record.parameters
+        return [each.name for each in parameters if each.variance and not each._has_own_variance]
+
+    def as_noise(self) -> str:
+        """A sentence for the user who meant those as constants."""
+        return (
+            f"The tolerance of {listed(self.tolerances)} is read here as white noise, which takes "
+            "a new value at every instant, and not as an unknown constant"
+        )
+
+    @contextmanager
+    def explaining_noise(self) -> Iterator[None]:
+        """Add that sentence to a refusal for which the noise may be to blame."""
+        try:
+            yield
+        except (UnstableError, UnstabilizableError) as error:
+            is_nominal = isinstance(error, UnstabilizableError) and not error.limit
+            if self.tolerances and not is_nominal:
+                advice = "For constants, use robust_design, robust_lqg or robust_margin"
+                error.args = (f"{error}. {self.as_noise()}. {advice}",)
+            raise
+
+    def whole_record(self) -> Uncertain:
+        """Its record, or for bare matrices one without outputs."""
+        if self.record is not None:
+            return self.record
+        terms = [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in self.terms]
+        return with_terms(Uncertain(np.hstack((self.A, self.B)), len(self.A)), terms)
+
     def with_integrators(self, integral_action: Any) -> "Model":
         """The model with integrators of C x after its states, for the C that a user gave."""
-        n, record = len(self.A), self.record
-        C = _checks.matrix(integral_action, "integral_action", None, n)
-        if record is None:
-            terms = [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in self.terms]
-            record = with_terms(Uncertain(np.hstack((self.A, self.B)), n), terms)
-        record = with_integrators(record, C, self.discrete)
+        C = _checks.matrix(integral_action, "integral_action", None, len(self.A))
+        record = with_integrators(self.whole_record(), C, self.discrete)
         return Model(*record.matrices()[:2], record.terms, self.dt, record)
 
     @property
@@ -123,6 +162,8 @@ def parse(
         record, dt = _of_system(function, state_space(args[0]), noise, dt, has_timebase)
     else:
         record, dt = _of_expressions(values["A"], values.get("B"), noise), _checks.timebase(dt)
+        if record is not None and dt is None and not has_timebase:
+            doubt_default_timebase(record)
     matrices: Any = (values["A"], values.get("B")) if record is None else record.matrices()
     A, B = matrices[:2]
     A = _checks.square(A, "A")
@@ -153,6 +194,32 @@ def uncertain_model(
     return model, model.record
 
 
+def own_model(system: Any, *, inputs: bool = False) -> Model:
+    """The model of a system that we have made, so that there is nothing to check or to warn of."""
+    record = record_of(system)
+    A, B = record.matrices()[:2]
+    return Model(A, B if inputs else A[:, :0], record.terms, system.dt, record)
+
+
+def with_any_states(system: Any, *state_arguments: Any) -> Any:
+    """For a question whose answer names no states: one of our transfer functions, realized.
+
+    Anything else stays as it is; and so does that, if one of the `state_arguments` was given.
+    """
+    is_ours = isinstance(system, TransferFunction) and is_declared(system)
+    is_free = all(each is None for each in state_arguments)
+    return mnss(system) if is_ours and is_free else system
+
+
+def doubt_frozen(function: str, system: Any) -> None:
+    if names := frozen_in(system):
+        caution(
+            f"this system holds a plant from at(), which also froze {listed(names)} at the nominal "
+            f"value, so the answer of {function} covers no other. To keep what is not named "
+            "uncertain, write fix in place of at. If one plant is meant, name every Parameter"
+        )
+
+
 def _of_system(
     function: str, system: Any, noise: Any, dt: Any, has_timebase: bool
 ) -> tuple[Uncertain, Any]:
@@ -163,6 +230,7 @@ def _of_system(
         return _construction.replaced(record_of(system), noise), dt
     if not is_declared(system):
         doubt_noise(function, "say so with noise=[]")
+    doubt_frozen(function, system)
     return record_of(system), dt
 
 

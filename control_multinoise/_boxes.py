@@ -17,7 +17,8 @@ from ._uncertain import before_sampling
 from .ellipsoid import Ellipsoid
 from .noise import term_names
 
-# Two sides that differ by less than this share differ only by the rounding of a range's ends.
+# Two sides count as equal if they differ by less than this share, and only by the rounding of a
+# range's ends.
 _SAME_SIDE = 1e-9
 # A mode that decays by more than this rate in one step cannot be told from zero.
 _FASTEST = 30.0
@@ -58,7 +59,8 @@ def _default(model: Model) -> Box:
             "pass weights="
         )
     is_stated = record is not None and bool(sides[:, record.own :].any())
-    is_even = np.ptp(sides, axis=0) <= _SAME_SIDE * sides.max(0)
+    rounding = 2 * np.spacing(sides.max(0) + (0 if record is None else np.abs(record.centres)))
+    is_even = np.ptp(sides, axis=0) <= np.minimum(_SAME_SIDE * sides.max(0), rounding)
     return Box(np.where(is_even, sides.max(0), sides), is_stated, is_stated)
 
 

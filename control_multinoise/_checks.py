@@ -1,6 +1,7 @@
 """From input as people type it to checked float64 arrays, or to a message that names the cause."""
 
 from collections.abc import Collection, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,20 @@ def refuse_oversize_stack(terms: int, entries_each: int) -> None:
         )
 
 
+def _culprit(array: np.ndarray) -> str:
+    """What is no number in an array."""
+    strangers = (
+        x for x in array.flat if not (isinstance(x, Real) or getattr(x, "is_number", False))
+    )
+    kind = type(next(strangers, array.flat[0]))
+    if kind.__module__.startswith("sympy"):
+        return (
+            "SymPy symbols. Write each symbol as an mn.Parameter; for a matrix M that SymPy has "
+            "derived, sympy.lambdify(symbols, M.tolist())(*parameters) puts them in"
+        )
+    return kind.__name__.rstrip("_")
+
+
 def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
     """A finite float64 copy of `value`, of any shape. `limited` applies the size limit."""
     if type(value) is not np.ndarray:
@@ -75,8 +90,7 @@ def real_array(value: Any, name: str, *, limited: bool = False) -> Array:
     except OverflowError:
         raise BadValue(f"{name} is past the range of floating point") from None
     except (TypeError, ValueError):
-        kind = type(value.flat[0]).__name__.rstrip("_")
-        raise ControlArgument(f"{name} must hold real numbers, not {kind}") from None
+        raise ControlArgument(f"{name} must hold real numbers, not {_culprit(value)}") from None
     if not is_finite(array):
         raise BadValue(f"{name} must be finite, but it has NaN or inf in it")
     return array
@@ -103,8 +117,17 @@ def matrix(value: Any, name: str, rows: int | None = None, columns: int | None =
     return array.reshape(fitted_shape(array.shape, name, rows, columns))
 
 
+def refuse_whole_design(value: Any) -> None:
+    """Raise if what should be a gain is the whole result of a design."""
+    is_lqr = isinstance(value, tuple) and [getattr(x, "ndim", 0) for x in value] == [2, 2, 1]
+    if is_lqr or hasattr(value, "K"):
+        advice = "pass its .K" if hasattr(value, "K") else "unpack it, as in K, S, E = ct.lqr(...)"
+        raise ControlArgument(f"K must be the gain alone, not a design's whole result: {advice}")
+
+
 def gain(value: Any, inputs: int, states: int) -> Array:
     """A state gain K. One that is too wide was probably designed with integrators."""
+    refuse_whole_design(value)
     try:
         return matrix(value, "K", inputs, states)
     except ControlDimension as error:

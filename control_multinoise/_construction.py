@@ -65,7 +65,7 @@ def with_noise(record: Uncertain, noise: Any) -> Uncertain:
 def replaced(record: Uncertain, noise: Any) -> Uncertain:
     """The record with the terms of a `noise=` argument in place of all its own."""
     result = with_noise(Uncertain(record.nominal, record.n), noise)
-    is_lossy = record.exact is not None and not set(result.terms).isdisjoint(record.terms)
+    is_lossy = not record.is_affine and not set(result.terms).isdisjoint(record.terms)
     if result.terms and (record.parameters or is_lossy):
         caution(
             "noise= replaces all that is uncertain about the system: its Parameters are held at "

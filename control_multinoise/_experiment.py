@@ -10,7 +10,7 @@ from ._arguments import Model, parse
 from ._kernels.dense import Array
 from ._kernels.dynamics import Dynamics
 from ._kernels.moments import Drive
-from ._systems import state_space
+from ._systems import caution, state_space
 from .noise import has_output, whole_direction
 
 _MAX_STEPS = 10**6
@@ -104,6 +104,7 @@ def refuse_steps(steps: float) -> None:
 
 
 def _gains(K: Any, model: Model, steps: int) -> Array:
+    _checks.refuse_whole_design(K)
     (n, m), gains = model.B.shape, _checks.real_array(K, "K")
     if gains.ndim < 3:
         return _checks.gain(gains, m, n)
@@ -130,6 +131,11 @@ def experiment(
 ) -> Experiment:
     arguments = (state_space(sys),), noise, None
     model, _ = parse(function, *arguments, inputs=True, reading="noise and outputs")
+    if model.tolerances:
+        caution(
+            f"{model.as_noise()}. For constants, simulate sys.samples(count) with python-control. "
+            "If white noise is meant, give each Parameter its variance="
+        )
     (n, m), (times, stride) = model.B.shape, _time_points(timepts, model.dt)
     W = None if W is None else _checks.covariance(W, "W", n)
     V = None if V is None else _checks.covariance(V, "V", sys.noutputs)

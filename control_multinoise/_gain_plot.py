@@ -6,7 +6,7 @@ import numpy as np
 from control import ControlPlot
 
 from . import _plots
-from ._arguments import uncertain_model
+from ._arguments import own_model
 from ._boxes import uncertain_system
 from ._family.transfer import transfer_of
 from ._kernels import gains
@@ -20,7 +20,7 @@ _BEYOND = 10.0
 @quiet
 def drawn(result: Any, ax: Any, title: str | None) -> ControlPlot:
     """The plot of a WorstCaseGain. A stiff loop's own coordinates would show only rounding."""
-    model, _ = uncertain_model("plot", result.system, inputs=False)
+    model = own_model(result.system)
     transfer, mu = transfer_of(uncertain_system(model, result.sides)), result.worst_case
     worst = np.nan_to_num(mu / np.where(mu > 0, *result.sides[::-1]))
     sampled = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, len(mu)))

@@ -6,7 +6,7 @@ import numpy as np
 from control import ControlPlot
 
 from . import _checks, _plots
-from ._arguments import uncertain_model
+from ._arguments import own_model
 from ._boxes import uncertain_plant
 from ._family.blocks import growth_rates
 from ._family.loop import Loop, vertices
@@ -14,6 +14,8 @@ from ._kernels.dense import Array, quiet
 
 # The view reaches this many times as far as the margin, for one term and for two.
 _VIEWS = 1.3, 2.0
+# It also reaches this many times as far as the stated ranges.
+_AROUND_THE_RANGES = 1.2
 # On a side where the box does not reach, it shows this share of the other side.
 _IDLE_SIDE = 0.25
 # With no unstable plant known, the view grows by these factors until one shows.
@@ -32,11 +34,17 @@ def _chosen(names: tuple[str, ...], active: list[int], terms: Any) -> list[int]:
     return chosen
 
 
+def _verdict(margin: Any, what: str) -> str:
+    verdict = {True: "met", False: "not met", None: "undecided"}[margin.met]
+    return f"{what}: {verdict}"
+
+
 def _along_the_worst(margin: Any, ax: Any, title: str | None) -> ControlPlot:
     """For an ellipsoid: stability on the line through the nominal plant and the worst one."""
     if margin.worst_case is None:
         raise _checks.BadValue("no unstable plant is known, so there is no direction to plot")
     A, end = margin.loop.A, margin.upper_scale
+    both_sides = np.array([[-1.0], [1.0]])
     change = (margin.loop.perturbed(margin.worst_case).A - A) / end
     return _plots.margin(
         ax,
@@ -45,11 +53,12 @@ def _along_the_worst(margin: Any, ax: Any, title: str | None) -> ControlPlot:
         True,
         np.exp(-margin.decay * (margin.loop.dt or 1)),
         ["Multiple of the ellipsoid, towards the worst plant"],
-        margin.scale * np.array([[-1], [1]]),
-        _VIEWS[0] * end * np.array([[-1], [1]]),
+        margin.scale * both_sides,
+        _VIEWS[0] * max(end, float(margin.is_tolerance)) * both_sides,
         np.zeros(1),
         np.array([end]),
         "Worst case",
+        (both_sides, _verdict(margin, "The ellipsoid")) if margin.is_tolerance else None,
     )
 
 
@@ -60,7 +69,7 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
         return _along_the_worst(margin, ax, title)
     record, reach = margin.loop._record, margin._reach
     chosen = _chosen(record.names, np.flatnonzero(reach.any(0)).tolist(), terms)
-    model, _ = uncertain_model("plot", margin.loop, inputs=False)
+    model = own_model(margin.loop)
     weights = reach.max(0) * np.isin(np.arange(len(record.terms)), chosen)
     rates = growth_rates(Loop(uncertain_plant(model, weights, False), model.B.T))
     centre, reach = record.centres[chosen], reach[:, chosen]
@@ -86,8 +95,14 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
         "Error in " * bool(x) + record.names[k] for k, x in zip(chosen, is_error, strict=True)
     ]
     box = np.array(list(margin.ranges.values()))[chosen].T
+    asked = None
+    if margin.is_tolerance:
+        stated = margin._stated[:, chosen]
+        view = np.maximum(view, _AROUND_THE_RANGES * stated)
+        what = "Tolerance" if margin.sides is None else "Stated ranges"
+        asked = centre + stated * [[-1], [1]], _verdict(margin, what)
     view = centre + view * [[-1], [1]]
     fault = "Not defined" if margin.is_undefined else "Worst case"
     return _plots.margin(
-        ax, title, measure, model.discrete, edge, labels, box, view, centre, worst, fault
+        ax, title, measure, model.discrete, edge, labels, box, view, centre, worst, fault, asked
     )

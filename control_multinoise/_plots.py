@@ -15,6 +15,7 @@ from matplotlib.patches import Patch, Rectangle
 from ._kernels.dense import Array
 
 _STABLE, _PROVED, _UNSTABLE = "#d5e8d4", "tab:blue", "tab:red"
+_ASKED: dict[str, Any] = {"fill": False, "color": "tab:orange", "linestyle": "--", "linewidth": 2}
 # A name is not a formula, whatever dollar signs it has.
 _AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 # Matplotlib's settings and its current figure belong to the whole process.
@@ -131,12 +132,13 @@ def margin(
     centre: Array,
     worst: Array | None,
     fault: str,
+    asked: tuple[Array, str] | None,
 ) -> ControlPlot:
     """Stability over one or two parameters, with the proved box (rows: low, high) and `worst`.
 
     `measure` gives the spectral radius or abscissa for rows of values, or NaN where the model
     is not defined. It must stay below `edge`. `view` has the ends of the axes, `centre` is the
-    nominal point, and `fault` labels `worst`.
+    nominal point, and `fault` labels `worst`. `asked` is the box that should hold, with its label.
     """
     low, high = view
     good, limit = (
@@ -161,6 +163,8 @@ def margin(
             axis.axvspan(
                 *box[:, 0], color=_PROVED, alpha=0.2, linewidth=0, label=f"Proved {good.lower()}"
             )
+            if asked is not None:
+                axis.axvspan(*asked[0][:, 0], label=asked[1], **_ASKED)
             axis.set_ylabel("Spectral radius" if discrete else "Spectral abscissa")
             worst = None if worst is None else np.append(worst, edge)
         else:
@@ -171,6 +175,9 @@ def margin(
                 axis.contour(*grid, values, [0], colors="tab:green", linewidths=1)
             outline: Any = {"fill": False, "color": _PROVED, "linewidth": 2, "label": "Proved box"}
             axis.add_patch(Rectangle(tuple(box[0]), *(box[1] - box[0]), **outline))
+            if asked is not None:
+                (corner, opposite), label = asked
+                axis.add_patch(Rectangle(corner, *(opposite - corner), label=label, **_ASKED))
             lines = axis.plot(*centre, "k+", label="Nominal")
             axis.set_ylabel(names[1], **_AS_TEXT)
             axis.set_ylim(low[1], high[1])

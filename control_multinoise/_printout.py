@@ -1,11 +1,13 @@
 """The text that a system's terms and a margin print as."""
 
+from collections.abc import Sequence
 from textwrap import indent
 from typing import Any
 
 import numpy as np
 
 from ._digits import rounded_about, rounded_down, rounded_up
+from ._systems import listed, timebase_name
 from ._uncertain import Uncertain
 
 # A table of more terms than the first number shows only as many as the second.
@@ -44,9 +46,18 @@ def _span(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def terms(record: Uncertain) -> str:
-    """A system's Parameters and NoiseTerms."""
-    lines, own, parameters = [], record.own, record.parameters
+def setting(dt: Any, frozen: Sequence[str] = ()) -> str:
+    """The lines that say which model a printout is about."""
+    lines = [f"Time base: {timebase_name(dt)}"]
+    if frozen:
+        lines.append(f"Held at the nominal value by at(), so not covered: {listed(frozen)}")
+    return "\n".join(lines)
+
+
+def system(record: Uncertain, dt: Any) -> str:
+    """A system's time base, Parameters and NoiseTerms."""
+    own, parameters = record.own, record.parameters
+    lines = [setting(dt, record.frozen)] if record.n or dt is not None else []
     if parameters:
         columns = [
             ["name", *(x.name for x in parameters)],
@@ -55,7 +66,7 @@ def terms(record: Uncertain) -> str:
         columns.append(["range", *(_span(*x.range or (0, 0)) for x in parameters)])
         lines += [f"Parameters ({len(parameters)}):", *_aligned(columns, "parameters")]
     if own or not parameters:
-        lines.append(f"Noise terms ({own}){', to first order' * (record.exact is not None)}:")
+        lines.append(f"Noise terms ({own}){', to first order' * (not record.is_affine)}:")
     for name, term in zip(record.names, record.terms[: min(own, _SHOWN_TERMS)], strict=False):
         lines.append(f"{name}: variance {term.variance:.6g}")
         for key in "ABCD":
@@ -73,7 +84,7 @@ def _in_deviations(result: Any, record: Uncertain) -> list[list[str]]:
 
 
 def _in_values(result: Any, record: Uncertain) -> list[list[str]]:
-    centres, (below, above) = record.centres, result._reach
+    centres, (below, above) = record.centres, result._stated
     asked = "stated" if result.sides is not None else "asked" if result.is_tolerance else "unit"
     proved = [
         "fixed"
@@ -102,12 +113,16 @@ def _table(result: Any, record: Uncertain) -> list[str]:
     if not is_one:
         rows.append(f"The {fault} point is one plant, with all those values together.")
         rows[-1] += " It is not a limit for each term."
-    if result.is_undefined:
+    if result.is_borderline:
+        rows.append("That plant is within rounding of the stability boundary, and may be stable.")
+    elif result.is_undefined:
         rows.append("The margin ends where the model is not defined, as where a divisor is zero.")
     return rows
 
 
 def _fault(result: Any) -> str:
+    if result.is_borderline:
+        return "borderline"
     return "undefined" if result.is_undefined else "too slow" if result.decay else "unstable"
 
 
@@ -131,6 +146,8 @@ def _bracket(result: Any) -> str:
 def _verdict(result: Any) -> str:
     is_stated = result.sides is not None
     subject, it = ("The stated ranges are", "them") if is_stated else ("The tolerance is", "it")
+    if result.met is None and result.scale >= 1 and result._is_half_covered:
+        return f"{subject} undecided: one_sided=True leaves out all values below the nominal ones"
     if result.met is None:
         return f"{subject} undecided: there is no proof, and no plant in {it} is known to fail"
     if result.met:
@@ -147,6 +164,7 @@ def _in_ellipsoid(result: Any) -> str:
     lines = [
         f"{quality} for {rounded_down(result.scale)} times the ellipsoid, with constant or "
         f"time-varying errors (proved by {result.method})",
+        setting(result.loop.dt),
         _bracket(result),
     ]
     if result.is_tolerance:
@@ -166,9 +184,11 @@ def margin(result: Any, record: Uncertain) -> str:
     box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
     claim = f"every {holds} {'value in the proved ranges' if record.parameters else box}"
     if result.sides is not None:
-        claim = f"{rounded_down(result.scale)} times the stated ranges, with {holds} values"
+        ranges = "upper side of the stated ranges" if result._is_half_covered else "stated ranges"
+        claim = f"{rounded_down(result.scale)} times the {ranges}, with {holds} values"
     quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
     lines = [f"{quality} for {claim} (proved by {result.method})"]
+    lines.append(setting(result.loop.dt, record.frozen))
     if result.is_first_order:
         lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
     lines += [*_table(result, record), _bracket(result)]
@@ -187,6 +207,7 @@ def gain(result: Any, record: Uncertain) -> str:
         bracket = "infinite, as it is with a feedthrough in continuous time"
     name = "H2" if result.p == 2 else "H-infinity"
     lines = [f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"]
+    lines.append(setting(result.system.dt, record.frozen))
     centres, (below, above) = record.centres, result.sides
     if record.terms:
         columns = [

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
-import numpy as np
-
 from ._kernels.dense import Array
 from ._uncertain import Uncertain
 
@@ -19,9 +17,4 @@ class Result:
 
 def values_at(record: Uncertain, mu: Array) -> dict[str, float]:
     """The terms' values by name. One at the end of a stated range is exactly that end."""
-    values = (record.centres + mu).tolist()
-    for k, parameter in enumerate(record.parameters, record.own):
-        for end in parameter.range or ():
-            if abs(values[k] - end) <= 2 * np.spacing(max(abs(end), abs(parameter.nominal))):
-                values[k] = end
-    return dict(zip(record.names, values, strict=True))
+    return dict(zip(record.names, record.values_at(mu).tolist(), strict=True))

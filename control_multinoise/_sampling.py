@@ -62,7 +62,7 @@ def sampled(record: Uncertain, period: float, method: str, alpha: Any, prewarp: 
     A, B, C, D, _ = cont2discrete(record.matrices(), step, method, alpha)
     nominal = np.block([[A, B], [C, D]])
     if not record.terms:
-        return Uncertain(nominal, n)
+        return Uncertain(nominal, n, frozen=record.frozen)
     if share is not None:
         operation = partial(_bilinear, n=n, step=step, alpha=share)
     elif method == "impulse":
@@ -72,7 +72,7 @@ def sampled(record: Uncertain, period: float, method: str, alpha: Any, prewarp: 
     result = transformed(operation if n else lambda S: S, n, record, is_sampling=True)
     terms = tuple(with_variance(term, term.variance / period) for term in result.terms)
     result = result._replace(nominal=nominal, terms=terms)
-    if result.exact is None:
+    if result.exact is None or result.is_affine:
         return result
     # These methods map the stable poles, and no others, into the unit circle.
     continuous = lifted(record.matrix()) if share in (None, 0.5) and step > 0 else None

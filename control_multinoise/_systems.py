@@ -1,7 +1,7 @@
 """What a python-control system says about its noise and time base, and when to doubt it."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 from warnings import warn
@@ -10,13 +10,22 @@ import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
 
 from . import _checks
-from .errors import ModelWarning, UnstableError
+from .errors import ModelWarning, UnstabilizableError, UnstableError
 
 LOST_NOISE = (
-    "python-control drops the noise in ct.ss(sys), in transformations and reductions, and when the "
-    "noisy system comes second: in ct.feedback(G, sys), ct.append(G, sys), G.lft(sys), and G * sys "
-    "or G + sys if G came from ct.interconnect. There, write mn.mnss(G) in place of G"
+    "python-control keeps only the nominal system when one of its own comes first, as in "
+    "ct.feedback(G, sys) or H * sys, and when a result of ct.interconnect is indexed or scaled. "
+    "There, use mn.feedback, mn.series and mn.interconnect, or write mn.mnss(G) in place of G"
 )
+# A message lists at most this many names.
+_MOST_NAMES = 8
+
+
+def listed(names: Sequence[str]) -> str:
+    """Some names as they stand in a sentence."""
+    if len(names) > _MOST_NAMES:
+        return f"{', '.join(names[:_MOST_NAMES])} and {len(names) - _MOST_NAMES} more"
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
 def caution(message: str) -> None:
@@ -47,11 +56,16 @@ def state_space(system: Any, name: str = "sys") -> StateSpace:
     if isinstance(system, StateSpace):
         return system
     advice = "a nonlinear system or a frequency response cannot hold them"
-    if isinstance(system, TransferFunction):
+    if isinstance(system, TransferFunction) and hasattr(system, "_terms"):
         advice = (
-            "a transfer function has none. If this one came from H * sys, H + sys or "
-            "ct.feedback(H, sys), the noise of sys is gone: write mn.mnss(ct.ss(H)) in place of "
-            "H. For uncertain coefficients, use mn.mntf"
+            "a transfer function has none. Write the model in the states that you mean, with "
+            "mn.ss(A, B, C, D), or let mn.ss(sys) choose some"
+        )
+    elif isinstance(system, TransferFunction):
+        advice = (
+            "python-control's transfer functions hold nothing uncertain. If this one came from "
+            "H * sys, H + sys or ct.feedback(H, sys), the noise of sys is gone: write mn.tf(H) or "
+            "mn.mnss(ct.ss(H)) in place of H. If nothing is uncertain, pass mn.ss(sys)"
         )
     raise ControlArgument(
         f"{name} must be a StateSpace system, not a {kind}: noise directions and gains refer to "
@@ -103,8 +117,33 @@ def hinting_timebase(A: np.ndarray, dt: Any) -> Iterator[None]:
 def doubt_timebase(system: Any, dt: Any) -> None:
     """Warn if a system of python-control's own is about to be read as discrete for lack of `dt`."""
     is_ours = hasattr(system, "_record") or getattr(system, "_is_noise_free", False)
-    if dt is None and system.nstates and not is_ours:
+    if dt is None and system.nstates != 0 and not is_ours:
         caution(
             "the system has dt=None, which is read as discrete time here, while ct.lqr reads it "
             "as continuous. Say which is meant, with dt=0 or dt=True"
         )
+
+
+def doubt_default_timebase(record: Any) -> None:
+    """Warn that matrices with physical constants in them are about to be read as discrete."""
+    caution(
+        f"these matrices hold Parameters ({listed([x.name for x in record.parameters])}), but no dt "
+        "was given, so they are read as discrete time, x[t+1] = A x + B u. For continuous time, "
+        "pass dt=0 or build the system with mn.ss; for discrete time, pass dt=True or the period"
+    )
+
+
+def timebase_name(dt: Any) -> str:
+    """How a printout names the time base in which we read a system."""
+    if not _checks.is_discrete(dt):
+        return "continuous time"
+    return "discrete time" if dt is None or dt is True else f"discrete time, dt = {dt:g}"
+
+
+@contextmanager
+def hinting_design(dt: Any) -> Iterator[None]:
+    """Add the sentence about a forgotten dt=0 to a design's refusal."""
+    try:
+        yield
+    except UnstabilizableError as error:
+        raise UnstabilizableError(f"{error}{timebase_hint(dt)}", error.limit) from None

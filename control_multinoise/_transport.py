@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from control import StateSpace
+from control import InterconnectedSystem, StateSpace
 
 from . import _checks, _wiring
 from ._family.expressions.varying import Matrix, joined, side_by_side
@@ -13,20 +13,31 @@ from ._uncertain import Uncertain, inherited, split, transformed
 from .noise import NoiseTerm, filled_terms
 
 
-def is_declared(system: Any) -> bool:
-    """Whether a system says what its noise is, even that it has none.
+def _parts(system: Any) -> Sequence[Any]:
+    """A result of `control.interconnect` is a plain system, but it keeps its parts."""
+    is_connected = isinstance(system, InterconnectedSystem) and isinstance(system, StateSpace)
+    return system.syslist if is_connected else ()
 
-    A result of `control.interconnect` is a plain system, but it keeps its parts.
-    """
-    if hasattr(system, "_record") or getattr(system, "_is_noise_free", False):
+
+def is_declared(system: Any) -> bool:
+    """Whether a system says what its noise is, even that it has none."""
+    if hasattr(system, "_terms") or getattr(system, "_is_noise_free", False):
         return True
-    return isinstance(system, StateSpace) and any(map(is_declared, getattr(system, "syslist", ())))
+    return any(map(is_declared, _parts(system)))
 
 
 def has_terms(value: Any) -> bool:
-    if not isinstance(value, StateSpace):
-        return False
-    return bool(getattr(value, "noise", ())) or any(map(has_terms, getattr(value, "syslist", ())))
+    if hasattr(value, "_terms"):
+        return value._has_terms
+    return any(map(has_terms, _parts(value)))
+
+
+def frozen_in(system: Any) -> tuple[str, ...]:
+    """The terms that `at` has frozen in a system or in its parts."""
+    if hasattr(system, "_record"):
+        return system._record.frozen
+    names = {name for part in _parts(system) for name in frozen_in(part)}
+    return tuple(sorted({*names, *getattr(system, "_frozen", ())}))
 
 
 def record_of(system: StateSpace) -> Uncertain:
@@ -36,7 +47,7 @@ def record_of(system: StateSpace) -> Uncertain:
     if hasattr(system, "_record"):
         return system._record._replace(nominal=nominal)
     if not has_terms(system):
-        return Uncertain(nominal, system.nstates)
+        return Uncertain(nominal, system.nstates, frozen=frozen_in(system))
     parts = list(map(record_of, system.syslist))
     return connected(_wiring.of_interconnect(system), parts)._replace(nominal=nominal)
 

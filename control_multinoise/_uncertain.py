@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,6 @@ from ._family.expressions.domain import undefined_point
 from ._family.expressions.enclosure import jacobians
 from ._family.expressions.node import (
     Node,
-    deviation,
     from_steps,
     labels_of,
     linked,
@@ -35,7 +34,8 @@ class Uncertain(NamedTuple):
     """The matrix [A B; C D] of a system with n states.
 
     `terms` are its derivatives: along the NoiseTerms, whose variables are labelled by their
-    places, and then along the `parameters`. They say all unless there is an `exact` matrix.
+    places, and then along the `parameters`. They say all unless there is an `exact` matrix. That is
+    kept even for Parameters that enter linearly, as their values may lie decades from the nominal.
     """
 
     nominal: Array
@@ -52,6 +52,8 @@ class Uncertain(NamedTuple):
     # How some NoiseTerms are drawn: each one's place, with the chance of a loss, or with the places
     # of the terms that it is the product of.
     laws: tuple[tuple[int, Any], ...] = ()
+    # The uncertain terms that `at` has held at their nominal values without being asked to.
+    frozen: tuple[str, ...] = ()
 
     @property
     def own(self) -> int:
@@ -67,6 +69,12 @@ class Uncertain(NamedTuple):
         return (*term_names(self.terms)[: self.own], *(each.name for each in self.parameters))
 
     @property
+    def uncertain_names(self) -> tuple[str, ...]:
+        """The names of the terms that have a range or a variance."""
+        moves = self.sides().any(0) | np.greater([term.variance for term in self.terms], 0)
+        return tuple(name for name, is_moving in zip(self.names, moves, strict=True) if is_moving)
+
+    @property
     def centres(self) -> Array:
         """The nominal value of each term."""
         return np.append(np.zeros(self.own), [each.nominal for each in self.parameters])
@@ -77,6 +85,11 @@ class Uncertain(NamedTuple):
         return tuple(
             node for node in ordered(self.exact.roots if self.exact else ()) if node.is_partial
         )
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the terms enter linearly."""
+        return self.exact is None or self.exact.is_affine
 
     @property
     def is_simple(self) -> bool:
@@ -95,13 +108,13 @@ class Uncertain(NamedTuple):
         return split(self.nominal, self.n)
 
     def first_order(self) -> Uncertain:
-        return Uncertain(*self[:4], sampled=self.sampled, laws=self.laws)
+        return Uncertain(*self[:4], sampled=self.sampled, laws=self.laws, frozen=self.frozen)
 
     def _affine(self, count: int, offset: int) -> Matrix:
         _checks.refuse_oversize_stack(count, self.nominal.size)
-        nodes = [scalars.variable(k + offset) for k in range(self.own)]
-        nodes += [each._node for each in self.parameters]
-        return varying.made(
+        nodes: list[scalars.Scalar] = [scalars.variable(k + offset) for k in range(self.own)]
+        nodes += [scalars.change(each._node) for each in self.parameters]
+        return varying.combination(
             self.nominal, zip(nodes[:count], map(whole_direction, self.terms), strict=False)
         )
 
@@ -116,16 +129,34 @@ class Uncertain(NamedTuple):
     @quiet
     def at(self, mu: Array, values: Array) -> Array:
         """The matrix at the deviations `mu`, which give the terms these `values`."""
-        n, total = self.n, self.nominal.copy()
-        if self.exact is not None:
+        if self.exact is not None and np.any(values != self.centres):
             program = Program(self.exact.roots, self.labels)
             found = program.run(lambda _, k: values[k], value)
-            total += deviation(self.exact.node, [found[k] for k in program.roots])
+            total = self.exact.about(self.nominal).value([found[k] for k in program.roots])
         else:
-            total += stack(self.terms, n, *np.subtract(total.shape[::-1], n)).combination(mu)
+            sizes = np.subtract(self.nominal.shape[::-1], self.n)
+            total = self.nominal + stack(self.terms, self.n, *sizes).combination(mu)
         if not is_finite(total):
             raise _checks.BadValue(f"the model is not defined, or not finite, at {self.shown(mu)}")
         return total
+
+    @quiet
+    def is_defined_at(self, values: Array) -> bool:
+        """Whether no divisor, root or logarithm leaves its domain on the way to these values."""
+        if not (guards := self.guards):
+            return True
+        program = Program(guards, self.labels)
+        found = program.run(lambda _, k: values[k], value)
+        return not any(beyond for _, beyond in program.failures(found))
+
+    def values_at(self, mu: Array) -> Array:
+        """The terms' values. One at the end of a stated range is exactly that end."""
+        values = self.centres + mu
+        for k, parameter in enumerate(self.parameters, self.own):
+            for end in parameter.range or ():
+                if abs(values[k] - end) <= 2 * np.spacing(max(abs(end), abs(parameter.nominal))):
+                    values[k] = end
+        return values
 
     def shown(self, mu: Array) -> str:
         """The terms that deviate, with their values."""
@@ -164,7 +195,7 @@ class Uncertain(NamedTuple):
             "parameters": list(self.parameters),
             "sampled": sorted(self.sampled),
         }
-        found["laws"] = list(self.laws)
+        found["laws"], found["frozen"] = list(self.laws), list(self.frozen)
         found |= {key: steps_of(M.node) for key in _GRAPHS if (M := getattr(self, key)) is not None}
         return {key: each for key, each in found.items() if each}
 
@@ -178,7 +209,10 @@ class Uncertain(NamedTuple):
         laws = tuple(
             (k, x if isinstance(x, float) else tuple(x)) for k, x in stored.get("laws", ())
         )
-        return self._replace(parameters=parameters, sampled=sampled, laws=laws, **graphs)
+        frozen = tuple(stored.get("frozen", ()))
+        return self._replace(
+            parameters=parameters, sampled=sampled, laws=laws, frozen=frozen, **graphs
+        )
 
 
 def _fault(node: Node) -> str:
@@ -202,13 +236,13 @@ def _derived(
     """The record of a matrix whose terms have the variances and names in `like`."""
     S, labels = lifted(S), [*range(len(like) - len(parameters)), *parameters]
     _checks.refuse_oversize_stack(len(labels), S.nominal.size)
-    if S.is_affine:
+    if all(node.op == "variable" for node in S.roots):
         known = {node.data[0]: D for node, D in zip(S.features, S.directions, strict=True)}
         slopes: Any = [known.get(label, 0 * S.nominal) for label in labels]
     else:
         (slopes,) = jacobians([S.node], labels)
     terms = tuple(whole_term(D, n, *each) for D, each in zip(slopes, like, strict=True))
-    return Uncertain(S.nominal, n, terms, parameters, None if S.is_affine else S)
+    return Uncertain(S.nominal, n, terms, parameters, S if parameters or not S.is_affine else None)
 
 
 def of_entries(entries: np.ndarray, n: int) -> Uncertain:
@@ -223,7 +257,7 @@ def before_sampling(record: Uncertain) -> Uncertain | None:
     n = record.n
     if record.continuous is None or record.exact is None:
         return None
-    if not np.array_equal(record.nominal[:n, :n], record.exact.nominal[:n, :n]):
+    if (record.exact.about(record.nominal).constant != record.exact.constant)[:n, :n].any():
         return None  # The user has written to A since.
     like = [(term.variance, term.name) for term in record.terms]
     return _derived(record.continuous, n, like, record.parameters)
@@ -237,51 +271,79 @@ def inherited(record: Uncertain, operands: Sequence[Uncertain]) -> Uncertain:
         for k, law in each.laws:
             laws.append((k + start, tuple(j + start for j in law) if type(law) is tuple else law))
         start += each.own
-    return record._replace(sampled=frozenset(sampled), laws=tuple(laws))
+    frozen = tuple(sorted({name for each in operands for name in each.frozen}))
+    return record._replace(sampled=frozenset(sampled), laws=tuple(laws), frozen=frozen)
+
+
+def assembled(
+    operation: Callable[..., tuple[Matrix, int]],
+    operands: Sequence[Uncertain],
+    further: Sequence[Parameter] = (),
+    *,
+    is_sampling: bool = False,
+) -> Uncertain:
+    """The record of an operation that makes a matrix, and its number of states, from others.
+
+    Their NoiseTerms stay apart, and their Parameters are shared. It may bring `further` ones.
+    """
+    offsets = np.cumsum([0, *(each.own for each in operands)]).tolist()
+    pairs = list(zip(operands, offsets, strict=False))
+    parameters = by_name([*further, *(x for each in operands for x in each.parameters)])
+    like = [(term.variance, term.name) for each in operands for term in each.terms[: each.own]]
+    # Sampling changes a variance. Where only one operand was sampled, the larger one counts.
+    shared = [term for each in operands for term in each.terms[each.own :]]
+    for x in parameters:
+        variances = (term.variance for term in shared if term.name == x.name)
+        like.append((max(variances, default=x.variance), x.name))
+    S, n = operation(*(each.matrix(start) for each, start in pairs))
+    result = inherited(_derived(S, n, like, parameters), operands)
+    if is_sampling:
+        return result._replace(sampled=frozenset(range(result.own)), laws=())
+    if result.is_affine or not result.own:
+        return result
+    white, _ = operation(*(each.matrix(start, as_noise=True) for each, start in pairs))
+    return _with_white(result, white)
+
+
+def _with_white(record: Uncertain, S: Matrix) -> Uncertain:
+    white = lifted(substituted(S, {each: each.nominal for each in record.parameters}))
+    return record._replace(white=None if white.is_affine else white)
 
 
 def transformed(
     operation: Callable[..., Matrix], n: int, *operands: Uncertain, is_sampling: bool = False
 ) -> Uncertain:
-    """The record of an operation on some matrices, whose result has n states.
-
-    Their NoiseTerms stay apart, and their Parameters are shared.
-    """
-    offsets = np.cumsum([0, *(each.own for each in operands)]).tolist()
-    pairs = list(zip(operands, offsets, strict=False))
-    parameters = by_name(x for each in operands for x in each.parameters)
-    like = [(term.variance, term.name) for each in operands for term in each.terms[: each.own]]
-    # Sampling changes a variance. Where only one operand was sampled, the larger one counts.
-    shared = [term for each in operands for term in each.terms[each.own :]]
-    like += [(max(t.variance for t in shared if t.name == x.name), x.name) for x in parameters]
-    result = _derived(
-        operation(*(each.matrix(start) for each, start in pairs)), n, like, parameters
-    )
-    if is_sampling:
-        return result._replace(sampled=frozenset(range(result.own)))
-    result = inherited(result, operands)
-    if result.exact is None or not result.own:
-        return result
-    white = lifted(operation(*(each.matrix(start, as_noise=True) for each, start in pairs)))
-    return result._replace(white=None if white.is_affine else white)
+    """The same, where the result is known to have n states."""
+    return assembled(lambda *matrices: (operation(*matrices), n), operands, is_sampling=is_sampling)
 
 
-def with_values(record: Uncertain, values: dict[Parameter, float]) -> Uncertain:
-    """The record with some of its Parameters fixed at these values."""
+def with_values(record: Uncertain, values: Mapping[Any, float]) -> Uncertain:
+    """The record with numbers for the terms that have these labels."""
     kept = [k for k, label in enumerate(record.labels) if label not in values]
     like = [(record.terms[k].variance, record.terms[k].name) for k in kept]
     parameters = tuple(each for each in record.parameters if each not in values)
-    S = substituted(record.matrix(), values)
-    result = inherited(_derived(S, record.n, like, parameters), [record])
+    places = {k: new for new, k in enumerate(kept) if k < record.own}
+    changes: dict[Any, Any] = {k: scalars.variable(new) for k, new in places.items() if k != new}
+    S = substituted(record.matrix(), {**changes, **values})
+    laws = tuple(
+        (places[k], tuple(places[j] for j in law) if type(law) is tuple else law)
+        for k, law in record.laws
+        if k in places and (type(law) is not tuple or set(law) <= set(places))
+    )
+    result = _derived(S, record.n, like, parameters)._replace(
+        sampled=frozenset(places[k] for k in record.sampled if k in places),
+        laws=laws,
+        frozen=record.frozen,
+    )
     # The values may have brought two NoiseTerms into a product.
-    white = lifted(substituted(S, {each: each.nominal for each in parameters}))
-    return result._replace(white=None if white.is_affine else white)
+    return _with_white(result, S) if result.own else result
 
 
 def require_defined(record: Uncertain) -> None:
     """Raise if the Parameters' stated ranges are found to leave the model's domain."""
     below, above = record.sides() * (np.arange(len(record.terms)) >= record.own)
-    if found := undefined_point(record.guards, record.labels, -below, above):
+    found = undefined_point(record.guards, record.labels, -below, above)
+    if found and not record.is_defined_at(record.values_at(found[1])):
         node, point = found
         held = labels_of([node])
         what = {"log": "a logarithm's argument", "inverse": "the determinant of E"}.get(

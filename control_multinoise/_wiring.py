@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from control import StateSpace
+from control import LTI, StateSpace
 
 from ._family.expressions.linear import solved
 from ._family.expressions.varying import Matrix, joined
@@ -42,13 +42,18 @@ def signals(system: Any, *kinds: str) -> dict[str, Any]:
     return found
 
 
-def _stand_in(system: StateSpace, index: int) -> StateSpace:
+def ports(system: Any) -> dict[str, Any]:
+    """The labels of the inputs and the outputs, as keywords."""
+    return signals(system, "input", "output")
+
+
+def _stand_in(system: LTI, index: int) -> StateSpace:
     """A system whose states are some markers, then its outputs, then its inputs.
 
     So the wires show in the A, B and C of a result. The diagonal says which operand a state is
     from, and keeps python-control from removing it as useless.
     """
-    p, m = system.D.shape
+    p, m = system.shape
     states = np.eye(_MARKERS + p + m)
     matrices = (
         (index + 1) * states,
@@ -56,19 +61,18 @@ def _stand_in(system: StateSpace, index: int) -> StateSpace:
         states[_MARKERS : _MARKERS + p],
         np.zeros((p, m)),
     )
-    names = signals(system, "input", "output")
-    return StateSpace(*matrices, system.dt, name=system.name, **names)
+    return StateSpace(*matrices, system.dt, name=system.name, **ports(system))
 
 
 def traced(operation: Callable[..., Any], operands: Sequence[Any]) -> tuple[Wiring, Any]:
     """The wiring of an operation on systems and gains, and a system with the result's names."""
     result = operation(
-        *(_stand_in(x, k) if isinstance(x, StateSpace) else x for k, x in enumerate(operands))
+        *(_stand_in(x, k) if isinstance(x, LTI) else x for k, x in enumerate(operands))
     )
     parts, outputs, inputs, start = [], list[int](), list[int](), 0
     while start < result.nstates:
         parts.append(int(result.A[start, start]) - 1)
-        p, m = operands[parts[-1]].D.shape
+        p, m = operands[parts[-1]].shape
         outputs += range(start + _MARKERS, start + _MARKERS + p)
         inputs += range(start + _MARKERS + p, start + _MARKERS + p + m)
         start += _MARKERS + p + m

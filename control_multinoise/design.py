@@ -24,6 +24,7 @@ from ._kernels.dynamics import Dynamics
 from ._progress import Report, reporting
 from ._proof.small_gain import ball_bracket
 from ._regions import Region, region_of, require_method
+from ._systems import timebase_hint
 from .errors import UnstabilizableError
 from .margins import RobustMargin, packaged, packaged_ball
 
@@ -49,19 +50,22 @@ class RobustDesign(NamedTuple):
     E: Poles
     margin: RobustMargin
 
+    def __bool__(self) -> bool:
+        return bool(self.margin)
+
     def __str__(self) -> str:
         gain = np.array2string(self.K, precision=6, prefix="K = ")
         return f"K = {gain}\nNominal cost, trace(S): {np.trace(self.S):.6g}\n{self.margin}"
 
 
 @contextmanager
-def _explaining(decay: float, hint: str = "") -> Iterator[None]:
+def _explaining(decay: float, hint: str = "", dt: Any = 0) -> Iterator[None]:
     """Say what a decay rate has to do with a refusal, and add a hint if the box is at fault."""
     try:
         yield
     except UnstabilizableError as error:
         about = f". With decay={decay:g}, a mode that is slower than that counts as unstable"
-        message = f"{error}{about * bool(decay)}{hint * bool(error.limit)}"
+        message = f"{error}{about * bool(decay)}{hint * bool(error.limit)}{timebase_hint(dt)}"
         raise UnstabilizableError(message, error.limit) from None
 
 
@@ -77,7 +81,7 @@ class BoxProblem(NamedTuple):
     def _explaining(self) -> AbstractContextManager[None]:
         is_estimate = len(self.model.terms) == self.plant.G.size and self.plant.discrete
         hint = '. If the box is from estimate_model, region="ellipsoid" needs far less data'
-        return _explaining(self.plant.decay / self.model.period, hint * is_estimate)
+        return _explaining(self.plant.decay / self.model.period, hint * is_estimate, self.model.dt)
 
     def _finished(self, design: Proved) -> RobustDesign:
         margin = packaged(self.model, self.box, *design, self.is_first_order)

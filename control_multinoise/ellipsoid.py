@@ -85,4 +85,5 @@ class Ellipsoid(Result):
         widths = np.array2string(
             self.widths, threshold=100, formatter={"float_kind": "{:9.3g}".format}
         )
-        return f"Ellipsoid from {self.steps} steps. The entries of [A B] stay within\n{widths}"
+        head = f"Ellipsoid from {self.steps} steps in discrete time"
+        return f"{head}. The entries of [A B] stay within\n{widths}"

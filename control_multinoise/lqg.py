@@ -16,6 +16,7 @@ from ._costs import cost_of
 from ._kernels.compensator import Plant, solve_compensator
 from ._kernels.dense import Array, Poles, eigenvalues
 from ._kernels.estimator import solve_estimator
+from ._printout import setting
 from ._results import Result
 from ._systems import state_space
 from .statesp import MultNoiseStateSpace, mnss
@@ -86,7 +87,7 @@ def mlqe(
         raise ControlArgument("call mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN), each argument once")
     if head == 3:
         args, noise = (
-            (mnss(*args[:3], 0, dt=True if dt is None else dt, noise=noise), *args[3:]),
+            (mnss(*args[:3], 0, noise=noise, **({} if dt is None else {"dt": dt})), *args[3:]),
             None,
         )
     required = {"QN": QN, "RN": RN}
@@ -104,7 +105,8 @@ def mlqe(
         _checks.covariance(QN, "QN", model.B.shape[1]),
         _checks.covariance(RN, "RN", len(plant.C)),
     )
-    P, gain = solve_estimator(plant, QN, RN, _checks.flag(measured, "measured"))
+    with model.explaining_noise():
+        P, gain = solve_estimator(plant, QN, RN, _checks.flag(measured, "measured"))
     return np.ascontiguousarray(gain.T), P, eigenvalues(model.A - gain.T @ plant.C)
 
 
@@ -138,7 +140,7 @@ class Compensator(Result):
 
     def __repr__(self) -> str:
         K, L = (np.array2string(M, precision=6, prefix="K = ") for M in (self.K, self.L))
-        return f"K = {K}\nL = {L}\nAverage cost: {self.cost:.6g}"
+        return f"K = {K}\nL = {L}\nAverage cost: {self.cost:.6g}\n{setting(self.plant.dt)}"
 
 
 def mlqg(
@@ -183,5 +185,6 @@ def mlqg(
     )
     plant, (n, m) = _plant(model), model.B.shape
     covariance = block_diag(_checks.covariance(W, "W", n), _checks.covariance(V, "V", len(plant.C)))
-    K, L, cost = solve_compensator(plant, cost_of(Q, R, None, n, m).semidefinite(), covariance)
+    with model.explaining_noise():
+        K, L, cost = solve_compensator(plant, cost_of(Q, R, None, n, m).semidefinite(), covariance)
     return Compensator(K, L, cost, mnss(sys.A, sys.B, sys.C, sys.D, model.dt))

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from control import ControlArgument, ControlDimension, ControlPlot
+from control import ControlArgument, ControlDimension, ControlPlot, TransferFunction
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from . import _checks, _margin_plot, _printout
-from ._arguments import Model, parse, uncertain_model
+from ._arguments import Model, own_model, parse, with_any_states
 from ._boxes import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
 from ._design.largest import RTOL
 from ._family.blocks import growth_rates
@@ -27,8 +27,9 @@ from ._proof.shared import COROLLARIES
 from ._proof.small_gain import BallBracket, ball_bracket
 from ._regions import Region, region_of, require_method
 from ._results import Result, values_at
-from ._systems import hinting_timebase
+from ._systems import caution, hinting_timebase
 from ._uncertain import transformed
+from ._witness import doubt_rounding, witness
 from .ellipsoid import Ellipsoid
 from .errors import UnstableError
 from .noise import NoiseTerm
@@ -40,6 +41,8 @@ __all__ = ["RobustMargin", "robust_margin"]
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustMargin(Result):
     """A box of parameters on which a loop is proved stable. It prints as a table.
+
+    In an ``if``, it is false where a tolerance was asked for and is not proved.
 
     Attributes
     ----------
@@ -75,7 +78,8 @@ class RobustMargin(Result):
         Whether the box of scale 1 was asked for, with ``bounds=`` or by the Parameters' ranges.
     met : bool or None
         True if that box is proved, False if it holds `worst_case`, and None if that is undecided
-        or no box was asked for.
+        or no box was asked for. With `one_sided`, a range that reaches below its nominal value is
+        never proved whole.
     sides : ndarray or None
         With stated ranges, how far they reach below and above the nominal values, as two rows.
     is_undefined : bool
@@ -91,6 +95,9 @@ class RobustMargin(Result):
         that lies inside it.
     cost_bound : float or None
         From a design for an ellipsoid: no plant in that has a cost matrix with a larger trace.
+    is_borderline : bool
+        Whether `worst_case` is only known to be within rounding of the stability boundary. It then
+        refutes no tolerance.
     """
 
     scale: float
@@ -109,13 +116,31 @@ class RobustMargin(Result):
     is_time_varying: bool = False
     region: Ellipsoid | None = None
     cost_bound: float | None = None
+    is_borderline: bool = False
 
     @property
     def met(self) -> bool | None:
         """Whether the loop is stable on the whole box that was asked for, if that is known."""
         if not self.is_tolerance or self.is_first_order or self.scale < 1 < self.upper_scale:
             return None
-        return self.scale >= 1
+        if self.scale < 1:
+            return None if self.is_borderline else False
+        return None if self._is_half_covered else True
+
+    def __bool__(self) -> bool:
+        return bool(self.met) or not self.is_tolerance
+
+    @property
+    def _stated(self) -> Array:
+        """How far the box that was asked for reaches. `one_sided` does not shorten a range."""
+        record, reach = self.loop._record, self._reach.copy()
+        if self.sides is not None:
+            reach[0, record.own :] = record.sides()[0, record.own :]
+        return reach
+
+    @property
+    def _is_half_covered(self) -> bool:
+        return self.one_sided and bool(self._stated[0].any())
 
     @property
     def bounds(self) -> Array:
@@ -172,8 +197,9 @@ def _closed_system(model: Model, loop: Loop) -> MultNoiseStateSpace:
 
         idle = np.zeros((n, 1))
         record = transformed(closed, n, record)
-        record.nominal[:n, :n] = loop.F
-        return MultNoiseStateSpace(record, dt=model.dt)
+        nominal = record.nominal.copy()
+        nominal[:n, :n] = loop.F
+        return MultNoiseStateSpace(record._replace(nominal=nominal), dt=model.dt)
     pairs = zip(loop.directions, model.terms, strict=True)
     noise = [NoiseTerm(A, None, term.variance, term.name) for A, term in pairs]
     stored = record and record.stored()
@@ -184,25 +210,25 @@ def packaged(
     model: Model, box: Box, loop: Loop, found: Bracket, is_first_order: bool = False
 ) -> RobustMargin:
     """The public form of a bracket."""
-    sides, worst, is_undefined = box.sides[[loop.one_sided * 1, 1]], found.worst, False
-    if worst is not None:
-        is_undefined, worst = loop.plant.is_undefined(worst), loop.plant.deviations(worst)
+    sides, worst = box.sides[[loop.one_sided * 1, 1]], witness(model.whole_record, loop, found)
     scale, method, P = found.proof
+    doubt_rounding(found.rounding_effect, scale if box.is_tolerance else np.inf)
     return RobustMargin(
-        float(scale),
-        sides.min(0),
-        loop.one_sided,
-        method,
-        P,
-        worst,
-        found.upper,
-        _closed_system(model, loop.without_decay),
-        box.is_tolerance,
-        sides if box.is_stated else None,
-        is_undefined,
-        is_first_order,
-        float(f"{loop.plant.decay / model.period:.15g}"),
-        loop.plant.is_time_varying,
+        scale=float(scale),
+        weights=sides.min(0),
+        one_sided=loop.one_sided,
+        method=method,
+        P=P,
+        worst_case=None if worst is None else worst.mu,
+        upper_scale=np.inf if worst is None else worst.scale,
+        loop=_closed_system(model, loop.without_decay),
+        is_tolerance=box.is_tolerance,
+        sides=sides if box.is_stated else None,
+        is_undefined=worst is not None and worst.is_undefined,
+        is_first_order=is_first_order,
+        decay=float(f"{loop.plant.decay / model.period:.15g}"),
+        is_time_varying=loop.plant.is_time_varying,
+        is_borderline=worst is not None and worst.is_borderline,
     )
 
 
@@ -259,7 +285,7 @@ def _require_stable(loop: Loop, model: Model, is_closed: bool) -> None:
 
 def bracketed(system: MultNoiseStateSpace, box: Box, report: Report) -> RobustMargin:
     """The margin of a loop that a design has proved for the box, or with the box as its shape."""
-    model, _ = uncertain_model("margin", system, inputs=False)
+    model = own_model(system)
     ask = Ask.BOTH if box.is_tolerance else Ask.MARGIN
     found = margin(easiest_loop(model, box.sides), "auto", np.eye(len(model.A)), RTOL, ask, report)
     return packaged(model, box, Loop(uncertain_plant(model, box.sides, False), model.B.T), found)
@@ -342,6 +368,7 @@ def robust_margin(
     --------
     >>> print(mn.robust_margin(0.6, noise=mn.NoiseTerm(A=1, name="pole")))
     Stable for every constant |mu| < bound (proved by branch-and-bound)
+    Time base: discrete time
       term  weight     bound  unstable at
       pole       1  0.399999     0.400001
     Proved scale 0.399999, unstable at 0.400001 (gap 0.0001%)
@@ -350,6 +377,14 @@ def robust_margin(
     """
     is_closed = K is not None or len(args) > 1
     gain = {"K": K} if is_closed else {}
+    if len(args) == 1 and isinstance(args[0], TransferFunction):
+        args = (with_any_states(args[0], K, noise, Q),)
+        if _checks.flag(time_varying, "time_varying"):
+            caution(
+                "a transfer function says nothing of coefficients that vary in time, so this "
+                "margin is that of one realization, mn.ss(sys). Write the model in the states "
+                "that you mean, with mn.ss(A, B, C, D)"
+            )
     model, rest = parse(
         "robust_margin", args, noise, dt, inputs=is_closed, optional=gain, reading="uncertainty"
     )

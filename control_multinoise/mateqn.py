@@ -133,15 +133,16 @@ def _riccati(
             f"multiplicative noise. For an equation without noise, use ct.{name[1:]}"
         )
     _checks.square(nominal_of(A), "A")  # As in python-control, these two take no system.
-    model, _ = parse(name, (A, B), noise, None, inputs=True)
+    model, _ = parse(name, (A, B), noise, None, inputs=True, has_timebase=True)
     dynamics, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
     Q, R, S = weights
     cost = cost_of(Q, 1 if R is None else R, S, dynamics.n, dynamics.m, cross="S")
-    if mass is None:
+    if mass is not None:
+        dynamics, cost = mass.dynamics(dynamics), cost._replace(weight=mass.weight(cost.weight))
+    with model.explaining_noise():
         X, G = cost.minimized(dynamics, back_end(method))
+    if mass is None:
         return X, dynamics.poles(G), G
-    dynamics, cost = mass.dynamics(dynamics), cost._replace(weight=mass.weight(cost.weight))
-    X, G = cost.minimized(dynamics, back_end(method))
     return mass.solution(X), dynamics.poles(G), mass.gain(G)
 
 

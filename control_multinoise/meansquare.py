@@ -3,7 +3,7 @@
 from typing import Any
 
 from . import _checks
-from ._arguments import in_timebase, parse
+from ._arguments import in_timebase, parse, with_any_states
 from ._kernels import stability
 from ._kernels.continuation import noise_path
 from ._kernels.power import output_power
@@ -42,12 +42,15 @@ def is_mean_square_stable(sys: Any, *, noise: Any = None, dt: float | None = Non
     >>> mn.is_mean_square_stable(0.9, noise=mn.NoiseTerm(1, variance=0.25))
     False
     """
-    model, _ = parse("is_mean_square_stable", (sys,), noise, dt, inputs=False)
+    model, _ = parse(
+        "is_mean_square_stable", (with_any_states(sys, noise),), noise, dt, inputs=False
+    )
     return stability.is_stable(model.dynamics())
 
 
 def _rate(discrete: bool, sys: Any, noise: Any, dt: Any) -> float:
     name, twin = ("mean_square_radius", "mean_square_abscissa")[:: 1 if discrete else -1]
+    sys = with_any_states(sys, noise)
     model, _ = parse(name, (sys,), noise, dt, inputs=False, has_timebase=True)
     return stability.moment_rate(in_timebase(model, discrete, name, twin).dynamics())
 
@@ -95,7 +98,7 @@ def stability_limit(sys: Any, *, noise: Any = None, dt: float | None = None) -> 
     >>> mn.stability_limit(0.5, noise=mn.NoiseTerm(1, variance=0.25))
     3.0
     """
-    model, _ = parse("stability_limit", (sys,), noise, dt, inputs=False)
+    model, _ = parse("stability_limit", (with_any_states(sys, noise),), noise, dt, inputs=False)
     with hinting_timebase(model.A, model.dt):
         return stability.noise_limit(model.dynamics())
 
@@ -118,6 +121,7 @@ def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None
     >>> round(mn.stabilizability_limit([[1, 0.1], [0.5, 1]], [0, 0.1], noise=mass), 4)
     100.0
     """
+    args = tuple(with_any_states(each, noise) for each in args)
     model, _ = parse("stabilizability_limit", args, noise, dt, inputs=True)
     return path_limit(noise_path(model.dynamics()))
 
@@ -145,12 +149,12 @@ def mean_square_norm(sys: Any, *, noise: Any = None) -> float:
     >>> round(mn.mean_square_norm(sys), 9)
     2.0
     """
-    arguments = (state_space(sys),), noise, None
+    arguments = (state_space(with_any_states(sys, noise)),), noise, None
     model, _ = parse("mean_square_norm", *arguments, inputs=True, reading="noise and outputs")
     if not model.discrete and any(t.variance and (has_output(t) or t.B.any()) for t in model.terms):
         raise _checks.BadValue(
             "in continuous time, white noise on B times a white input, or white noise on C or D, "
             "has infinite power. Sample the system first, or put a filter there"
         )
-    with hinting_timebase(model.A, model.dt):
+    with model.explaining_noise(), hinting_timebase(model.A, model.dt):
         return output_power(*model.whole(), model.variances, len(model.A), model.discrete) ** 0.5

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from . import _checks, _wiring
+from ._arguments import with_any_states
 from ._kernels.dense import Array
 from ._systems import doubt_noise, state_space
 from ._transport import connected, is_declared, record_of, with_terms
@@ -124,7 +125,7 @@ def packet_loss(
     >>> mn.packet_loss(mn.mnss(2, 1), outputs=0.1, hold=True).state_labels
     ['x[0]', 'held y[0]']
     """
-    system = mnss(state_space(sys))
+    system = mnss(state_space(with_any_states(sys)))
     if not _checks.is_discrete(system.dt):
         raise _checks.BadValue("packets are lost in discrete time: sample the system first")
     if probability is None and outputs is None:

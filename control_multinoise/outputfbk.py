@@ -19,9 +19,10 @@ from ._design.structures import Compensators
 from ._design.tuning import MOST_STATES, MOST_UNKNOWNS, tune
 from ._digits import rounded_up
 from ._kernels.dense import gram_root
+from ._printout import setting
 from ._progress import reporting, stage
 from ._results import Result
-from ._systems import caution
+from ._systems import caution, hinting_design
 from .margins import RobustMargin, bracketed
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -58,7 +59,7 @@ class RobustCompensator(Result):
             f"Controller of order {self.system.nstates}\nWorst average cost: at most "
             f"{rounded_up(self.cost)} (proved), {self.attained:.6g} (attained)"
         )
-        return head if self.margin is None else f"{head}\n{self.margin}"
+        return f"{head}\n{setting(self.system.dt) if self.margin is None else self.margin}"
 
 
 def robust_lqg(
@@ -115,7 +116,8 @@ def robust_lqg(
     W, V = _checks.covariance(W, "W", n), _checks.covariance(V, "V", p)
     plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
     structure = Compensators(plant, [gram_root(X) for X in roots], order)
-    with reporting("robust_lqg", _checks.optional_flag(progress, "progress")) as report:
+    progress = _checks.optional_flag(progress, "progress")
+    with reporting("robust_lqg", progress) as report, hinting_design(model.dt):
         starts = output_feedback.starts(structure, cost, block_diag(W, V))
         found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
         controller = mnss(*structure.matrices(found.x), 0, model.dt)

@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import operator
-import sys
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import partial, singledispatch
 from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
-from control import ControlArgument, InputOutputSystem
+from control import ControlArgument, TransferFunction
 
 from . import _checks
 from ._family.expressions import scalars
 from ._family.expressions.node import Node, from_steps, labels_of, steps_of
 from ._family.expressions.scalars import Scalar
 from ._family.expressions.text import text
+from ._losses import callers
 from .errors import NotANumber
 
 __all__ = ["Parameter"]
@@ -29,7 +29,8 @@ def _scalar(value: Any) -> Scalar | None:
     return _checks.number(value, "a number in an expression") if is_number else None
 
 
-def _wrapped(x: Scalar) -> Any:
+def expression_of(x: Scalar) -> Any:
+    """A node as the Parameter or the expression that it stands for; a number as it is."""
     if not isinstance(x, Node):
         return x
     return x.data[0] if x.op == "variable" else object.__new__(Expression)._holding(x)
@@ -50,21 +51,28 @@ _ARITHMETIC: dict[Any, Callable[[Scalar, Scalar], Scalar]] = {
 }
 
 
+@singledispatch
+def with_system(other: Any, operation: Any, order: int, expression: Expression) -> Any:
+    """Arithmetic with what is no number. The modules that know systems register theirs.
+
+    `order` is 1 if the expression stands on the left, and -1 if on the right.
+    """
+    return NotImplemented
+
+
 def _operator(operation: Any, order: int) -> Callable[[Expression, Any], Any]:
     def method(self: Expression, other: Any) -> Any:
-        if isinstance(other, InputOutputSystem) and operation is not operator.pow:
-            from .statesp import with_gain  # That module builds on this one.
-
-            return with_gain(operation, *(self, other)[::order])
-        if (x := _scalar(other)) is None:
+        if (x := _scalar(other)) is not None:
+            return expression_of(_ARITHMETIC[operation](*(self._node, x)[::order]))
+        if operation is operator.pow:
             return NotImplemented
-        return _wrapped(_ARITHMETIC[operation](*(self._node, x)[::order]))
+        return with_system(other, operation, order, self)
 
     return method
 
 
 def _function(name: str) -> Callable[[Expression], Any]:
-    return lambda self: _wrapped(scalars.function(name, self._node))
+    return lambda self: expression_of(scalars.function(name, self._node))
 
 
 class Expression:
@@ -129,9 +137,10 @@ class Expression:
     def __float__(self) -> NoReturn:
         raise NotANumber(
             f"{self} is uncertain, so it cannot become a number. Use np.sin and the like in place "
-            "of math.sin; mn.mnss and mn.mntf in place of ct.ss and ct.tf; mn.mnss(..., E=M) in "
-            "place of an inverse of M; and a list or dtype=object in place of an array of floats. "
-            "Its nominal value is .nominal"
+            "of math.sin; mn.ss and mn.tf (or mn.mnss and mn.mntf) in place of ct.ss and ct.tf; "
+            "mn.ss(G) * M where a plain system G meets a matrix M of Parameters; mn.ss(..., E=M) "
+            "in place of an inverse of M; and a list or dtype=object in place of an array of "
+            "floats. Its nominal value is .nominal"
         )
 
     __int__ = __complex__ = __float__
@@ -152,11 +161,28 @@ class Expression:
 
     arcsin = arccos = arctan = arctan2 = arcsinh = arccosh = arctanh = hypot = cbrt = _unknown
 
-    def __getattribute__(self, name: str) -> Any:
-        # ct.tf never converts a coefficient. Its isinstance test is the only chance to explain.
-        if name == "__class__" and _is_called_by_tf():
-            float(self)
-        return object.__getattribute__(self, name)
+    # python-control neither converts an operand that it does not know, nor defers to it. Its
+    # isinstance tests, which ask for __class__, are the only chance to explain or to step in.
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        match callers():
+            case ("_convert_to_transfer_function", "__truediv__"):
+                return TransferFunction
+            case ("_clean_part", *_):
+                float(self)
+            case ("feedback",):
+                raise ValueError(
+                    f"ct.feedback cannot take the uncertain gain {self} with a plain system, or as "
+                    "its first argument: write mn.feedback"
+                )
+        return type(self)
+
+    def __getattr__(self, name: str) -> Any:
+        # H / p: for a divisor with two inputs, python-control gives way to our __rtruediv__.
+        if name in ("issiso", "ninputs") and callers()[:1] == ("__truediv__",):
+            return 2 if name == "ninputs" else lambda: False
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(
@@ -180,13 +206,6 @@ class Expression:
 
     def __repr__(self) -> str:
         return text(self._node)
-
-
-def _is_called_by_tf() -> bool:
-    caller = sys._getframe(1).f_back
-    if caller is None or caller.f_globals.get("__name__") != "control.xferfcn":
-        return False
-    return caller.f_code.co_name in ("_clean_part", "<listcomp>")
 
 
 def _pair(value: Any, name: str) -> tuple[float, float]:
@@ -242,15 +261,16 @@ class Parameter(Expression):
     >>> m = mn.Parameter("m", 2, percent=25)
     >>> m.range, (10 / m).nominal
     ((1.5, 2.5), 5.0)
-    >>> mn.mnss(-10 / m, 1 / m, dt=0).at(m=2.5).A
+    >>> mn.ss(-10 / m, 1 / m).at(m=2.5).A
     array([[-4.]])
     """
 
-    __slots__ = ("name", "nominal", "range", "variance")
+    __slots__ = ("_has_own_variance", "name", "nominal", "range", "variance")
     name: str
     nominal: float
     range: tuple[float, float] | None
     variance: float
+    _has_own_variance: bool
 
     def __init__(
         self,
@@ -266,21 +286,19 @@ class Parameter(Expression):
             raise ControlArgument(f'a Parameter begins with its name, such as "m", not {name!r}')
         nominal = _checks.number(nominal, "nominal")
         ends = _range(nominal, range, percent, plusminus)
+        object.__setattr__(self, "_has_own_variance", variance is not None)
         if variance is None:
             variance = 0.0 if ends is None else (ends[1] - ends[0]) * (ends[1] - ends[0]) / 12
         if (variance := _checks.number(variance, "variance")) < 0:
             raise _checks.BadValue(f"variance must not be negative, but is {variance:g}")
-        for slot, value in zip(
-            Parameter.__slots__, (str(name), nominal, ends, variance), strict=True
-        ):
+        fields = {"name": str(name), "nominal": nominal, "range": ends, "variance": variance}
+        for slot, value in fields.items():
             object.__setattr__(self, slot, value)
         self._holding(scalars.variable(self, nominal))
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
-        return partial(Parameter, range=self.range, variance=self.variance), (
-            self.name,
-            self.nominal,
-        )
+        variance = self.variance if self._has_own_variance else None
+        return partial(Parameter, range=self.range, variance=variance), (self.name, self.nominal)
 
     def __str__(self) -> str:
         return self.name

@@ -12,9 +12,11 @@ from control import ControlArgument, ControlDimension, ControlPlot, TimeResponse
 from numpy.typing import ArrayLike
 
 from . import _checks, _plots
+from ._arguments import with_any_states
 from ._experiment import experiment, refuse_steps
 from ._kernels import moments, paths
 from ._kernels.dense import Array, gram_root, is_finite, quiet
+from ._printout import setting
 from ._results import Result
 from ._wiring import signals
 
@@ -41,7 +43,7 @@ _DISTRIBUTIONS = {
 }
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class MomentResponse(Result):
     """The exact mean and covariance over time. It unpacks as ``time, mean, covariance``.
 
@@ -53,6 +55,8 @@ class MomentResponse(Result):
     output_mean, output_covariance : ndarray
         The same of the output.
     output_labels : list of str
+    dt : float, True or None
+        The system's time base. It is None in a result that was stored without it.
     """
 
     time: Array
@@ -61,6 +65,14 @@ class MomentResponse(Result):
     output_mean: Array
     output_covariance: Array
     output_labels: list[str]
+    dt: Any = None
+
+    def __repr__(self) -> str:
+        head = (
+            f"Mean and covariance of {len(self.mean)} states and {len(self.output_mean)} outputs, "
+            f"at {len(self.time)} times from {self.time[0]:g} to {self.time[-1]:g}"
+        )
+        return head if self.dt is None else f"{head}\n{setting(self.dt)}"
 
     def __iter__(self) -> Iterator[Array]:
         return iter((self.time, self.mean, self.covariance))
@@ -113,6 +125,11 @@ class MonteCarloResponse(TimeResponseData):
         return _plots.response(
             ax, title, self.t, self.output_labels, self.y.mean(1), band, self.y[:, :shown], style
         )
+
+
+def _unless_zero(state: Any) -> Any:
+    """None for the one initial state that means the same in all coordinates."""
+    return None if np.isscalar(state) and state == 0 else state
 
 
 def _refuse_size(numbers: int, advice: str) -> None:
@@ -171,6 +188,7 @@ def moment_response(
     >>> response.mean[0, ::25].round(2), response.covariance[0, 0, ::25].round(2)
     (array([1.  , 0.07, 0.01]), array([ 0.  ,  4.29, 18.42]))
     """
+    sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
     run = experiment("moment_response", sys, timepts, inputs, initial_state, noise, K, W, V)
     (n, m), dynamics = run.model.B.shape, run.dynamics()
     _refuse_size(len(run.times) * (run.stride * n**2 + sys.noutputs**2), "time points")
@@ -201,6 +219,7 @@ def moment_response(
         mean.T,
         np.moveaxis(spread, 0, 2),
         signals(sys)["outputs"],
+        True if run.model.dt is None else run.model.dt,
     )
 
 
@@ -283,6 +302,7 @@ def monte_carlo_response(
     (1, 200, 51)
     """
     trials = _checks.count(trials, "trials", 1, _MAX_TRIALS)
+    sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
     run = experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise, K, W, V)
     model, times = run.model, run.times
     n, m = model.B.shape

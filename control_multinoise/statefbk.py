@@ -83,7 +83,8 @@ def mlqr(
     if integral_action is not None:
         C = _checks.matrix(integral_action, "integral_action", None, dynamics.n)
         dynamics = _with_integrators(dynamics, C)
-    S, K = cost_of(Q, R, N, dynamics.n, dynamics.m).minimized(dynamics, back_end(method))
+    with model.explaining_noise():
+        S, K = cost_of(Q, R, N, dynamics.n, dynamics.m).minimized(dynamics, back_end(method))
     return K, S, dynamics.poles(K)
 
 

@@ -2,45 +2,43 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Callable
 from functools import partial
 from html import escape
 from typing import Any
 
 import numpy as np
-from control import (
-    ControlArgument,
-    InputOutputSystem,
-    StateSpace,
-    TransferFunction,
-    ss,
-)
+from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction, config
 from numpy.typing import ArrayLike
 
-from . import _checks, _construction, _printout, _wiring
+from . import _checks, _construction, _operations, _printout, _wiring
+from ._algebra import formula
+from ._base import UncertainSystem
+from ._kernels.dense import Array
+from ._losses import warn_of_loss
+from ._operands import NOT_THE_NOMINAL, realized
 from ._sampling import sampled
-from ._systems import agreed_timebase, doubt_timebase, initialize, state_space, timebase_hint
-from ._transport import connected, has_terms, record_of, under_gain, with_integrators
-from ._uncertain import Uncertain
+from ._systems import (
+    agreed_timebase,
+    doubt_default_timebase,
+    doubt_timebase,
+    initialize,
+    state_space,
+    timebase_hint,
+)
+from ._transport import record_of, under_gain, with_integrators
+from ._uncertain import Uncertain, with_values
 from .noise import NoiseTerm
-from .parameters import Expression, Parameter, entries, nominal_of
+from .parameters import nominal_of
 
-__all__ = ["MultNoiseStateSpace", "mnss"]
-
-# Each sample is a system of its own, which takes a third of a millisecond and some memory.
-_MOST_SAMPLES = 10**5
-# python-control forms a power by recursion, one level for each factor.
-_HIGHEST_POWER = 500
-_NOT_THE_NOMINAL = "A result for sys.nominal would say nothing about the noisy system"
+__all__ = ["MultNoiseStateSpace", "mnss", "ss"]
 
 
-class MultNoiseStateSpace(StateSpace):
+class MultNoiseStateSpace(UncertainSystem, StateSpace):
     """MultNoiseStateSpace(A, B, C, D[, dt], noise=...) or MultNoiseStateSpace(sys, noise=...)
 
     The system ``x[t+1] = A x + B u + sum_k w_k[t] (A_k x + B_k u)``, ``y = C x + D u``, or with
     ``dt=0`` its Ito counterpart. Unlike `control.StateSpace`, bare matrices are **discrete-time**
-    unless ``dt=0`` is given. `mnss` is the usual way to make one.
+    unless ``dt=0`` is given. `ss` and `mnss` are the usual ways to make one.
 
     The matrices may hold expressions of `Parameter` objects. Arithmetic, `feedback`, `append`,
     `lft`, indexing and `sample` carry all that along, exactly. Two noisy operands have independent
@@ -66,14 +64,28 @@ class MultNoiseStateSpace(StateSpace):
         for key in ("inputs", "outputs", "states", "input", "output", "state"):
             if isinstance(kwargs.get(key), (int, np.integer)):
                 _checks.count(kwargs[key], key, 0, _checks.MAX_DIMENSION)
+        is_timeless = len(args) == 4 and "dt" not in kwargs
         record = _read(args, noise, kwargs)
         record = record if dependence is None else record.restored(dependence)
         record = record if E is None else _construction.with_mass(record, E)
+        if is_timeless and record.n and record.parameters and dependence is None:
+            doubt_default_timebase(record)
         if prunes and record.terms:
             raise _checks.BadValue("remove_useless_states would part the states from their noise")
         initialize(self, record.matrices(), remove_useless_states=prunes, **kwargs)
         self._record = record._replace(n=self.nstates)
+        self._formula: formula.Formula | None = None
         self._made_with = {*vars(self), "_made_with", "_current_params"}
+
+    @property
+    def D(self) -> Array:
+        """The nominal feedthrough matrix."""
+        warn_of_loss(self, lambda: self._record.names)
+        return self._D
+
+    @D.setter
+    def D(self, matrix: Array) -> None:
+        self._D = matrix
 
     @property
     def noise(self) -> tuple[NoiseTerm, ...]:
@@ -85,11 +97,6 @@ class MultNoiseStateSpace(StateSpace):
         return self._record.terms
 
     @property
-    def parameters(self) -> dict[str, Parameter]:
-        """The Parameters, by name."""
-        return {each.name: each for each in self._record.parameters}
-
-    @property
     def nominal(self) -> StateSpace:
         """The plain `control.StateSpace`, without the noise."""
         return self._plain(record_of(self), None if self._generic_name_check() else self.name)
@@ -98,52 +105,6 @@ class MultNoiseStateSpace(StateSpace):
     def first_order(self) -> MultNoiseStateSpace:
         """The system that is affine in each term, with the directions of `noise`."""
         return self._like(record_of(self).first_order())
-
-    def perturbed(self, mu: ArrayLike | dict[str, float]) -> StateSpace:
-        """The plain system in which term k deviates by the constant ``mu[k]``.
-
-        `mu` may be a dict by name, whose missing terms stay nominal.
-
-        Examples
-        --------
-        >>> mn.mnss(0.5, 1, noise=mn.NoiseTerm(A=2)).perturbed(0.1).A
-        array([[0.7]])
-        """
-        record = record_of(self)
-        mu = _checks.per_term(mu, "mu", record.names)
-        return self._plain(record._replace(nominal=record.at(mu, record.centres + mu)))
-
-    def at(self, /, **values: float) -> StateSpace:
-        """The plain system with these values of its Parameters, and the nominal ones of the rest.
-
-        Examples
-        --------
-        >>> m, k = mn.Parameter("m", 1, percent=20), mn.Parameter("k", 4, percent=10)
-        >>> mn.mnss([[0, 1], [-k / m, 0]], [0, 1 / m], dt=0).at(m=0.8).A[1]
-        array([-5.,  0.])
-        """
-        record = record_of(self)
-        given = _checks.per_term(values, "at", names := record.names)
-        given = np.where([name in values for name in names], given, record.centres)
-        return self._plain(record._replace(nominal=record.at(given - record.centres, given)))
-
-    def samples(self, count: int, rng: Any = None) -> list[StateSpace]:
-        """Plain systems for `control.step_response` or `control.bode_plot`. They prove nothing.
-
-        Each Parameter is drawn uniformly from its range, and each NoiseTerm from within one
-        standard deviation. `rng` is a `numpy.random.Generator` or a seed.
-
-        Examples
-        --------
-        >>> tau = mn.Parameter("tau", 1, percent=50)
-        >>> len(ct.step_response(mn.mntf(1, [tau, 1], 0).samples(20, rng=0)))
-        20
-        """
-        record = record_of(self)
-        most = min(_MOST_SAMPLES, _checks.MAX_ENTRIES // (record.nominal.size or 1))
-        count, rng = _checks.count(count, "count", 0, most), np.random.default_rng(rng)
-        below, above = record.sides()
-        return [self.perturbed(rng.uniform(-below, above)) for _ in range(count)]
 
     def closed_loop(
         self, K: ArrayLike, *, integral_action: ArrayLike | None = None
@@ -176,90 +137,44 @@ class MultNoiseStateSpace(StateSpace):
         system = object.__new__(StateSpace)
         initialize(system, record.matrices(), dt=self.dt, remove_useless_states=False, **options)
         system._is_noise_free = True  # On purpose, so that no function warns of lost noise.
+        system._frozen = record.frozen
         return system
 
-    # Interconnections
+    def _terms(self) -> Uncertain:
+        return self._record
 
-    def __neg__(self) -> MultNoiseStateSpace:
-        return _connect(operator.neg, self)
+    @property
+    def _has_terms(self) -> bool:
+        return bool(self._record.terms)
 
-    def __add__(self, other: Any) -> MultNoiseStateSpace:
-        return _connect(operator.add, self, other)
+    def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> StateSpace:
+        record = record_of(self)
+        frozen = tuple(sorted({*record.frozen, *frozen}))
+        return self._plain(record._replace(nominal=record.at(mu, values), frozen=frozen))
 
-    def __radd__(self, other: Any) -> MultNoiseStateSpace:
-        return _connect(operator.add, other, self)
+    def _with_numbers(self, values: dict[Any, float]) -> MultNoiseStateSpace:
+        return self._like(with_values(record_of(self), values))
 
-    def __sub__(self, other: Any) -> MultNoiseStateSpace:
-        return _connect(operator.sub, self, other)
-
-    def __rsub__(self, other: Any) -> MultNoiseStateSpace:
-        return _connect(operator.sub, other, self)
-
-    def __mul__(self, other: Any) -> MultNoiseStateSpace:
-        if isinstance(other, Expression):  # As a number does, it scales every input.
-            other = np.eye(self.ninputs) * other
-        return _connect(operator.mul, self, other)
-
-    def __rmul__(self, other: Any) -> MultNoiseStateSpace:
-        return (
-            self * other if isinstance(other, Expression) else _connect(operator.mul, other, self)
-        )
-
-    def __truediv__(self, other: Any) -> MultNoiseStateSpace:
-        if entries(other) is not None:
-            return self * (1 / (other if isinstance(other, Expression) else np.asarray(other)))
-        if not (self.noise or has_terms(other)):
-            return _connect(operator.truediv, self, other)
-        if isinstance(other, StateSpace):
-            other = _wrapped(other)
-        elif not isinstance(other, InputOutputSystem):
-            other = _checks.real_array(other, "the divisor")
-        return self * (1 / other)
-
-    def __rtruediv__(self, other: Any) -> MultNoiseStateSpace:
-        if has_terms(other) or entries(other) is not None:
-            return (self**-1).__rmul__(other)
-        self._refuse("an inverse")
-        return _connect(operator.truediv, other, self)
-
-    def __pow__(self, other: int) -> MultNoiseStateSpace:
-        """A power has one operand, so all its factors share each term."""
-        if type(other) is not int:
-            raise _checks.BadValue(f"Exponent must be an integer, not {other!r}")
-        _checks.count(abs(other), "the exponent", 0, _HIGHEST_POWER)
-        _checks.refuse_oversize((abs(other) * self.nstates,) * 2, "the power")
-        if other < 0:
-            self._refuse("an inverse")
-        if other == 1:
-            return MultNoiseStateSpace(self)
-        return _connect(lambda system: system**other, self)
+    def _as_formula(self) -> formula.Formula:
+        """The formula that made it; or itself as one block, if its matrices were written to."""
+        record = record_of(self)
+        if not np.array_equal(record.nominal, self._record.nominal):
+            self._record, self._formula = record, None
+        if self._formula is None:
+            self._formula = formula.system(record)
+        return self._formula
 
     def __getitem__(self, key: Any) -> MultNoiseStateSpace:
-        return _connect(lambda system: system[key], self)
-
-    def feedback(self, other: Any = 1, sign: float = -1) -> MultNoiseStateSpace:
-        """As `control.StateSpace.feedback`, with the noise of both systems."""
-        return _connect(lambda first, second: first.feedback(second, sign), self, other)
-
-    def append(self, other: Any) -> MultNoiseStateSpace:
-        """As `control.StateSpace.append`, with the noise of both systems."""
-        return _connect(StateSpace.append, self, other)
-
-    def lft(self, other: Any, nu: int = -1, ny: int = -1) -> MultNoiseStateSpace:
-        """As `control.StateSpace.lft`, with the noise of both systems."""
-        return _connect(lambda first, second: first.lft(second, nu, ny), self, other)
+        return _operations.connect(lambda system: system[key], self)
 
     def minreal(self, tol: float = 0.0) -> MultNoiseStateSpace:
         """Refused for a system with noise, which can excite the states that would be removed."""
-        self._refuse("minreal")
-        return _wrapped(self.nominal.minreal(tol))
-
-    def _refuse(self, what: str) -> None:
         if self.noise:
             raise ValueError(
-                f"{what} cannot carry multiplicative noise, so write the model without it. "
-                f"{_NOT_THE_NOMINAL}"
+                "minreal cannot carry multiplicative noise, so write the model without it. "
+                + NOT_THE_NOMINAL
             )
+        return _operations.connect(lambda system: system.minreal(tol), self)
 
     def sample(
         self,
@@ -325,17 +240,30 @@ class MultNoiseStateSpace(StateSpace):
         return f"{type(self).__name__}(\n" + "\n".join(lines) + ")"
 
     def __str__(self) -> str:
-        return f"{super().__str__()}\n\n{_printout.terms(self._record)}"
+        return f"{super().__str__()}\n\n{_printout.system(self._record, self.dt)}"
 
     def _repr_html_(self) -> str:
         nominal = super()._repr_html_() or escape(self._repr_info_())
-        return f"{nominal}\n<pre>{escape(_printout.terms(self._record))}</pre>"
+        return f"{nominal}\n<pre>{escape(_printout.system(self._record, self.dt))}</pre>"
+
+
+_operations.CLASSES[StateSpace] = MultNoiseStateSpace
 
 
 def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncertain:
     """The record of a constructor's arguments. The time base and names go into `options`."""
     if len(args) == 1 and isinstance(args[0], Uncertain):
         return args[0]
+    if len(args) == 1 and isinstance(args[0], TransferFunction):
+        H, method = args[0], options.pop("method", None)
+        if noise is not None:
+            raise ControlArgument(
+                "noise directions refer to states, and a transfer function has none: give the "
+                "model as a StateSpace system, or write its coefficients with Parameters"
+            )
+        record = realized(H, method=method)
+        doubt_timebase(H, options.get("dt", H.dt) if record.n else 0)
+        args = (MultNoiseStateSpace(record, dt=H.dt, name=H.name, **_wiring.ports(H)),)
     if len(args) == 1:
         system = state_space(args[0])
         options["dt"] = agreed_timebase(system.dt, options.get("dt"))
@@ -360,74 +288,13 @@ def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncerta
     return _construction.with_noise(record, noise)
 
 
-def _wrapped(system: StateSpace) -> MultNoiseStateSpace:
-    """An operand or a result as one of ours. Its time base is not in doubt: a user gave none."""
-    options = {"name": system.name, "params": system.params, **_wiring.signals(system)}
-    return MultNoiseStateSpace(record_of(system), dt=system.dt, **options)
-
-
-def _operand(value: Any) -> Any:
-    if isinstance(value, TransferFunction):
-        return ss(value, remove_useless_states=False)
-    if isinstance(value, StateSpace):
-        return value
-    if isinstance(value, InputOutputSystem):
-        # Not a TypeError, which control.feedback would swallow.
-        raise ValueError(
-            f"a connection with a {type(value).__name__} cannot carry multiplicative noise, so "
-            f"give that part as a StateSpace system. {_NOT_THE_NOMINAL}"
-        )
-    if (found := entries(value)) is not None:
-        return MultNoiseStateSpace([], [], [], found)
-    array = _checks.real_array(value, "the other operand", limited=True)
-    return array.item() if array.ndim == 0 else array
-
-
-def _connect(operation: Callable[..., Any], *operands: Any) -> MultNoiseStateSpace:
-    if not any(has_terms(x) or entries(x) is not None for x in operands):
-        # With no noise to keep, the result is python-control's own, whatever its class.
-        plain = (x.nominal if isinstance(x, MultNoiseStateSpace) else x for x in operands)
-        result = operation(*(np.array(x) if isinstance(x, (list, tuple)) else x for x in plain))
-        return _wrapped(result) if isinstance(result, StateSpace) else result
-    operands = tuple(map(_operand, operands))
-    timebases = [x.dt for x in operands if isinstance(x, StateSpace)]
-    if any(dt is True for dt in timebases) and 0 in timebases:
-        raise ValueError("Systems have incompatible timebases" + timebase_hint(True))
-    wiring, like = _wiring.traced(operation, operands)
-    none = Uncertain(np.empty((0, 0)), 0)
-    record = connected(
-        wiring, [record_of(x) if isinstance(x, StateSpace) else none for x in operands]
-    )
-    name = None if like._generic_name_check() else like.name
-    labels = _wiring.signals(like, "input", "output")
-    return MultNoiseStateSpace(record, dt=like.dt, name=name, **labels)
-
-
-def with_gain(operation: Callable[[Any, Any], Any], first: Any, second: Any) -> Any:
-    """Arithmetic between an expression and a system, in either order."""
-    if operation is operator.truediv:
-        return with_gain(operator.mul, first, 1 / second)
-    system = second if isinstance(first, Expression) else first
-    if isinstance(system, TransferFunction):
-        try:
-            system = ss(system)
-        except ValueError:
-            raise ValueError(
-                "a Parameter can only meet a proper transfer function, so it cannot stand in a "
-                "polynomial in s. Write the coefficients instead, as in mn.mntf([1], [m, c, k], 0)"
-            ) from None
-    system = _wrapped(_operand(system))
-    if isinstance(first, Expression):
-        return getattr(system, f"__r{operation.__name__}__")(first)
-    return operation(system, second)
-
-
 def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoiseStateSpace:
     """mnss(A, B[, C, D[, dt]], noise=...) or mnss(sys, noise=...)
 
     Make a `MultNoiseStateSpace`, as `control.ss` makes a `StateSpace`. With only A and B, the
     outputs are the states. Bare matrices are **discrete-time** unless ``dt=0`` is given, where
-    `control.ss` defaults to continuous time. They may hold expressions of `Parameter` objects.
+    `ss` and `control.ss` default to continuous time. They may hold expressions of `Parameter`
+    objects. `sys` may be a transfer function.
 
     Parameters
     ----------
@@ -449,3 +316,46 @@ def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoi
         if "states" in kwargs:
             kwargs.setdefault("outputs", kwargs["states"])
     return MultNoiseStateSpace(*args, noise=noise, E=E, **kwargs)
+
+
+def ss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoiseStateSpace:
+    """ss(A, B[, C, D[, dt]]) or ss(sys)
+
+    A state-space system whose matrices may hold Parameters. It has the call forms and the defaults
+    of `control.ss`, so it is **continuous-time** unless `dt` says otherwise.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like
+        Of numbers and expressions of `Parameter` objects. With only A and B, the outputs are the
+        states.
+    dt : float or True, optional
+        The sampling period of a discrete-time system.
+    sys : StateSpace or TransferFunction
+        Uncertain or plain. A transfer function must be proper.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+    E : array_like, optional
+        An invertible mass matrix, as in ``E x' = A x + B u``. It may hold Parameters too.
+    **kwargs
+        As for `control.ss`: `name`, `inputs`, `outputs`, `states`.
+
+    Returns
+    -------
+    MultNoiseStateSpace
+
+    See Also
+    --------
+    tf : The same for a transfer function.
+    mnss : The same with discrete time as the default, as in the paper.
+
+    Examples
+    --------
+    >>> m, k = mn.Parameter("m", 1, percent=20), mn.Parameter("k", 4, percent=10)
+    >>> spring = mn.ss([[0, 1], [-k / m, 0]], [0, 1 / m], [1, 0], 0)
+    >>> spring.dt, list(spring.parameters)
+    (0, ['k', 'm'])
+    """
+    is_bare = len(args) in (2, 4) and not isinstance(args[0], InputOutputSystem)
+    if is_bare and "dt" not in kwargs and _checks.real_array(nominal_of(args[0]), "A").size:
+        kwargs["dt"] = config.defaults["control.default_dt"]
+    return mnss(*args, noise=noise, E=E, **kwargs)

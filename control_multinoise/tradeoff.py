@@ -14,6 +14,7 @@ from ._digits import rounded_down
 from ._kernels.dense import Array
 from ._progress import reporting
 from ._results import Result
+from ._systems import timebase_name
 from .design import RobustDesign, design_problem
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
@@ -60,7 +61,8 @@ class RobustTradeoff(Result):
     def __repr__(self) -> str:
         pairs = enumerate(zip(self.scales, self.costs, strict=True))
         rows = (f"{k:6}  {rounded_down(scale):>12}  {cost:12.6g}" for k, (scale, cost) in pairs)
-        return "\n".join(("design  proved scale  nominal cost", *rows))
+        timebase = timebase_name(self.designs[0].margin.loop.dt)
+        return "\n".join((f"design  proved scale  nominal cost  ({timebase})", *rows))
 
     def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
         """Plot the nominal cost against the proved margin. Other arguments style the line."""

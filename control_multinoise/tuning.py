@@ -8,15 +8,16 @@ import numpy as np
 from control import ControlArgument, ControlDimension
 
 from . import _checks
-from ._arguments import uncertain_model
+from ._arguments import own_model, uncertain_model, with_any_states
 from ._boxes import served_box, uncertain_system
 from ._design.structures import Tunables
 from ._design.tuning import MOST_STATES, MOST_UNKNOWNS, tune
 from ._digits import rounded_down, rounded_up
 from ._family.expressions.varying import pattern
+from ._printout import setting
 from ._progress import reporting, stage
 from ._results import Result
-from ._systems import caution
+from ._systems import LOST_NOISE, caution, hinting_design
 from ._uncertain import Uncertain, with_values
 from ._wiring import signals
 from .margins import RobustMargin, bracketed
@@ -79,7 +80,8 @@ class RobustTuning(Result):
         lines.append(f"{_OBJECTIVES[self.goal]}: {bound} (proved), {self.attained:.6g} (attained)")
         if self.runaway:
             lines.append(_runaway(self.runaway))
-        return "\n".join(lines if self.margin is None else [*lines, str(self.margin)])
+        about = setting(self.loop.dt, self.loop._record.frozen)
+        return "\n".join([*lines, about if self.margin is None else str(self.margin)])
 
 
 def _runaway(names: tuple[str, ...]) -> str:
@@ -96,11 +98,16 @@ def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
     for item in (x for each in items for x in np.asarray(each, object).flat):
         if not isinstance(item, (str, Parameter)):
             raise ControlArgument(f"tunable must hold Parameters or their names, not {item!r}")
-        if (own := known.get(str(item))) is None or (isinstance(item, Parameter) and item != own):
+        if (own := known.get(str(item))) is None:
             raise _checks.BadValue(
                 f"{item!r} is not in the loop, whose Parameters are: {', '.join(known) or 'none'}. "
-                "python-control drops them in H * sys and ct.feedback(G, sys) for a plain H or G; "
-                "write mn.mnss(ct.ss(H)) and mn.mnss(G) there"
+                f"If it should be: {LOST_NOISE}"
+            )
+        if isinstance(item, Parameter) and item != own:
+            raise _checks.BadValue(
+                f"{item!r} is not in the loop, which holds a different Parameter of the same name: "
+                f"{own!r}. If it was redefined after the loop was built, build the loop again; or "
+                f"pass the name {own.name!r} to tune the old one"
             )
         chosen[own.name] = own
     _checks.count(len(chosen), "the number of tunable Parameters", 1, MOST_UNKNOWNS)
@@ -127,7 +134,7 @@ def robust_tune(
 
     Parameters
     ----------
-    loop : StateSpace
+    loop : StateSpace or MultNoiseTransferFunction
         The closed loop, from the inputs to the outputs whose gain counts.
     tunable : Parameter, str, or a sequence or array of those
     objective : {"hinf", "h2", "decay", "margin"}
@@ -161,10 +168,8 @@ def robust_tune(
     >>> round(tuned.values["k"], 2), round(tuned.objective, 4)
     (0.82, 1.5651)
     """
-    aim, (model, record) = (
-        _checks.choice(objective, "objective", _OBJECTIVES),
-        uncertain_model("robust_tune", loop),
-    )
+    aim, loop = _checks.choice(objective, "objective", _OBJECTIVES), with_any_states(loop)
+    model, record = uncertain_model("robust_tune", loop)
     chosen, names = _chosen(record, tunable), signals(loop)
     _checks.count(record.n, "the number of states", 1, MOST_STATES)
 
@@ -173,9 +178,9 @@ def robust_tune(
         return MultNoiseStateSpace(with_values(record, values), dt=model.dt, **names)
 
     start = np.array([each.nominal for each in chosen])
-    rest = uncertain_model("robust_tune", fixed(start))
-    box = served_box(rest[0], bounds)
-    system = uncertain_system(model, box.sides)._replace(labels=rest[1].labels)
+    rest = own_model(fixed(start), inputs=True)
+    box = served_box(rest, bounds)
+    system = uncertain_system(model, box.sides)._replace(labels=rest.whole_record().labels)
     if aim == "margin" and not box.sides.any():
         raise _checks.BadValue('objective="margin" needs something uncertain that is not tunable')
     if aim in ("hinf", "h2") and not (loop.ninputs and loop.noutputs):
@@ -191,7 +196,8 @@ def robust_tune(
         np.random.default_rng(0 if rng is None else rng),
     )
     with reporting("robust_tune", _checks.optional_flag(progress, "progress")) as report:
-        found = tune(structure, aim, "slowness", [start], rng, stage(report, 0, 0.9))
+        with hinting_design(model.dt):
+            found = tune(structure, aim, "slowness", [start], rng, stage(report, 0, 0.9))
         tuned = fixed(found.x)
         margin = bracketed(tuned, box, stage(report, 0.9, 1)) if box.sides.any() else None
     figures = [x / (model.period if aim == "decay" else 1) for x in (found.proved, found.attained)]

@@ -7,7 +7,7 @@ import numpy as np
 from control import ControlDimension, ControlPlot
 
 from . import _checks, _gain_plot, _printout
-from ._arguments import uncertain_model
+from ._arguments import uncertain_model, with_any_states
 from ._boxes import easiest_loop, served_box, uncertain_system
 from ._kernels.dense import Array
 from ._kernels.stability import require_stable
@@ -17,8 +17,9 @@ from ._proof.gain import gain_bracket
 from ._proof.margin import verdict
 from ._results import Result, values_at
 from ._systems import hinting_timebase
-from ._uncertain import Uncertain
+from ._uncertain import Uncertain, before_sampling
 from ._wiring import signals
+from ._witness import doubt_rounding, witness
 from .errors import UnstableError
 from .statesp import MultNoiseStateSpace
 
@@ -28,6 +29,8 @@ __all__ = ["WorstCaseGain", "worst_case_gain"]
 @dataclass(frozen=True, eq=False, repr=False)
 class WorstCaseGain(Result):
     """The largest norm of a system over a box, bracketed from both sides.
+
+    In an ``if``, it is false where no upper bound is proved.
 
     Attributes
     ----------
@@ -59,6 +62,9 @@ class WorstCaseGain(Result):
     p: Any
     system: MultNoiseStateSpace
     sides: Array
+
+    def __bool__(self) -> bool:
+        return bool(self.upper < np.inf)
 
     @property
     def gap(self) -> float:
@@ -111,7 +117,7 @@ def worst_case_gain(
 
     Parameters
     ----------
-    sys : StateSpace
+    sys : StateSpace or MultNoiseTransferFunction
         Usually a closed loop.
     p : {"inf", 2}
         The norm, as in `control.system_norm`.
@@ -135,13 +141,15 @@ def worst_case_gain(
     Examples
     --------
     >>> c = mn.Parameter("c", 0.5, range=(0.2, 1))
-    >>> print(mn.worst_case_gain(mn.mntf(1, [1, c, 1], 0)))
+    >>> print(mn.worst_case_gain(mn.tf(1, [1, c, 1])))
     Worst H-infinity norm between 5.02518 (attained) and 5.07444 (proved); nominal 2.06559
+    Time base: continuous time
       parameter  nominal     range  worst at
       c              0.5  0.2 to 1       0.2
     That plant has its peak at the frequency 0.989949
     """
     is_h2, rtol = _is_h2(p), _checks.fraction(rtol, "rtol")
+    sys = with_any_states(sys, noise)
     model, record = uncertain_model("worst_case_gain", sys, noise, inputs=False)
     if not (sys.ninputs and sys.noutputs):
         raise ControlDimension("a gain needs at least one input and one output")
@@ -151,9 +159,10 @@ def worst_case_gain(
         with hinting_timebase(model.A, model.dt):
             require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
         stable = verdict(loop, stage(report, 0, 0.2))
-        if stable.worst is not None and stable.upper <= 1:
-            mu = loop.plant.deviations(stable.worst)
-            raise _unstable(record, mu, loop.plant.is_undefined(stable.worst))
+        worst = witness(lambda: before_sampling(record) or record, loop, stable)
+        if worst is not None and worst.scale <= 1 and not worst.is_borderline:
+            raise _unstable(record, worst.mu, worst.is_undefined)
+        doubt_rounding(stable.rounding_effect, np.inf)
         work = FULL * (stable.proof.scale >= 1)
         found = gain_bracket(system, is_h2, rtol, work, stage(report, 0.2, 1))
     frequency = found.frequency

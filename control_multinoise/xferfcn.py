@@ -1,15 +1,281 @@
-"""Transfer functions whose coefficients hold Parameters."""
+"""MultNoiseTransferFunction: a transfer function whose coefficients may hold Parameters."""
 
+from __future__ import annotations
+
+from functools import cached_property, partial
+from html import escape
 from typing import Any
 
 import numpy as np
-from control import ControlDimension
+from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction, config
 
-from . import _checks
-from .parameters import Expression, entries, nominal_of
+from . import _checks, _operands, _operations, _printout, _wiring
+from ._algebra import conversion, formula, storage
+from ._algebra.formula import Formula
+from ._algebra.realization import Realizer, record_of_formula
+from ._base import UncertainSystem
+from ._kernels.dense import Array
+from ._losses import warn_of_loss
+from ._systems import agreed_timebase
+from ._uncertain import Uncertain, assembled
+from .parameters import expression_of, nominal_of
 from .statesp import MultNoiseStateSpace
 
-__all__ = ["mntf"]
+__all__ = ["MultNoiseTransferFunction", "mntf", "tf"]
+
+
+def _read(args: tuple[Any, ...], options: dict[str, Any]) -> Formula:
+    """The formula of a constructor's arguments. The time base and names go into `options`."""
+    if len(args) == 1 and isinstance(args[0], Formula):
+        return args[0]
+    if len(args) == 1 and isinstance(args[0], str):
+        is_continuous = _checks.choice(args[0], "variable", ("s", "z")) == "s"
+        options["dt"] = agreed_timebase(0 if is_continuous else True, options.get("dt"))
+        options.setdefault("name", args[0])
+        return formula.VARIABLE
+    if len(args) == 1:
+        (given,) = args
+        options["dt"] = agreed_timebase(_operands.shared_timebase(given), options.get("dt"))
+        options["frozen"] = _operands.frozen_among(given)
+        if isinstance(given, InputOutputSystem):
+            for key, value in {"name": given.name, **_wiring.ports(given)}.items():
+                if options.get(key) is None and key[:-1] not in options:
+                    options[key] = value
+        return _operands.formula_of(given)
+    if len(args) not in (2, 3):
+        raise ControlArgument(
+            f'expected num, den[, dt], a system, or "s" or "z", but got {len(args)} arguments'
+        )
+    typed = _operands.of_coefficients(*args[:2])
+    if len(args) == 3:
+        options["dt"] = agreed_timebase(_checks.timebase(args[2]), options.get("dt"))
+    is_static = not any(x.op == "polynomial" and x.data[1:] for x in typed.parts())
+    options.setdefault("dt", None if is_static else config.defaults["control.default_dt"])
+    return typed
+
+
+class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
+    """MultNoiseTransferFunction(num, den[, dt]) or MultNoiseTransferFunction(sys)
+
+    A transfer function that keeps the formula by which it was made, with its Parameters. It may be
+    improper. To python-control it is the nominal system. `tf` is the usual way to make one.
+
+    Arithmetic is exact, with plain transfer functions on either side. In ``L / (1 + L)`` or
+    ``G / (1 + C * G)``, a block that stands twice has its poles once. Nothing else cancels.
+
+    Parameters
+    ----------
+    formula, frozen : list, optional
+        What `repr` and pickles store. They are not meant to be typed.
+    **kwargs
+        As for `control.TransferFunction`: `dt`, `name`, `inputs`, `outputs`.
+    """
+
+    def __init__(self, *args: Any, formula: Any = None, **kwargs: Any) -> None:
+        typed = _read(args, kwargs) if formula is None else storage.from_steps(formula)
+        typed.parameters  # noqa: B018 (Two Parameters with one name are an error at once.)
+        self._frozen = tuple(kwargs.pop("frozen", ()))
+        kwargs["dt"] = _checks.timebase(kwargs.get("dt"))
+        # python-control wants coefficients. The true ones are worked out only when they are read.
+        self._polynomials: Any = None
+        super().__init__(*np.ones((2, *typed.shape, 1)), **kwargs)
+        self._formula, self._polynomials = typed, None
+        self._made_with = {*vars(self), "_made_with", "_realization", "_own_terms"}
+
+    # The nominal coefficients
+
+    def _arrays(self) -> list[np.ndarray]:
+        if self._polynomials is None:
+            nominal = {each: each.nominal for each in self._formula.parameters}
+            self._polynomials = self._coefficients_at(nominal)
+        return self._polynomials
+
+    def _coefficients_at(self, values: dict[Any, float]) -> list[np.ndarray]:
+        typed = formula.with_numbers(self._formula, values)
+        arrays = [np.empty(self.shape, object) for _ in range(2)]
+        tables = Realizer.nominal(typed, self.dt).polynomials(typed)
+        for array, table in zip(arrays, tables, strict=True):
+            for i, j in np.ndindex(self.shape):
+                array[i, j] = table[i][j]
+                array[i, j].flags.writeable = False
+        return arrays
+
+    def _set_array(self, place: int, array: np.ndarray) -> None:
+        if hasattr(self, "_formula"):
+            raise AttributeError("the coefficients follow from the formula: make a new system")
+        self._polynomials = self._polynomials or [None, None]
+        self._polynomials[place] = array
+
+    @property
+    def num_array(self) -> np.ndarray:
+        """The nominal numerators, as an array (output, input) of arrays."""
+        warn_of_loss(self, lambda: self._terms().names)
+        return self._arrays()[0]
+
+    @num_array.setter
+    def num_array(self, array: np.ndarray) -> None:
+        self._set_array(0, array)
+
+    @property
+    def den_array(self) -> np.ndarray:
+        """The nominal denominators, as an array (output, input) of arrays."""
+        return self._arrays()[1]
+
+    @den_array.setter
+    def den_array(self, array: np.ndarray) -> None:
+        self._set_array(1, array)
+
+    def _isstatic(self) -> bool:
+        return all(len(each) == 1 for array in self._arrays() for each in array.flat)
+
+    # What is uncertain
+
+    def _as_formula(self) -> Formula:
+        return self._formula
+
+    @cached_property
+    def _realization(self) -> Uncertain:
+        return record_of_formula(self._formula, self.dt)._replace(frozen=self._frozen)
+
+    @cached_property
+    def _own_terms(self) -> Uncertain:
+        records = [each.data for each in self._formula.systems]
+        record = assembled(lambda *_: (np.zeros((1, 1)), 0), records, self._formula.parameters)
+        return record._replace(frozen=self._frozen)
+
+    def _terms(self) -> Uncertain:
+        return self._own_terms
+
+    @property
+    def _has_terms(self) -> bool:
+        return self._formula.is_uncertain
+
+    def _plain(self, arrays: list[np.ndarray], frozen: Any, name: Any = None) -> TransferFunction:
+        num, den = ([[np.array(x) for x in row] for row in array] for array in arrays)
+        options = {"name": name, "display_format": self.display_format, **_wiring.ports(self)}
+        system = TransferFunction(num, den, self.dt, **options)
+        system._is_noise_free, system._frozen = True, tuple(sorted({*self._frozen, *frozen}))
+        return system
+
+    @property
+    def nominal(self) -> TransferFunction:
+        """The plain `control.TransferFunction`, with every Parameter at its nominal value."""
+        return self._plain(self._arrays(), (), None if self._generic_name_check() else self.name)
+
+    def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> TransferFunction:
+        record = self._terms()
+        try:
+            arrays = self._coefficients_at(dict(zip(record.labels, values.tolist(), strict=True)))
+        except (ZeroDivisionError, _checks.BadValue):
+            raise _checks.BadValue(
+                f"the model is not defined, or not finite, at {record.shown(mu)}"
+            ) from None
+        return self._plain(arrays, frozen)
+
+    def _with_numbers(self, values: dict[Any, float]) -> MultNoiseTransferFunction:
+        typed = formula.with_numbers(self._formula, values)
+        return _operations.transfer_function(typed, self, **_wiring.ports(self))
+
+    # Where python-control's own methods would lose that
+
+    def __getitem__(self, key: Any) -> MultNoiseTransferFunction:
+        places = np.arange(1.0, 1 + self.noutputs * self.ninputs).reshape(*self.shape, 1)
+        like = TransferFunction(places, places * 0 + 1, name=self.name, **_wiring.ports(self))[key]
+        rows, columns = np.divmod(np.array(like.num, int)[..., 0] - 1, self.ninputs)
+        typed = formula.selected(self._formula, rows[:, 0].tolist(), columns[0].tolist())
+        return _operations.transfer_function(typed, self, name=like.name, **_wiring.ports(like))
+
+    def poles(self) -> np.ndarray:
+        """The nominal poles."""
+        if not self.issiso():
+            nominal = formula.with_numbers(
+                self._formula, {each: each.nominal for each in self._formula.parameters}
+            )
+            return np.linalg.eigvals(Realizer.nominal(nominal, self.dt)(nominal).A).astype(complex)
+        return np.roots(self.den_array[0, 0]).astype(complex)
+
+    def minreal(self, tol: float | None = None) -> MultNoiseTransferFunction:
+        """As `control.TransferFunction.minreal`, if nothing is uncertain.
+
+        An uncertain system comes back as it is: a pole that cancels nominally does not for all.
+        """
+        if self._has_terms:
+            return MultNoiseTransferFunction(self)
+        return _operations.transfer_function(_operands.formula_of(self.nominal.minreal(tol)), self)
+
+    def sample(self, Ts: float, method: str = "zoh", *args: Any, **kwargs: Any) -> Any:
+        """As `control.TransferFunction.sample`, with the exact dependence on every Parameter."""
+        if method != "matched":
+            return MultNoiseTransferFunction(
+                MultNoiseStateSpace(self).sample(Ts, method, *args, **kwargs)
+            )
+        if self._has_terms:
+            raise _checks.BadValue('method="matched" cannot carry Parameters: use "zoh"')
+        return MultNoiseTransferFunction(self.nominal.sample(Ts, method, *args, **kwargs))
+
+    # Copies and printouts
+
+    def _options(self) -> dict[str, Any]:
+        options = {"formula": storage.steps_of(self._formula), "dt": self.dt, **_wiring.ports(self)}
+        given = {"frozen": list(self._frozen), "display_format": self.display_format}
+        given["repr_format"] = self._repr_format
+        return options | {key: value for key, value in given.items() if value}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        added = {key: value for key, value in vars(self).items() if key not in self._made_with}
+        return partial(type(self), name=self.name, **self._options()), (), added
+
+    def _repr_eval_(self) -> str:
+        options = self._options() | ({} if self._generic_name_check() else {"name": self.name})
+        lines = (f"{key}={_printout.with_lists(value)!r}" for key, value in options.items())
+        return f"{type(self).__name__}(\n" + ",\n".join(lines) + ")"
+
+    def __str__(self, var: str | None = None) -> str:
+        return f"{super().__str__(var)}\n\n{_printout.system(self._terms(), self.dt)}"
+
+    def _repr_html_(self, var: str | None = None) -> str:
+        terms = escape(_printout.system(self._terms(), self.dt))
+        return f"{super()._repr_html_(var)}\n<pre>{terms}</pre>"
+
+
+_operations.CLASSES[TransferFunction] = MultNoiseTransferFunction
+
+
+def tf(*args: Any, **kwargs: Any) -> MultNoiseTransferFunction:
+    """tf(num, den[, dt]), tf("s"), tf("z"), tf(sys) or tf([[G11, G12], [G21, G22]])
+
+    A transfer function whose coefficients may hold Parameters. It has the call forms and the
+    defaults of `control.tf`, so it is **continuous-time** unless `dt` says otherwise.
+
+    Parameters
+    ----------
+    num, den : array_like
+        Numbers and expressions of `Parameter` objects, highest power first. For several inputs or
+        outputs, rows of such lists.
+    dt : float or True, optional
+        The sampling period of a discrete-time system.
+    sys : StateSpace or TransferFunction
+        Uncertain or plain.
+    **kwargs
+        As for `control.tf`: `name`, `inputs`, `outputs`.
+
+    Returns
+    -------
+    MultNoiseTransferFunction
+
+    See Also
+    --------
+    ss : The same for a state-space system. ``ss(G)`` realizes a transfer function.
+    feedback
+
+    Examples
+    --------
+    >>> s, k = mn.tf("s"), mn.Parameter("k", 1, percent=50)
+    >>> L = 6 * k / (s + 1) ** 3
+    >>> round(mn.robust_margin(L / (1 + L)).upper_scale, 4)
+    0.6667
+    """
+    return MultNoiseTransferFunction(*args, **kwargs)
 
 
 def _coefficients(given: Any, name: str) -> list[Any]:
@@ -18,21 +284,16 @@ def _coefficients(given: Any, name: str) -> list[Any]:
     if numbers.ndim > 1 and numbers.size != numbers.shape[-1]:
         raise ControlDimension(
             f"{name} must be one list of coefficients, as mntf is single-input and single-output. "
-            "Join such systems with ct.append and the operators"
+            "For several inputs or outputs, use mn.tf"
         )
-    _checks.count(numbers.size, f"the length of {name}", 1, _checks.MAX_DIMENSION)
-    pairs = zip(
-        numbers.flat if (found := entries(given)) is None else found.flat, numbers.flat, strict=True
-    )
-    values = [x if isinstance(x, Expression) else float(number) for x, number in pairs]
-    return values[next((k for k, x in enumerate(values) if x != 0), len(values)) :]
+    return [expression_of(x) for x in _operands.coefficients(given, name)]
 
 
 def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNoiseStateSpace:
     """A single-input, single-output system from coefficients that may hold Parameters.
 
     The result is a state-space system in observer form, whose first state is the output less any
-    feedthrough.
+    feedthrough. `tf` is more general, and gives a transfer function.
 
     Parameters
     ----------
@@ -56,7 +317,7 @@ def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNois
     if len(top) > len(bottom):
         raise _checks.BadValue(
             "the transfer function is improper, so it has no states: give a derivative a filter, "
-            "as in mntf([kd, 0], [tau, 1], 0)"
+            "as in mntf([kd, 0], [tau, 1], 0), or write it with mn.tf"
         )
     n = len(bottom) - 1
     top = [0.0] * (n + 1 - len(top)) + top
@@ -64,4 +325,7 @@ def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNois
     A = np.eye(n, k=1).astype(object)
     A[:, :1] = -a[1:, None]
     B = np.reshape([x - b[0] * y for x, y in zip(b[1:], a[1:], strict=True)], (n, 1))
-    return MultNoiseStateSpace(A, B, np.eye(1, n), b[0], dt, **kwargs)
+    system = MultNoiseStateSpace(A, B, np.eye(1, n), b[0], dt, **kwargs)
+    nominal = TransferFunction(*(np.array(nominal_of(x), float) for x in (top, bottom)), system.dt)
+    conversion.doubt_accuracy(conversion.error_of(nominal)(system._record.matrices()))
+    return system

@@ -121,7 +121,7 @@ BAD = [
     (lambda: mn.mlqr("1 2; 3 4", B, I, 1), KIND, "A must be .* not a str"),
     (lambda: mn.mlqr(A, B, TERM, 1), KIND, "Q must hold real numbers, not NoiseTerm"),
     (lambda: mn.mlqr(ct.tf(1, [1, 1]), 1, 1), KIND, "not a TransferFunction"),
-    (lambda: mn.mnss(ct.tf(1, [1, 1])), KIND, "not a TransferFunction"),
+    (lambda: mn.mnss(ct.frd([1, 2], [1, 2])), KIND, "not a FrequencyResponseData"),
     (lambda: mn.mlqr(SYS, I, 1, noise=ref.MASS), KIND, "noise is a ndarray.*NoiseTerm"),
     (lambda: mn.mlqr(SYS, I, 1, noise=[TERM, [[0, 1]]]), KIND, r"noise\[1\] is a list"),
     (lambda: mn.mlqr(SYS, I, 1, noise="mass"), KIND, "noise is a str"),

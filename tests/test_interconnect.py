@@ -2,6 +2,7 @@
 
 import operator
 import re
+import warnings
 from pathlib import Path
 
 import control as ct
@@ -136,12 +137,14 @@ def test_python_control_functions_work():
 
 def documented_rows():
     text = (Path(__file__).parents[1] / "docs" / "python-control.md").read_text()
-    rows = re.findall(r"^\| (`.*?) \| (kept|recovered|dropped|error) \|(.*)\|$", text, re.MULTILINE)
+    rows = re.findall(
+        r"^\| (`.*?) \| (kept|recovered|warned|silent|nominal|error) \|(.*)\|$", text, re.MULTILINE
+    )
     assert len(rows) > 12
     return rows
 
 
-@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore::FutureWarning")
 @pytest.mark.parametrize(("calls", "outcome", "way_round"), documented_rows())
 def test_the_documented_table_is_true(calls, outcome, way_round):
     sys = ref.times(noisy(0, 1, 0), 0.01)
@@ -149,23 +152,29 @@ def test_the_documented_table_is_true(calls, outcome, way_round):
     names.update(K=np.ones((1, 3)), T=np.triu(np.ones((3, 3))), Q=np.eye(3), R=1, t=[0, 1, 2])
 
     names["Gi"] = ct.interconnect([names["G"]], inplist="u", outlist="y")
+    names["x"], names["result"] = mn.tf(sys), ct.interconnect([sys], inplist="u", outlist="y")
     names["full"] = mn.mnss(sys.A, sys.B, dt=0, noise=sys.noise)
 
     def has_noise(value):
         if isinstance(value, tuple):
             return any(map(has_noise, value))
-        return isinstance(value, ct.StateSpace) and bool(mn.mnss(value).noise)
+        is_linear = isinstance(value, (ct.StateSpace, ct.TransferFunction))
+        return is_linear and bool(mn.mnss(value).noise)
 
     for call in re.findall("`(.*?)`", calls):
         if outcome == "error":
             with pytest.raises(ValueError, match="nominal"):
                 eval(call, names)
         else:
-            assert has_noise(eval(call, names)) == (outcome in ("kept", "recovered")), call
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                value = eval(call, names)
+            assert any("is lost" in str(x.message) for x in caught) == (outcome == "warned"), call
+            assert has_noise(value) == (outcome in ("kept", "recovered")), call
     remedies = [eval(call, names) for call in re.findall("`(.*?)`", way_round)]
-    assert bool(remedies) == (outcome in ("dropped", "error"))
+    assert bool(remedies) == (outcome not in ("kept", "recovered"))
     for remedy in remedies:
-        if outcome == "dropped" and isinstance(remedy, ct.InputOutputSystem):
+        if outcome != "error" and isinstance(remedy, ct.InputOutputSystem):
             assert has_noise(remedy) or "perturbed" in way_round
 
 

@@ -104,8 +104,10 @@ LOSSES = {
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize("name", CALLS)
 def test_lost_noise_gets_a_warning_from_the_users_line(loss, name):
+    with pytest.warns(mn.ModelWarning, match="is lost"):
+        plain = LOSSES[loss]()
     with pytest.warns(mn.ModelWarning, match=r"ct\.feedback\(G, sys\).*mn\.mnss\(G\)") as caught:
-        CALLS[name](LOSSES[loss]())
+        CALLS[name](plain)
     assert [warning.filename for warning in caught] == [__file__]
 
 

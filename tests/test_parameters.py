@@ -144,6 +144,7 @@ AS_A_GAIN = [
     lambda k: k * H,
     lambda k: H * k + k,
     lambda k: k + k**2 / ct.tf("s"),
+    lambda k: 1 / (k * ct.tf("s") ** 2 + k),
     lambda k: ct.feedback(mn.mnss(G), k),
     lambda k: np.array([[k], [1]]) * mn.mnss(G),
     lambda k: k * mn.mnss(ct.append(G, G)),
@@ -230,7 +231,7 @@ def test_deep_expressions_need_no_recursion_and_have_a_limit():
             x = np.sin(x)
 
 
-WIDE, S = mn.Parameter("w", 1, range=(-1, 2)), ct.tf("s")
+WIDE = mn.Parameter("w", 1, range=(-1, 2))
 
 
 @pytest.mark.parametrize(
@@ -244,7 +245,6 @@ WIDE, S = mn.Parameter("w", 1, range=(-1, 2)), ct.tf("s")
         (lambda: ct.ss(-M, 1, 1, 0), TypeError, r"mn\.mnss"),
         (lambda: ct.tf([1], [M, 1]), TypeError, r"mn\.mntf"),
         (lambda: ct.tf(M, [1, 1]), TypeError, r"mn\.mntf"),
-        (lambda: 1 / (M * S**2 + K), ValueError, r"mn\.mntf"),
         (lambda: mn.Parameter("x", 1, range=(-0.1, 0.1)), ValueError, "outside.*plusminus"),
         (lambda: mn.Parameter("x", 0, percent=10), ValueError, "plusminus"),
         (lambda: mn.Parameter("x", 1, percent=1, plusminus=1), ValueError, "only one"),

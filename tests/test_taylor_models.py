@@ -43,12 +43,12 @@ def exactly(node, values):
             return mpmath.fprod(args)
         case "power":
             return args[0] ** node.data[0]
-        case "form":
+        case "matrix":
             total, (features, blocks) = precise(node.data[0]), node.parts()
-            for x, feature, D in zip(args, features, node.data[1], strict=False):
-                total = total + precise(D) * (x - feature.nominal)
+            for x, D in zip(args, node.data[1], strict=False):
+                total = total + precise(D) * x
             for x, (L, block, R) in zip(args[len(features) :], blocks, strict=True):
-                total = total + precise(L) @ ((x - block.nominal) * block.moves) @ precise(R)
+                total = total + precise(L) @ (x * block.moves) @ precise(R)
             return total
         case "matmul":
             return args[0] @ args[1]
@@ -115,7 +115,7 @@ def test_matrix_functions_and_their_slopes(op, seed, order, size):
     M = of_entries(
         nodes_of(entries, np.array([[getattr(x, "nominal", x) for x in row] for row in entries]))
     )
-    node = Node(op, [M.about(0 * M.nominal).node] * 2 if op == "matmul" else [M.node])
+    node = Node(op, [M.without_constant().node] * 2 if op == "matmul" else [M.node])
     assert assert_contained(node, rng, order, 0.1)[1] < np.inf
     program, W = Program([node], PARAMETERS), rng.standard_normal((3, 3))
     slopes = program.slopes(

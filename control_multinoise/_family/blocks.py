@@ -22,6 +22,8 @@ from .smooth import Doubts, SmoothFamily
 
 # How far into the box a secant is taken, to show what the slopes at zero miss.
 _HINT_SHARE = 0.1
+# The effect of rounding is the largest of this many trials, each with random signs.
+_TRIALS = 3
 
 
 class Block(NamedTuple):
@@ -31,6 +33,7 @@ class Block(NamedTuple):
     terms: Index
     one_sided: bool
     coordinates: Coordinates | None = None  # Of the loop's states, if it has any.
+    states: Index | None = None
 
     def box(self, scale: float) -> tuple[Array, Array]:
         """The lowest and the highest corner of the box of this scale."""
@@ -38,10 +41,10 @@ class Block(NamedTuple):
         return (0 * high if self.one_sided else -high), high
 
 
-def _increment(loop: Loop, closure: Closure) -> Precise:
+def _increment(loop: Loop, closure: Closure, G: Array) -> Precise:
     states = closure.states
     shift = loop.plant.shift[np.ix_(states, states)] - np.eye(len(states)) * loop.discrete
-    return closure.of(loop.plant.G).plus(shift)
+    return closure.of(G).plus(shift)
 
 
 def _affine_block(loop: Loop, states: Index) -> Block | None:
@@ -50,13 +53,13 @@ def _affine_block(loop: Loop, states: Index) -> Block | None:
         return None
     # Nothing is rounded before the change of coordinates, not even by the weights.
     closure, weights = Closure(loop.K, states, loop.plant.factor), loop.weights[terms]
-    E = _increment(loop, closure)
+    E = _increment(loop, closure, loop.plant.G)
     coordinates = nearly_normal(E, Noise(H[terms]), loop.discrete)
     nominal, error = coordinates.of(E)
     H, errors = closure.directions(loop.plant.directions.toarray()[terms], coordinates)
     errors = np.append(norm(error) + EPS * loop.discrete, errors * weights)
     family = AffineFamily(nominal, H * weights[:, None, None], errors, loop.discrete)
-    return Block(family, terms, loop.one_sided, coordinates)
+    return Block(family, terms, loop.one_sided, coordinates, states)
 
 
 def _feedback_pattern(loop: Loop) -> Array:
@@ -81,15 +84,16 @@ def _smooth_block(loop: Loop, exact: Exact, states: Index, hints: Array) -> Bloc
     ]
     if not (acting.size or blocks):
         return None
-    E = _increment(loop, closure := Closure(loop.K, states, loop.plant.factor))
+    closure = Closure(loop.K, states, loop.plant.factor)
+    E = _increment(loop, closure, loop.plant.G)
     coordinates = nearly_normal(E, Noise(hints[:, states[:, None], states]), loop.discrete)
-    nominal, error = coordinates.of(E)
+    constant, error = coordinates.of(_increment(loop, closure, G.constant))
     H, errors = closure.directions(G.directions[acting], coordinates)
     moved = [closure.block(each, coordinates) for each in blocks]
     doubts = Doubts(norm(error) + EPS * loop.discrete, errors, [each for _, each in moved])
-    M = Varying(nominal, [G.features[j] for j in acting], H, [each for each, _ in moved])
+    M = Varying(constant, [G.features[j] for j in acting], H, [each for each, _ in moved])
     block = _smooth(loop, exact, M, doubts)
-    return block and block._replace(coordinates=coordinates)
+    return block and block._replace(coordinates=coordinates, states=states)
 
 
 def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
@@ -107,8 +111,8 @@ def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
 def secant(M: Varying, labels: Sequence[Any], sides: Array) -> Array:
     """The change of M some way into the box, in a stack. A slope alone may be zero."""
     point = _HINT_SHARE * np.random.default_rng(0).uniform(0.5, 1, (1, len(labels)))
-    chart = Chart(M.about(0 * M.nominal), (), labels, sides.max(0) * np.ones((2, 1)))
-    return chart.at(point)[0]
+    chart = Chart(M.without_constant(), (), labels, sides.max(0) * np.ones((2, 1)))
+    return chart.at(point)[0] - chart.nominal
 
 
 def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, Block | None]]:
@@ -120,7 +124,7 @@ def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, Block | Non
         parts = components((loop.F != 0) | loop.H.any(0) | is_whole)
         return [(states, _affine_block(loop, states)) for states in parts]
     far = secant(exact.G, exact.labels, loop.plant.sides) @ feedback_map(loop.K)
-    moves = linked(pattern(exact.G.about(0 * exact.G.nominal)), _feedback_pattern(loop))
+    moves = linked(pattern(exact.G.without_constant()), _feedback_pattern(loop))
     parts, hints = components((loop.F != 0) | moves | is_whole), np.concatenate((loop.H, far))
     found = [(states, _smooth_block(loop, exact, states, hints)) for states in parts]
     families = [block.family for _, block in found if block]
@@ -160,3 +164,21 @@ def uncertain_blocks(loop: Loop, *, is_whole: bool = False) -> list[Block]:
     If it `is_whole`, all the states are one block.
     """
     return [block for _, block in _blocks(loop, is_whole) if block]
+
+
+def rounding_effect(loop: Loop, blocks: Sequence[Block]) -> float:
+    """By about what fraction one more rounding of each entry changes the slowest decay rate.
+
+    It estimates what the rounding that built a stiff loop has done, and is no part of a proof.
+    """
+    effect = 0.0
+    for family, terms, _, coordinates, states in blocks:
+        if coordinates is None or states is None or len(coordinates.steps) == 1:
+            continue
+        signs = np.random.default_rng(0).choice([-1, 1], (_TRIALS, len(states), len(states)))
+        errors = signs * np.spacing(loop.F[np.ix_(states, states)]) / 2
+        E = family.at(np.zeros((1, len(terms))))
+        poles = np.linalg.eigvals(np.vstack((E, E + coordinates.of(Precise.of(errors))[0])))
+        rates = growth(poles + loop.discrete, loop.discrete).max(1)
+        effect = max(effect, float(np.abs(rates / rates[0] - 1).max()))
+    return effect

@@ -36,16 +36,18 @@ def _add(total: _Polynomial, monomial: tuple[int, ...], M: np.ndarray) -> None:
 
 def _in_atoms(S: Varying, shift: np.ndarray) -> tuple[list[Node], _Polynomial]:
     """S + shift. Each entry of a matrix node is an atom of its own."""
-    atoms, changes = expanded(S.features)
-    total: _Polynomial = {(): _exact(S.nominal) + _exact(shift)}
-    for change, direction in zip(changes, S.directions, strict=True):
-        for monomial, weight in change.items():
+    atoms, features = expanded(S.features)
+    total: _Polynomial = {(): _exact(S.constant) + _exact(shift)}
+    for feature, direction in zip(features, S.directions, strict=True):
+        for monomial, weight in feature.items():
             _add(total, monomial, _exact(direction) * weight)
     for L, node, R in S.blocks:
         for i, j in np.argwhere(node.moves & np.outer(L.any(0), R.any(1))).tolist():
             if (entry := Node("entry", [node], (i, j))) not in atoms:
                 atoms.append(entry)
-            _add(total, (atoms.index(entry),), np.outer(_exact(L[:, i]), _exact(R[j])))
+            direction = np.outer(_exact(L[:, i]), _exact(R[j]))
+            _add(total, (atoms.index(entry),), direction)
+            _add(total, (), direction * Fraction(float(entry.nominal)))
     return atoms, total
 
 
@@ -104,7 +106,7 @@ def _companion(S: _Polynomial, n: int, inputs: int) -> _Polynomial:
 
 
 def companion(S: Varying, shift: np.ndarray, n: int) -> tuple[list[Node], Precise, int] | None:
-    """For a square S + shift with n states: features, the nominal matrix followed by their
+    """For a square S + shift with n states: features, the constant followed by their
     directions, and the number of states. None if that is too large.
 
     It may be the form of the transposed system, which has the same gains.

@@ -43,8 +43,8 @@ class Chart:
     def __init__(
         self, M: Varying, guards: Sequence[Node], labels: Sequence[Any], sides: Array
     ) -> None:
-        if not M.roots:  # A form needs an argument, from which its value takes its shape.
-            M = Varying(M.nominal, [variable(None)], np.zeros((1, *M.shape)), ())
+        if not M.roots:  # A node needs an argument, from which its value takes its shape.
+            M = Varying(M.constant, [variable(None)], np.zeros((1, *M.shape)), ())
         self.program, self.sides = Program([M.node, *guards], labels), sides
         self.root, self.nominal = self.program.roots[0], M.nominal
 

@@ -189,22 +189,25 @@ def realized(
 ) -> Fraction | None:
     """The fraction of a matrix without blocks, or None if it would be too large.
 
-    `doubts` bounds the norm of the error in its nominal value, and in each direction.
+    `doubts` bounds the norm of the error in its constant, and in each direction.
     """
-    nodes, changes = expanded(E.features)
-    keys = list(dict.fromkeys(key for each in changes for key in each))
+    nodes, features = expanded(E.features)
+    keys = list(dict.fromkeys(key for each in features for key in each))
     if len(keys) * E.nominal.size > _MOST_NUMBERS or not E.directions.any():
         return None
     atoms = _Atoms.of(nodes, chart, labels, natural)
-    weights = np.array([[float(each.get(key, 0)) for each in changes] for key in keys])
+    weights = np.array([[float(each.get(key, 0)) for each in features] for key in keys])
     weights *= np.array([atoms.units[list(key)].prod() for key in keys])[:, None]
     stack = np.tensordot(weights, E.directions, 1)
-    slips = np.abs(weights) @ (doubts[1] + (len(changes) + 2) * EPS * norms(E.directions))
+    slips = np.abs(weights) @ (doubts[1] + (len(features) + 2) * EPS * norms(E.directions))
     polynomial, errors = {}, dict(zip(keys, slips.tolist(), strict=True))
     errors[()] = errors.get((), 0.0) + doubts[0]
+    nominal = E.constant
     for key, H, slip in zip(keys, stack, slips, strict=True):
-        # The constant is only rounding too.
-        if key and norm(H) > _CANCELLED * slip:
+        if not key:
+            nominal = nominal + H
+            errors[key] += EPS * norm(nominal)
+        elif norm(H) > _CANCELLED * slip:
             polynomial[key] = H
         else:
             errors[key] += norm(H)
@@ -213,7 +216,7 @@ def realized(
     options = []
     for turn in (np.asarray, np.transpose):
         if found := _drawn_out({key: turn(H) for key, H in polynomial.items()}, len(E)):
-            options.append((sum(np.square(found.ranks)), turn(E.nominal), found))
+            options.append((sum(np.square(found.ranks)), turn(nominal), found))
     if not options:
         return None
     _, nominal, found = min(options, key=lambda option: option[0])

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._kernels.dense import Array, identity, norm, norms, quiet
 from .exact import Chart
-from .expressions.enclosure import change, enclosed, strain
+from .expressions.enclosure import enclosed, moving_part, strain
 from .expressions.taylor import Taylor
 from .expressions.varying import Varying
 from .family import TaylorModel
@@ -27,7 +27,7 @@ _PRODUCTS = {
     "entry": 0.1,
     "sum": 0.5,
     "product": 1.5,
-    "form": 2,
+    "matrix": 2,
     "expm1": 30,
     "inverse": 10,
 }
@@ -36,7 +36,7 @@ _PRODUCTS = {
 class Doubts(NamedTuple):
     """Bounds on the errors in a matrix's constants: in norm, but entry by entry for its blocks."""
 
-    nominal: float
+    constant: float
     directions: Array
     blocks: Sequence[tuple[Array, Array]]
 
@@ -75,7 +75,7 @@ class SmoothFamily:
     def fraction(self) -> Fraction | None:
         if any(node.moves is not None for node in self._chart.program.nodes[:-1]):
             return None
-        errors = self._doubts.nominal, self._doubts.directions
+        errors = self._doubts.constant, self._doubts.directions
         return realized(self.E, errors, self._chart, self._labels, self.natural, self.discrete)
 
     def at(self, points: Array) -> Array:
@@ -99,8 +99,8 @@ class SmoothFamily:
         """What the errors in the constants add to the remainder."""
         E, doubts, program = self.E, self._doubts, self._chart.program
         places = zip(E.roots, program.args[self._chart.root], strict=True)
-        sizes = [change(node, models[k]).bound() for node, k in places]
-        total: Any = doubts.nominal + sum(map(np.multiply, sizes, doubts.directions))
+        sizes = [moving_part(node, models[k]).bound() for node, k in places]
+        total: Any = doubts.constant + sum(map(np.multiply, sizes, doubts.directions))
         blocks = zip(sizes[len(E.features) :], E.blocks, doubts.blocks, strict=True)
         for size, (L, _, R), (in_L, in_R) in blocks:
             total = total + norms(in_L @ size @ (np.abs(R) + in_R) + np.abs(L) @ size @ in_R)

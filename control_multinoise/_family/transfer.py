@@ -53,10 +53,11 @@ class Transfer(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """A square system with n states, and its nominal increment and directions in 30 digits."""
+    """A square system with n states, and in 30 digits the parts of its increment."""
 
     S: Varying
     nominal: Precise
+    constant: Precise
     directions: Precise
     n: int
 
@@ -97,7 +98,7 @@ def _coordinates(whole: Precise, hints: Array, n: int, discrete: bool) -> tuple[
 
 
 def _placed(form: _Form, labels: Sequence[Any], sides: Array, discrete: bool) -> _Placed:
-    S, nominal, directions, n = form
+    S, nominal, constant, directions, n = form
     slopes = jacobians([S.node], labels)[0] * sides.max(0)[:, None, None]
     hints = np.concatenate((secant(S, labels, sides), slopes))
     coordinates, unit = _coordinates(nominal, hints, n, discrete)
@@ -107,7 +108,7 @@ def _placed(form: _Form, labels: Sequence[Any], sides: Array, discrete: bool) ->
     H, errors = np.empty((0, *S.shape)), np.empty((0, *S.shape))
     if S.features:
         H, errors = coordinates.of(directions.scaled(rows))
-    centre, error = coordinates.of(nominal.scaled(rows))
+    centre, error = coordinates.of(constant.scaled(rows))
     doubts = Doubts(norm(error), norms(errors), [each for _, each in blocks])
     M = Varying(centre, S.features, H, [block for block, _ in blocks])
     family = SmoothFamily(M, doubts, labels, sides, discrete)
@@ -133,7 +134,7 @@ def _square(system: System, states: Index) -> Varying:
     new = [np.append(np.arange(len(states)), np.arange(size) + n) for size in (rows, columns)]
     size = n + max(rows, columns, 1)
     S = lifted(placed(system.S[own[0], own[1]], new[0], new[1], (size, size)))
-    S.nominal[0, 0] -= 0.5 * (not len(states))
+    S.constant[0, 0] -= 0.5 * (not len(states))
     return S
 
 
@@ -147,10 +148,11 @@ def transfer_of(system: System, *, is_for_values: bool = False) -> Transfer:
     labels, sides = [system.labels[k] for k in terms.tolist()], system.sides[:, terms]
     has_feedthrough = bool(pattern(S)[n:, n:].any())
     if not terms.size:
-        S = Varying(S.nominal, [variable(None)], np.zeros((1, *S.shape)), ())
+        S = Varying(S.constant, [variable(None)], np.zeros((1, *S.shape)), ())
         terms, labels, sides = np.array([-1]), [None], np.ones((2, 1))
     shift = -np.diag(np.arange(len(S)) < n).astype(float) * system.discrete
-    form = _Form(S, Precise.of(S.nominal).plus(shift), Precise.of(S.directions), n)
+    nominal, constant = (Precise.of(M).plus(shift) for M in (S.nominal, S.constant))
+    form = _Form(S, nominal, constant, Precise.of(S.directions), n)
     best = _placed(form, labels, sides, system.discrete)
     if best.cancellation > (_SPOILING if is_for_values else _CANCELLING) and (
         found := companion(S, shift, n)
@@ -158,7 +160,9 @@ def transfer_of(system: System, *, is_for_values: bool = False) -> Transfer:
         features, matrices, size = found
         nominal, rest = (Precise(*(x[k] for x in matrices)) for k in (0, np.s_[1:]))
         if features:
-            form = _Form(Varying(nominal.high, features, rest.high, ()), nominal, rest, size)
+            form = _Form(
+                Varying(nominal.high, features, rest.high, ()), nominal, nominal, rest, size
+            )
             other = _placed(form, labels, sides, system.discrete)
             best = min(best, other, key=lambda each: each.cancellation)
     is_cancelling = best.cancellation > _CANCELLING

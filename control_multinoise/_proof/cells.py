@@ -150,5 +150,10 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
             + top * model.strain * np.fmin(sensitivity * size_of_P, HUGE)[:, None]
         )
     suspect = ~(largest(-P[0][0]) < 0)
-    blurred = ~(2 * family.error(centres) * norms(P[0][0]) < 1)
+    sensitivity = 2 * norms(P[0][0])
+    blurred = ~(sensitivity * family.error(centres) < 1)
+    if blurred.any():  # That error is the nominal loop's. Here the entries may be far smaller.
+        here = family.taylor(centres[blurred], 0 * radii[blurred])
+        error = here.remainder + rounding(n) * norms(here.parts[0][0])
+        blurred[blurred] = ~(sensitivity[blurred] * error < 1)
     return Examination(excess, np.nan_to_num(parts).argmax(1), suspect, blurred)

@@ -14,21 +14,36 @@ _NUDGES = (0, 1e-7, 1e-5, 1e-3)
 # A pole touches the boundary if it is within this share of the loop's size, and has also come this
 # much nearer than it was in the nominal loop.
 _TOUCH, _APPROACH = 1e-12, 1e-8
+# It must also be this much nearer than in a box that is smaller by the second share. A rate that
+# falls steadily over many decades is not.
+_DIP, _INWARD = 1e-3, 0.01
 # The most suspects that a local search starts from.
 _STARTS = 32
 
 
 class Incumbent:
-    """`point` is in units of the weights, and `size` is the scale of the box that it lies on."""
+    """`point` is in units of the weights, and `size` is the scale of the box that it lies on.
+
+    If it `is_borderline`, rounding may be all that puts it on the boundary. `sure` is the smallest
+    point that is not.
+    """
 
     def __init__(self, loop: Loop, point: Array | None = None) -> None:
         self.loop, self.blocks, self.point = loop, uncertain_blocks(loop), point
         self.size = np.inf if point is None else float(np.abs(point).max())
+        self.sure = point
 
-    def _offer(self, block: Block, point: Array) -> None:
-        if (size := float(np.abs(point).max())) < self.size:
-            self.point, self.size = np.zeros(len(self.loop.weights)), size
-            self.point[block.terms] = point
+    @property
+    def is_borderline(self) -> bool:
+        return self.point is not self.sure
+
+    def _offer(self, block: Block, point: Array, *, is_borderline: bool = False) -> None:
+        whole, size = np.zeros(len(self.loop.weights)), float(np.abs(point).max())
+        whole[block.terms] = point
+        if size < self.size:
+            self.point, self.size = whole, size
+        if not is_borderline and (self.sure is None or size < np.abs(self.sure).max()):
+            self.sure = whole
 
     def _confirm(self, block: Block, point: Array) -> None:
         """Offer what a search found, unless it is only the rounding of an ill-conditioned pole."""
@@ -37,7 +52,7 @@ class Incumbent:
         whole[block.terms] = point
         for factor in np.add(1, _NUDGES):
             if block.family.is_undefined(factor * point[None])[0]:
-                return self._offer(block, (*sure, factor * point)[0])
+                return self._offer(block, (*sure, factor * point)[0], is_borderline=not sure)
             if search.is_surely_unstable(block.family, factor * point):
                 sure.append(factor * point)
                 if growth(np.linalg.eigvals(loop.at(factor * whole)), loop.discrete).max() > 0:
@@ -65,4 +80,6 @@ class Incumbent:
         # Far from zero, the rounding of a large term may be all that a computed pole shows.
         points = points[family.error(points) - family.error(origin) < near]
         if len(points) and abs((rates := search.growth(family, points)).max()) < near:
-            self._offer(block, points[rates.argmax()])
+            point = points[rates.argmax()]
+            if rates.max() > _DIP * search.growth(family, point[None] * (1 - _INWARD))[0]:
+                self._offer(block, point, is_borderline=True)

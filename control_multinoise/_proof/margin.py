@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._family.blocks import Block, uncertain_blocks
+from .._family.blocks import Block, rounding_effect, uncertain_blocks
 from .._family.loop import NOTHING, Loop, Proof, best_of
 from .._kernels.dense import Array, quiet
 from .._kernels.stability import require_stable
@@ -48,10 +48,21 @@ class Ask(Enum):
 
 
 class Bracket(NamedTuple):
-    """A proof, and an unstable point (in units of the weights) if one was found."""
+    """A proof, and an unstable point (in units of the weights) if one was found.
+
+    `is_borderline` and `sure` are as in `Incumbent`, and `rounding_effect` as in its function.
+    """
 
     proof: Proof
     worst: Array | None = None
+    is_borderline: bool = False
+    sure: Array | None = None
+    rounding_effect: float = 0.0
+
+    @staticmethod
+    def of(proof: Proof, incumbent: Incumbent) -> "Bracket":
+        effect = rounding_effect(incumbent.loop, incumbent.blocks)
+        return Bracket(proof, incumbent.point, incumbent.is_borderline, incumbent.sure, effect)
 
     @property
     def upper(self) -> float:
@@ -147,7 +158,7 @@ def bracket(
             pass
     # On the largest loops no certificate fits the budget, and the theorem is all there is.
     last_resort = NOTHING if is_closed() else theorems.proof
-    return Bracket(best_of(driver.proof, known, last_resort), incumbent.point)
+    return Bracket.of(best_of(driver.proof, known, last_resort), incumbent)
 
 
 @quiet
@@ -162,12 +173,12 @@ def verdict(loop: Loop, report: Report) -> Bracket:
     for _ in driver.steps(1.0):
         pass
     if driver.proof.scale < 1 < incumbent.size:
-        return Bracket(best_of(driver.proof, theorems.proof), incumbent.point)
+        return Bracket.of(best_of(driver.proof, theorems.proof), incumbent)
     # A result always holds a proved box. One this small takes a single test, as a rule.
     for _ in driver.steps(min(incumbent.size, 1.0) * _TOKEN_SHARE):
         if driver.proof.scale:
             break
-    return Bracket(driver.proof, incumbent.point)
+    return Bracket.of(driver.proof, incumbent)
 
 
 def _by_the_paper(loop: Loop, method: str, Q: Array, rtol: float, report: Report) -> Proof:

@@ -21,7 +21,7 @@ print(f"   1,000 paths give E[x^2] = {simulated:.3f}")
 # 2. A weight of zero holds the coil's term at its nominal value.
 field = mn.NoiseTerm(A=[[0, 0], [1, 0]], name="field")
 coil = mn.NoiseTerm(B=[0, 1], name="coil")
-magnet = mn.mnss([[0, 1], [4, 0]], [0, 1], dt=0, noise=[field, coil]).sample(0.05, method="euler")
+magnet = mn.ss([[0, 1], [4, 0]], [0, 1], noise=[field, coil]).sample(0.05, method="euler")
 K_plain, S_plain, _ = mn.mlqr(magnet.nominal, Q, R)
 field_margin = mn.robust_margin(magnet, K_plain, weights=[1, 0])
 radius = max(abs(magnet.closed_loop(K_plain).perturbed(field_margin.worst_case).poles()))

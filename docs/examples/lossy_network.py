@@ -9,7 +9,7 @@ import numpy as np
 
 import control_multinoise as mn
 
-pendulum = ct.c2d(mn.mnss([[0, 1], [9.81, -0.1]], [0, 1], [1, 0], 0, dt=0), 0.05)
+pendulum = ct.c2d(mn.ss([[0, 1], [9.81, -0.1]], [0, 1], [1, 0], 0), 0.05)
 lossy = mn.packet_loss(pendulum, 0.2, outputs=0.2)
 Q, R, W, V = np.diag([100, 1]), 0.01, np.diag([0, 1e-4]), 1e-6
 

@@ -12,14 +12,15 @@ import control_multinoise as mn
 R, L = mn.Parameter("R", 2, percent=40), mn.Parameter("L", 0.5, percent=40)
 J, b = mn.Parameter("J", 0.02, percent=30), mn.Parameter("b", 0.2, percent=50)
 K = mn.Parameter("K", 0.015, percent=20)
-motor = mn.mnss([[-b, K], [-K, -R]], [0, 1], [1, 0], 0, E=np.diag([J, L]), dt=0)
+motor = mn.ss([[-b, K], [-K, -R]], [0, 1], [1, 0], 0, E=np.diag([J, L]))
+s = mn.tf("s")
 
 kp, ki = mn.Parameter("kp", 150, range=(1, 200)), mn.Parameter("ki", 600, range=(1, 1000))
-loop = ct.feedback(motor * mn.mntf([kp, ki], [1, 0], 0), 1)
+loop = mn.feedback((kp + ki / s) * motor, 1)
 tuned = mn.robust_tune(loop, [kp, ki], objective="decay")
 print(tuned)
 
-before = ct.feedback(motor * ct.tf([150, 600], [1, 0]), 1)
+before = loop.fix(kp=150, ki=600)
 figure, axes = plt.subplots(1, 2, sharey=True, figsize=(8, 3), layout="constrained")
 for axis, title, each in zip(axes, ("Before", "Tuned"), (before, tuned.loop), strict=True):
     for plant in each.samples(40, rng=0):

@@ -20,18 +20,20 @@ _INSTANT = 2.0**-200
 _TERMS_AT_ONCE = 256
 
 
-def change(node: Node, x: Taylor) -> Taylor:
-    """A node less its nominal value."""
-    x = x.shifted(-node.nominal)
+def moving_part(node: Node, x: Taylor) -> Taylor:
+    """A scalar as it is; a matrix without the entries that never move."""
     return x if node.moves is None else x.scaled(node.moves)
 
 
-def _form(node: Node, args: list[Taylor]) -> Taylor:
+def _matrix(node: Node, args: list[Taylor]) -> Taylor:
     features, blocks = node.parts()
-    changes = list(map(change, node.args, args))
-    parts = [x.between(L, R) for x, (L, _, R) in zip(changes[len(features) :], blocks, strict=True)]
+    count = len(features)
+    parts = [
+        moving_part(block, x).between(L, R)
+        for x, (L, block, R) in zip(args[count:], blocks, strict=True)
+    ]
     if features:
-        parts.append(combination(changes[: len(features)], node.data[1]))
+        parts.append(combination(args[:count], node.data[1]))
     return reduce(Taylor.plus, parts).shifted(node.data[0])
 
 
@@ -41,8 +43,8 @@ def _applied(node: Node, args: list[Taylor]) -> Taylor:
             return combination(args, np.array(node.data[1:])).shifted(node.data[0])
         case "product" | "matmul":
             return reduce(Taylor.times, args)
-        case "form":
-            return _form(node, args)
+        case "matrix":
+            return _matrix(node, args)
         case "entry":
             return Taylor(args[0].space, *(value(node, [x]) for x in args[0][1:]))
         case "expm1":
@@ -80,7 +82,7 @@ def strain(program: Program, models: list[Taylor]) -> Array:
     totals, powers = list(map(_totals, models)), models[0].space.powers
     blame = np.zeros((len(totals[0][1]), program.terms))
     for node, args, (sizes, remainder) in zip(program.nodes, program.args, totals, strict=True):
-        if node.op not in ("variable", "sum", "form"):
+        if node.op not in ("variable", "sum", "matrix"):
             share = np.fmin(remainder / (sizes.sum(0) + TINY), _WORST_STRAIN)
             share *= np.isfinite(sum(totals[k][1] for k in args))  # Else the fault lies further up.
             for k in args:

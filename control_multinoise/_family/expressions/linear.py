@@ -1,6 +1,10 @@
 """Linear equations and exponentials of matrices that may vary."""
 
-from itertools import permutations
+from contextlib import suppress
+from fractions import Fraction
+from functools import reduce
+from itertools import combinations, permutations
+from math import prod
 from typing import Any
 
 import numpy as np
@@ -11,23 +15,60 @@ from ..._kernels.balance import components
 from ..._kernels.dense import EPS, Array, Index, inverse, quiet, spectral_size
 from . import scalars
 from .node import Node
+from .polynomials import Polynomial, times
 from .scalars import Scalar
-from .varying import Matrix, Varying, entries_of, lifted, of_entries, of_node, pattern, placed
+from .varying import Matrix, Varying, lifted, of_entries, of_node, pattern, placed
 
 # Up to this size a matrix is inverted by Cramer's rule. Its entries then stay scalar expressions,
 # which every certificate takes.
 _CRAMER = 3
+# The terms of a determinant may cancel this many times more than the condition number explains.
+_SPARE_CANCELLATION = 100
 
 
-def _determinant(entries: np.ndarray) -> Scalar:
-    size = len(entries)
-    return scalars.total(
-        (
-            round(np.linalg.det(np.eye(size)[list(order)])),
-            scalars.product(1.0, *entries[range(size), order]),
+def _exact_entries(M: Varying) -> np.ndarray:
+    """Each entry as an exact polynomial of first degree in the features."""
+    monomials = [(), *((k,) for k in range(len(M.features)))]
+    entries = np.empty(M.shape, object)
+    for i, j in np.ndindex(M.shape):
+        weights: list[Any] = [M.constant[i, j], *M.directions[:, i, j]]
+        entries[i, j] = {key: Fraction(x) for key, x in zip(monomials, weights, strict=True) if x}
+    return entries
+
+
+def _determinant(entries: np.ndarray) -> Polynomial:
+    total: Polynomial = {}
+    for order in permutations(range(len(entries))):
+        sign: Polynomial = {(): Fraction((-1) ** sum(a > b for a, b in combinations(order, 2)))}
+        factors = (entries[row, column] for row, column in enumerate(order))
+        for monomial, x in reduce(times, factors, sign).items():
+            total[monomial] = total.get(monomial, 0) + x
+    return total
+
+
+def _by_cramer(M: Varying, condition: float) -> Any:
+    """The inverse, or None if Cramer's rule would lose more digits than elimination does.
+
+    The determinants are expanded exactly, so that what cancels among the constants costs nothing.
+    """
+    entries = _exact_entries(M)
+    determinant = _determinant(entries)
+    nominal: list[Any] = [Fraction(float(feature.nominal)) for feature in M.features]
+    terms = [x * prod(nominal[k] for k in key) for key, x in determinant.items()]
+    if sum(map(abs, terms)) > Fraction(_SPARE_CANCELLATION * condition) * abs(sum(terms)):
+        return None
+
+    def scalar(polynomial: Polynomial) -> Scalar:
+        return scalars.total(
+            (float(x), scalars.product(1.0, *(M.features[k] for k in key)))
+            for key, x in polynomial.items()
         )
-        for order in permutations(range(size))
-    )
+
+    factor, found = scalars.power(scalar(determinant), -1), np.empty(M.shape, object)
+    for i, j in np.ndindex(M.shape):
+        minor = _determinant(np.delete(np.delete(entries, j, 0), i, 1))
+        found[i, j] = scalars.product((-1.0) ** (i + j), scalar(minor), factor)
+    return of_entries(found)
 
 
 @quiet
@@ -35,20 +76,16 @@ def _inverse(M: Matrix) -> Any:
     nominal: Array = lifted(M).nominal
     result = inverse(nominal)
     # This condition number does not depend on the units of the rows or of the columns.
-    if not len(M) * EPS * spectral_size(np.abs(result) @ np.abs(nominal)) < 1:
+    condition = spectral_size(np.abs(result) @ lifted(M).sizes())
+    if not len(M) * EPS * condition < 1:
         raise LinAlgError("singular to working precision")
     if not isinstance(M, Varying):
         return result
-    if M.blocks or len(M) > _CRAMER:
-        return of_node(Node("inverse", [M.node]))
-    entries, found = entries_of(M), np.empty(M.shape, object)
-    factor = scalars.power(_determinant(entries), -1)
-    for i, j in np.ndindex(M.shape):
-        minor = np.delete(np.delete(entries, j, 0), i, 1)
-        found[i, j] = scalars.product(
-            (-1.0) ** (i + j), _determinant(minor) if minor.size else 1.0, factor
-        )
-    return of_entries(found)
+    if not M.blocks and len(M) <= _CRAMER:
+        with suppress(OverflowError):
+            if (found := _by_cramer(M, condition)) is not None:
+                return found
+    return of_node(Node("inverse", [M.node]))
 
 
 def _inverses(M: Matrix, blocks: list[Index]) -> Any:

@@ -6,10 +6,10 @@
 | sum | data[0] + sum data[k] args[k - 1] | |
 | product, exp, log, sin, cos | as named | |
 | power | args[0] ** data[0] | |
-| form | a `Varying` matrix | its nominal value, its directions, then L and R of each block |
+| matrix | a `Varying` matrix | its constant, its directions, then L and R of each block |
 | entry | one entry of a matrix | its row and column |
-| inverse, matmul | as named, of forms | |
-| expm1 | the exponential of a form, less the identity | |
+| inverse, matmul | as named, of matrices | |
+| expm1 | the exponential of a matrix, less the identity | |
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._kernels.dense import Array, halvings, identity, quiet
+from ..._kernels.dense import EPS, Array, halvings, identity, quiet
 from ...errors import BadValue
 
 # Nothing here recurses, so these only bound time and memory. A margin evaluates every operation
@@ -82,7 +82,7 @@ class Node:
         return self.op in ("log", "inverse") or (self.op == "power" and not is_whole(self.data[0]))
 
     def parts(self) -> tuple[tuple[Node, ...], list[tuple[Array, Node, Array]]]:
-        """The features of a form, and its blocks (L, node, R)."""
+        """The features of a matrix, and its blocks (L, node, R)."""
         count = len(self.data[1])
         blocks = zip(self.data[2::2], self.args[count:], self.data[3::2], strict=True)
         return self.args[:count], list(blocks)
@@ -98,7 +98,7 @@ def _degree(node: Node) -> float:
     match node.op:
         case "variable":
             return 1
-        case "sum" | "form":
+        case "sum" | "matrix":
             return max(degrees, default=0)
         case "product" | "matmul":
             return sum(degrees)
@@ -112,11 +112,11 @@ def linked(*patterns: np.ndarray) -> np.ndarray:
 
 def _moves(node: Node) -> np.ndarray | None:
     match node.op:
-        case "form":
+        case "matrix":
             moved = (linked(L, block.moves, R) for L, block, R in node.parts()[1])
             return reduce(np.logical_or, moved, node.data[1].any(0))
         case "matmul":
-            return linked(*(arg.moves for arg in node.args))  # Both are zero at first.
+            return linked(*(arg.moves for arg in node.args))  # Neither has a constant.
         case "expm1" | "inverse":
             (arg,) = node.args
             reach = arg.moves | (arg.nominal != 0) | (identity(len(arg.moves)) != 0)
@@ -146,14 +146,24 @@ def exponentials(X: Array) -> Array:
     return result
 
 
-def deviation(form: Node, args: Sequence[Any]) -> Array:
-    """A form's value less its nominal one."""
-    (features, blocks), directions = form.parts(), form.data[1]
-    changes = [x - feature.nominal for x, feature in zip(args, features, strict=False)]
-    total: Any = np.tensordot(changes, directions, (0, 0)) if features else 0.0
-    for x, (L, block, R) in zip(args[len(features) :], blocks, strict=True):
-        total = total + L @ ((x - block.nominal) * block.moves) @ R
+def varying_part(
+    directions: Array, blocks: Sequence[tuple[Array, Node, Array]], args: Sequence[Any]
+) -> Any:
+    """A matrix less its constant, from the values of its features and then of its blocks."""
+    count = len(directions)
+    total: Any = np.tensordot(args[:count], directions, (0, 0)) if count else 0.0
+    for x, (L, block, R) in zip(args[count:], blocks, strict=True):
+        total = total + L @ (x * block.moves) @ R
     return total
+
+
+def rounded_sum(first: Array, second: Array) -> Array:
+    """The sum, with an exact zero where the two cancel to their last bits.
+
+    What they leave there has no meaning, and it would keep a divisor from reaching zero.
+    """
+    total = first + second
+    return np.where(np.abs(total) <= 2 * EPS * np.abs(first), 0.0, total)
 
 
 def value(node: Node, args: Sequence[Any]) -> Any:
@@ -165,8 +175,8 @@ def value(node: Node, args: Sequence[Any]) -> Any:
             return reduce(np.multiply, args)
         case "power":
             return args[0] ** node.data[0]
-        case "form":
-            return node.data[0] + deviation(node, args)
+        case "matrix":
+            return node.data[0] + varying_part(node.data[1], node.parts()[1], args)
         case "entry":
             return args[0][..., node.data[0], node.data[1]]
         case "matmul":
@@ -224,8 +234,12 @@ def from_steps(steps: Iterable[Step]) -> Node:
     """The graph of `steps_of`."""
     nodes: list[Node] = []
     for op, args, data in steps:
-        if op == "form":  # A repr has its arrays as lists.
-            nominal, directions, *sides = (np.array(each, float) for each in data)
-            data = nominal, directions.reshape(-1, *nominal.shape), *sides
-        nodes.append(Node(op, [nodes[k] for k in args], data))
+        if op in ("matrix", "form"):  # A repr has its arrays as lists.
+            constant, directions, *sides = (np.array(each, float) for each in data)
+            data = constant, directions.reshape(-1, *constant.shape), *sides
+        own = [nodes[k] for k in args]
+        if op == "form":  # Version 0.2.0 stored a matrix's nominal value in place of its constant.
+            varying = Node("matrix", own, (0 * constant, *data[1:]))
+            op, data = "matrix", (rounded_sum(constant, -varying.nominal), *data[1:])
+        nodes.append(Node(op, own, data))
     return nodes[-1]

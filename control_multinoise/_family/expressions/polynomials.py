@@ -17,8 +17,9 @@ Polynomial = dict[tuple[int, ...], Fraction]
 _MOST_MONOMIALS, _MOST_DEGREE = 500, 12
 
 
-def _times(left: Polynomial, right: Polynomial) -> Polynomial:
-    if len(left) * len(right) > _MOST_MONOMIALS:
+def times(left: Polynomial, right: Polynomial) -> Polynomial:
+    """The product; an OverflowError if it is too large."""
+    if min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_MONOMIALS:
         raise OverflowError
     result: Polynomial = {}
     for a, x in left.items():
@@ -31,7 +32,7 @@ def _times(left: Polynomial, right: Polynomial) -> Polynomial:
 
 
 def expanded(roots: Sequence[Node]) -> tuple[list[Node], list[Polynomial]]:
-    """The atoms, and each root's change from its nominal value."""
+    """The atoms, and each root as a polynomial in their changes."""
     atoms: dict[Node, int] = {}
     known: dict[Node, Polynomial] = {}
 
@@ -50,12 +51,12 @@ def expanded(roots: Sequence[Node]) -> tuple[list[Node], list[Polynomial]]:
                     total[monomial] = total.get(monomial, 0) + Fraction(factor) * x
             return {monomial: x for monomial, x in total.items() if x}
         if node.op == "product":
-            return reduce(_times, (known[arg] for arg in node.args))
+            return reduce(times, (known[arg] for arg in node.args))
         if node.op == "power" and node.data[0] % 1 == 0 and 0 < abs(node.data[0]) <= _MOST_DEGREE:
             base = (
                 known[node.args[0]] if node.data[0] > 0 else atom(Node("power", node.args, [-1.0]))
             )
-            return reduce(_times, [base] * int(abs(node.data[0])))
+            return reduce(times, [base] * int(abs(node.data[0])))
         return atom(node)
 
     for node in ordered(roots):
@@ -63,8 +64,4 @@ def expanded(roots: Sequence[Node]) -> tuple[list[Node], list[Polynomial]]:
             known[node] = expansion(node)
         except OverflowError:
             known[node] = atom(node)
-    changes = [
-        {**known[root], (): known[root].get((), 0) - Fraction(float(root.nominal))}
-        for root in roots
-    ]
-    return list(atoms), changes
+    return list(atoms), [known[root] for root in roots]

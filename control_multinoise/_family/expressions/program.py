@@ -94,7 +94,7 @@ def _pulled(node: Node, args: list[Array], result: Array, pull: Array) -> list[A
             return [pull * np.cos(x)]
         case "cos":
             return [-pull * np.sin(x)]
-        case "form":
+        case "matrix":
             blocks = [L.T @ pull @ R.T * block.moves for L, block, R in node.parts()[1]]
             return [*np.tensordot(node.data[1], pull, ((1, 2), (2, 3))), *blocks]
         case "entry":

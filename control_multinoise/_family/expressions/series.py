@@ -1,6 +1,7 @@
 """Functions of Taylor models: a truncated series, and a bound on its tail."""
 
 from math import factorial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,34 +14,42 @@ from .taylor import Taylor, constant
 _DOUBLINGS = 8
 
 
-def _power(e: float, c: Array, r: Array, order: int) -> tuple[list[Array], Array]:
+class _Series(NamedTuple):
+    """A function about c, in powers of ``(x - c) / unit``, and a bound on the rest."""
+
+    coefficients: list[Array]
+    tail: Array
+    unit: Array | float = 1.0
+
+
+def _power(e: float, c: Array, r: Array, order: int) -> _Series:
     top = order + 1
     binomials = np.cumprod([1.0, *((e - k) / (k + 1) for k in range(top))])
     if is_whole(e):
         series = [b * c ** max(e - k, 0) for k, b in enumerate(binomials[:-1])]
-        return series, binomials[top] * (np.abs(c) + r) ** max(e - top, 0) * r**top
-    series = [b * c**e / c**k for k, b in enumerate(binomials[:-1])]
+        return _Series(series, binomials[top] * (np.abs(c) + r) ** max(e - top, 0) * r**top)
     # From here on, each term is at most this share of the one before.
     ratio = r / np.abs(c) * max(1, abs(e - top) / (top + 1))
     first = abs(binomials[top]) * np.abs(c) ** e * (r / np.abs(c)) ** top
-    return series, np.where(ratio < 1, first / (1 - ratio), np.inf)
+    tail = np.where(ratio < 1, first / (1 - ratio), np.inf)
+    return _Series([b * c**e for b in binomials[:-1]], tail, c)
 
 
-def _series(node: Node, c: Array, r: Array, order: int) -> tuple[list[Array], Array]:
-    """The coefficients of a function about c, and a bound on the rest within r of c."""
+def _series(node: Node, c: Array, r: Array, order: int) -> _Series:
+    """The series within r of c. Roots and logarithms take c as unit, as its powers can overflow."""
     top, degrees = order + 1, range(order + 1)
     match node.op:
         case "power":
             return _power(node.data[0], c, r, order)
         case "log":
-            series = [np.log(c), *(-((-c) ** -k) / k for k in degrees[1:])]
-            return series, np.where(r < c, (r / c) ** top / top / (1 - r / c), np.inf)
+            series = [np.log(c), *(np.full_like(c, -((-1) ** k) / k) for k in degrees[1:])]
+            return _Series(series, np.where(r < c, (r / c) ** top / top / (1 - r / c), np.inf), c)
         case "exp":
-            return [np.exp(c) / factorial(k) for k in degrees], np.exp(c + r) * r**top / factorial(
-                top
-            )
+            series = [np.exp(c) / factorial(k) for k in degrees]
+            return _Series(series, np.exp(c + r) * r**top / factorial(top))
     cycle, start = (np.sin(c), np.cos(c), -np.sin(c), -np.cos(c)), node.op == "cos"
-    return [cycle[(start + k) % 4] / factorial(k) for k in degrees], r**top / factorial(top)
+    series = [cycle[(start + k) % 4] / factorial(k) for k in degrees]
+    return _Series(series, r**top / factorial(top))
 
 
 def function(node: Node, x: Taylor) -> Taylor:
@@ -48,7 +57,9 @@ def function(node: Node, x: Taylor) -> Taylor:
     centre = x.coefficients[0]
     step = x.shifted(-centre)
     reach = step.bound() * (1 + FUNCTION_ERROR)
-    series, tail = _series(node, centre, reach, x.space.order)
+    series, tail, unit = _series(node, centre, reach, x.space.order)
+    if isinstance(unit, np.ndarray):
+        step, reach = step.scaled(1 / unit), reach / np.abs(unit)
     result, size = constant(x.space, series[-1]), np.abs(series[-1])
     for coefficient in series[-2::-1]:
         result, size = result.times(step).shifted(coefficient), size * reach + np.abs(coefficient)

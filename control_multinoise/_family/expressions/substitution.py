@@ -13,16 +13,12 @@ from .scalars import Scalar
 from .varying import Matrix, Varying, combination, lifted, of_node
 
 
-def _form(node: Node, args: list[Any]) -> Matrix:
-    (features, blocks), (nominal, directions) = node.parts(), node.data[:2]
-    changes = [
-        getattr(x, "nominal", x) - old.nominal for x, old in zip(args, features, strict=False)
-    ]
-    centre = nominal + np.tensordot(np.array(changes), directions, 1)
-    total = combination(centre, zip(args, directions, strict=False))
-    for M, (L, old, R) in zip(args[len(features) :], blocks, strict=True):
+def _matrix(node: Node, args: list[Any]) -> Matrix:
+    constant, directions = node.data[:2]
+    total = combination(constant, zip(args, directions, strict=False))
+    for M, (L, old, R) in zip(args[len(directions) :], node.parts()[1], strict=True):
         M = lifted(M)
-        total = total + L @ M.about((M.nominal - old.nominal) * old.moves) @ R
+        total = total + L @ M.with_constant(M.constant * old.moves) @ R
     return total
 
 
@@ -34,8 +30,8 @@ def _rebuilt(node: Node, args: list[Any]) -> Scalar | Matrix:
             return scalars.product(*args)
         case "power":
             return scalars.power(args[0], node.data[0])
-        case "form":
-            return _form(node, args)
+        case "matrix":
+            return _matrix(node, args)
         case "matmul":
             return args[0] @ args[1]
         case "inverse":
@@ -51,3 +47,10 @@ def substituted(M: Matrix, values: Mapping[Any, Scalar]) -> Matrix:
     if not isinstance(M, Varying) or not M.roots:
         return M
     return Program([M.node], ()).run(lambda x, _: values.get(x.data[0], x), _rebuilt)[-1]
+
+
+def substituted_scalar(x: Scalar, values: Mapping[Any, Scalar]) -> Scalar:
+    """The same for a scalar."""
+    if not isinstance(x, Node):
+        return x
+    return Program([x], ()).run(lambda node, _: values.get(node.data[0], node), _rebuilt)[-1]

@@ -1,8 +1,10 @@
-"""Matrices that vary: a nominal value, and constant matrices times the changes of some nodes.
+"""Matrices that vary: a constant, plus constant matrices times the values of some nodes.
 
 Keeping the constants apart lets a stiff loop change coordinates in high precision, after which an
-error in a node is no longer magnified by entries that cancel. Every function here also takes plain
-arrays, and returns one wherever nothing varies.
+error in a node is no longer magnified by entries that cancel. Nothing is measured from the nominal
+value, whose rounding would drown an entry that falls by many decades.
+
+Every function here also takes plain arrays, and returns one wherever nothing varies.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ import numpy as np
 from ..._kernels.dense import Array
 from ...errors import BadValue
 from . import scalars
-from .node import Node, from_steps, linked, ordered, steps_of
+from .node import Node, from_steps, linked, ordered, rounded_sum, steps_of, varying_part
 from .scalars import Scalar
 
 Block = tuple[Array, Node, Array]
@@ -26,23 +28,44 @@ _MOST_NUMBERS = 2**27
 # A product of two matrices gets a feature for each two that meet, up to this many features or
 # numbers. Beyond, it is a block.
 _MOST_PAIRS, _PAIR_NUMBERS = 2000, 2**24
+# A sum that is this much smaller than its terms, as `T - 293.15` may be, is not multiplied out.
+_CANCELLING = 1e-3
+# Two ways to compute one entry differ by less than this share of its terms.
+_SAME_ENTRY = 1e-12
 
 
 class Varying:
-    """``nominal + sum change(features[j]) directions[j] + sum L change(block) R``."""
+    """``constant + sum features[j] directions[j] + sum L block R``.
+
+    Of a block, only the entries that move count.
+    """
 
     __array_ufunc__ = None
 
     def __init__(
-        self, nominal: Array, features: Sequence[Node], directions: Array, blocks: Sequence[Block]
+        self, constant: Array, features: Sequence[Node], directions: Array, blocks: Sequence[Block]
     ) -> None:
-        self.nominal, self.shape = nominal, nominal.shape
+        self.constant, self.shape = constant, constant.shape
         self.features, self.directions, self.blocks = tuple(features), directions, tuple(blocks)
 
     @cached_property
     def node(self) -> Node:
         sides = (side for L, _, R in self.blocks for side in (L, R))
-        return Node("form", self.roots, (self.nominal, self.directions, *sides))
+        return Node("matrix", self.roots, (self.constant, self.directions, *sides))
+
+    def value(self, roots: Sequence[Any]) -> Array:
+        """The matrix for these values of its roots."""
+        return self.constant + varying_part(self.directions, self.blocks, roots)
+
+    @cached_property
+    def nominal(self) -> Array:
+        return self.value([node.nominal for node in self.roots])
+
+    def sizes(self) -> Array:
+        """For each entry, the sum of the sizes of its terms at the nominal values."""
+        blocks = [(np.abs(L), node, np.abs(R)) for L, node, R in self.blocks]
+        roots = [np.abs(node.nominal) for node in self.roots]
+        return np.abs(self.constant) + varying_part(np.abs(self.directions), blocks, roots)
 
     @property
     def roots(self) -> tuple[Node, ...]:
@@ -50,19 +73,19 @@ class Varying:
 
     @property
     def is_affine(self) -> bool:
-        return all(node.op == "variable" for node in self.roots)
+        return all(node.degree <= 1 for node in self.roots)
 
     def __bool__(self) -> bool:
         return True
 
     def __len__(self) -> int:
-        return len(self.nominal)
+        return len(self.constant)
 
     def mapped(self, left: Callable[[Array], Array], right: Callable[[Array], Array]) -> Any:
         """The image under a linear map of the rows and one of the columns."""
         directions = zip(self.features, left(right(self.directions)), strict=True)
         blocks = [(left(L), node, right(R)) for L, node, R in self.blocks]
-        return made(left(right(self.nominal)), directions, blocks)
+        return made(left(right(self.constant)), directions, blocks)
 
     def __getitem__(self, key: tuple[Any, Any]) -> Any:
         return self.mapped(lambda M: M[..., key[0], :], lambda M: M[..., key[1]])
@@ -79,7 +102,9 @@ class Varying:
         other = lifted(other)
         pairs = (zip(each.features, each.directions, strict=True) for each in (self, other))
         directions = (pair for some in pairs for pair in some)
-        return made(self.nominal + other.nominal, directions, self.blocks + other.blocks)
+        return made(
+            rounded_sum(self.constant, other.constant), directions, self.blocks + other.blocks
+        )
 
     __radd__ = __add__
 
@@ -95,12 +120,24 @@ class Varying:
     def __matmul__(self, other: Any) -> Any:
         if not isinstance(other, Varying):
             return self.mapped(lambda M: M, lambda M: M @ other)
-        left, right = (each.about(np.zeros(each.shape)) for each in (self, other))
-        return self @ other.nominal + self.nominal @ right + _product_of_changes(left, right)
+        left, right = _centred(self), _centred(other)
+        first, second = left.without_constant(), right.without_constant()
+        return left @ right.constant + left.constant @ second + _varying_product(first, second)
+
+    def without_constant(self) -> Varying:
+        return self.with_constant(np.zeros(self.shape))
+
+    def with_constant(self, constant: Array) -> Varying:
+        return Varying(constant, self.features, self.directions, self.blocks)
 
     def about(self, nominal: Array) -> Varying:
-        """The same changes, about another nominal value."""
-        return Varying(nominal, self.features, self.directions, self.blocks)
+        """The same changes about another nominal value, unless that differs only by rounding."""
+        if np.array_equal(nominal, self.nominal):
+            return self
+        shift = nominal - self.nominal
+        shift[np.abs(shift) <= _SAME_ENTRY * self.sizes()] = 0
+        moves = pattern(self.without_constant())
+        return self.with_constant(np.where(moves, self.constant + shift, nominal))
 
 
 Matrix = Varying | Array
@@ -112,15 +149,15 @@ def lifted(M: Matrix) -> Varying:
 
 
 def made(
-    nominal: Array, directions: Iterable[tuple[Node, Array]], blocks: Iterable[Block] = ()
+    constant: Array, directions: Iterable[tuple[Node, Array]], blocks: Iterable[Block] = ()
 ) -> Any:
     """The matrix with these parts, merged, and without those that are zero."""
     merged: dict[Node, Array] = {}
     for feature, direction in directions:
         merged[feature] = merged[feature] + direction if feature in merged else direction
-        if len(merged) * nominal.size > _MOST_NUMBERS:
+        if len(merged) * constant.size > _MOST_NUMBERS:
             raise BadValue(
-                f"the model is too large: its distinct expressions, times the {nominal.size} "
+                f"the model is too large: its distinct expressions, times the {constant.size} "
                 f"entries of its matrices, pass the size limit of {_MOST_NUMBERS}"
             )
     # Blocks of one node are one block if they share a side.
@@ -134,76 +171,93 @@ def made(
         blocks = [(L, node, R) for L, node, R in shared.values() if linked(L, node.moves, R).any()]
     features = [feature for feature, direction in merged.items() if direction.any()]
     stack = np.array([merged[feature] for feature in features]).reshape(
-        len(features), *nominal.shape
+        len(features), *constant.shape
     )
-    return Varying(nominal, features, stack, list(blocks)) if features or blocks else nominal
+    return Varying(constant, features, stack, list(blocks)) if features or blocks else constant
 
 
 def of_node(node: Node) -> Any:
     """The matrix that a matrix node stands for."""
-    if node.op == "form":
+    if node.op == "matrix":
         features, blocks = node.parts()
         return Varying(node.data[0], features, node.data[1], blocks)
     rows, columns = node.nominal.shape
-    return made(node.nominal, (), [(np.eye(rows), node, np.eye(columns))])
+    return made(node.nominal * ~node.moves, (), [(np.eye(rows), node, np.eye(columns))])
 
 
-def _product_of_changes(left: Varying, right: Varying) -> Matrix:
+def _centred(M: Varying) -> Varying:
+    """M, with the features of entries that cancel measured from their nominal values.
+
+    A product of two such entries would square the cancellation.
+    """
+    cancels = np.abs(M.nominal) < _CANCELLING * M.sizes()
+    if not cancels.any():
+        return M
+    nominal = np.array([feature.nominal for feature in M.features], float)
+    offsets = nominal * M.directions[:, cancels].any(1)
+    features = [
+        Node("sum", [feature], [-offset, 1.0]) if offset else feature
+        for feature, offset in zip(M.features, offsets.tolist(), strict=True)
+    ]
+    constant = M.constant + np.tensordot(offsets, M.directions, 1)
+    return Varying(constant, features, M.directions, M.blocks)
+
+
+def _varying_product(left: Varying, right: Varying) -> Matrix:
+    """The product of two matrices that have no constants."""
     reads, writes = (np.asarray(x.directions.any(k)) for x, k in ((left, 1), (right, 2)))
     zero = np.zeros((len(left), right.shape[1]))
     pairs = np.argwhere(linked(reads, writes.T))
     if left.blocks or right.blocks or len(pairs) > min(_MOST_PAIRS, _PAIR_NUMBERS / zero.size):
         return of_node(Node("matmul", [left.node, right.node]))
-    products = (
-        scalars.product(scalars.change(left.features[i]), scalars.change(right.features[j]))
-        for i, j in pairs
-    )
+    products = (scalars.product(left.features[i], right.features[j]) for i, j in pairs)
     directions = (left.directions[i] @ right.directions[j] for i, j in pairs)
     return combination(zero, zip(products, directions, strict=True))
 
 
-def _linear(pairs: Sequence[tuple[Scalar, Any]]) -> Iterable[tuple[Node, Any]]:
-    """The changes of sum x * weight, with every sum opened up. Weights need only add and scale."""
+def _cancels(node: Node) -> bool:
+    """Whether a sum is far smaller than its terms, at the nominal values."""
+    terms = np.multiply(node.data[1:], [arg.nominal for arg in node.args])
+    return bool(abs(node.nominal) < _CANCELLING * np.abs(terms).sum())
+
+
+def _opened(pairs: Iterable[tuple[Scalar, Any]]) -> tuple[Any, dict[Node, Any]]:
+    """sum x * weight, as a constant and a weight for each feature. Weights may be matrices."""
+    constant: Any = 0.0
     weights: dict[Node, Any] = {}
     for x, weight in pairs:
         if isinstance(x, Node):
             weights[x] = weights[x] + weight if x in weights else weight
+        else:
+            constant = constant + x * weight
     for node in reversed(ordered(weights)):
-        if node.op == "sum" and node in weights:
+        if node.op == "sum" and node in weights and not _cancels(node):
             weight = weights.pop(node)
+            constant = constant + node.data[0] * weight
             for factor, arg in zip(node.data[1:], node.args, strict=True):
                 weights[arg] = weights[arg] + factor * weight if arg in weights else factor * weight
-    return weights.items()
+    return constant, weights
 
 
-def combination(nominal: Array, pairs: Iterable[tuple[Scalar, Array]]) -> Any:
-    """The matrix that moves by each direction times the change of its scalar."""
-    return made(nominal, _linear(list(pairs)))
+def combination(constant: Array, pairs: Iterable[tuple[Scalar, Array]]) -> Any:
+    """The constant, plus each scalar times its direction."""
+    offset, weights = _opened(pairs)
+    return made(constant + offset, weights.items())
 
 
 def of_entries(entries: np.ndarray) -> Any:
     """The matrix of a 2-D array of scalars."""
-    nominal = np.zeros(entries.shape)
+    constant = np.zeros(entries.shape)
 
     def directions() -> Iterable[tuple[Node, Array]]:
         for place, x in np.ndenumerate(entries):
-            nominal[place] = getattr(x, "nominal", x)
-            for feature, weight in _linear([(x, 1.0)]) if isinstance(x, Node) else ():
+            constant[place], weights = _opened([(x, 1.0)]) if isinstance(x, Node) else (x, {})
+            for feature, weight in weights.items():
                 direction = np.zeros(entries.shape)
                 direction[place] = weight
                 yield feature, direction
 
-    return made(nominal, directions())
-
-
-def entries_of(M: Varying) -> np.ndarray:
-    """The scalars of a matrix that has no blocks."""
-    entries = np.empty(M.shape, object)
-    for i, j in np.ndindex(M.shape):
-        pairs = list(zip(M.directions[:, i, j].tolist(), M.features, strict=True))
-        constant = M.nominal[i, j] - sum(weight * feature.nominal for weight, feature in pairs)
-        entries[i, j] = scalars.total([(1, float(constant)), *pairs])
-    return entries
+    return made(constant, directions())
 
 
 def pattern(M: Matrix) -> np.ndarray:
@@ -211,7 +265,7 @@ def pattern(M: Matrix) -> np.ndarray:
     if not isinstance(M, Varying):
         return M != 0
     moved = (linked(L, node.moves, R) for L, node, R in M.blocks)
-    return reduce(np.logical_or, moved, (M.nominal != 0) | M.directions.any(0))
+    return reduce(np.logical_or, moved, (M.constant != 0) | M.directions.any(0))
 
 
 def placed(M: Matrix, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
@@ -227,14 +281,14 @@ def placed(M: Matrix, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
 
 def joined(rows: Sequence[Sequence[Matrix]]) -> Any:
     """As `numpy.block`."""
-    total = np.block([[lifted(M).nominal for M in row] for row in rows])
+    total = np.block([[lifted(M).constant for M in row] for row in rows])
     top, shape = 0, total.shape
     for row in rows:
         left = 0
         for M in row:
             if isinstance(M, Varying):
                 where = slice(top, top + M.shape[0]), slice(left, left + M.shape[1])
-                total = total + placed(M.about(np.zeros(M.shape)), *where, shape)
+                total = total + placed(M.without_constant(), *where, shape)
             left += M.shape[1]
         top += len(row[0])
     return total

@@ -1,0 +1,1 @@
+"""Block-diagram algebra: a formula as it was typed, its realization and its polynomials."""

@@ -1,0 +1,196 @@
+"""python-control's block-diagram functions, for operands of any kind in any order."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import control
+import numpy as np
+from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
+
+from . import _operations, _wiring
+from ._operands import formula_of, require_linear
+
+__all__ = ["append", "feedback", "interconnect", "parallel", "series"]
+
+
+def _ours(value: Any) -> Any:
+    """An operand whose operators lose nothing. A system is copied, so its names stay its own."""
+    if isinstance(value, StateSpace):
+        return _operations.remembering(_operations.wrapped(value), formula_of(value))
+    if isinstance(value, TransferFunction):
+        names = _wiring.ports(value)
+        return _operations.transfer_function(formula_of(value), value, name=value.name, **names)
+    if isinstance(value, InputOutputSystem):
+        return value
+    return _operations.transfer_function(formula_of(value), value)
+
+
+def _folded(operation: Callable[[Any, Any], Any], systems: Sequence[Any], names: Any) -> Any:
+    if not systems:
+        raise ControlArgument("give at least one system")
+    result = reduce(operation, systems[1:], _ours(systems[0]))
+    result.update_names(**names)
+    return result
+
+
+def series(*systems: Any, **kwargs: Any) -> Any:
+    """The systems in series, from the first to the last, as in `control.series`.
+
+    Parameters
+    ----------
+    *systems : system, Parameter, number or array
+        Uncertain or plain, in any order.
+    **kwargs
+        `name`, `inputs`, `outputs` and `states` of the result.
+
+    Returns
+    -------
+    MultNoiseStateSpace or MultNoiseTransferFunction
+        In state space if an operand is, and the result is proper.
+
+    See Also
+    --------
+    feedback, parallel, append, interconnect
+
+    Examples
+    --------
+    >>> G = mn.ss(-mn.Parameter("a", 1, percent=50), 1, 1, 0)
+    >>> list(mn.series(G, ct.tf(1, [1, 2])).parameters)
+    ['a']
+    """
+    return _folded(lambda first, second: first.__rmul__(second), systems, kwargs)
+
+
+def parallel(*systems: Any, **kwargs: Any) -> Any:
+    """The sum of the systems, as in `control.parallel`.
+
+    Parameters
+    ----------
+    *systems, **kwargs
+        As for `series`.
+
+    Returns
+    -------
+    MultNoiseStateSpace or MultNoiseTransferFunction
+
+    See Also
+    --------
+    series, feedback
+    """
+    return _folded(lambda first, second: first + second, systems, kwargs)
+
+
+def append(*systems: Any, **kwargs: Any) -> Any:
+    """The systems side by side, each with its own inputs and outputs, as in `control.append`.
+
+    Parameters
+    ----------
+    *systems, **kwargs
+        As for `series`.
+
+    Returns
+    -------
+    MultNoiseStateSpace or MultNoiseTransferFunction
+
+    See Also
+    --------
+    series, interconnect
+    """
+    return _folded(_operations.appended, systems, kwargs)
+
+
+def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
+    """The loop with `sys1` in the forward path and `sys2` in the return path.
+
+    It is `control.feedback`, which keeps what is uncertain only if `sys1` is one of our systems.
+
+    Parameters
+    ----------
+    sys1, sys2 : system, Parameter, number or array
+        Uncertain or plain. Beside a square system, a number is that multiple of the identity.
+    sign : float
+        -1 for negative feedback, and 1 for positive.
+    **kwargs
+        As for `series`.
+
+    Returns
+    -------
+    MultNoiseStateSpace or MultNoiseTransferFunction
+
+    See Also
+    --------
+    series, interconnect
+
+    Examples
+    --------
+    The sensitivity of a loop whose gain is known to 50%:
+
+    >>> L = mn.Parameter("k", 2, percent=50) / mn.tf("s")
+    >>> mn.feedback(1, L).at(k=3).poles()
+    array([-3.+0.j])
+    """
+    loop = _operations.feedback(sys1, sys2, sign)
+    loop.update_names(**kwargs)
+    return loop
+
+
+def interconnect(syslist: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
+    """Connect systems by the names of their signals, as `control.interconnect` does.
+
+    The result is one of our systems, so it stays uncertain when it is indexed, scaled or sampled.
+    Blocks may be improper, and loops may be algebraic.
+
+    Parameters
+    ----------
+    syslist : list of systems
+        Uncertain or plain.
+    *args, **kwargs
+        As for `control.interconnect`: `connections`, `inplist`, `outlist`, `inputs`, `outputs`,
+        `name` and the rest.
+
+    Returns
+    -------
+    MultNoiseStateSpace
+        Or a `MultNoiseTransferFunction`, if the whole is improper.
+
+    See Also
+    --------
+    feedback, append
+
+    Examples
+    --------
+    >>> G = mn.tf(mn.Parameter("k", 2, percent=50), [1, 0], inputs="e", outputs="y")
+    >>> error = ct.summing_junction(["r", "-y"], "e")
+    >>> loop = mn.interconnect([G, error], inputs="r", outputs=["y", "e"])
+    >>> loop["e", "r"].at(k=3).poles()
+    array([-3.+0.j])
+    """
+    systems = list(syslist)
+    if not all(isinstance(each, InputOutputSystem) for each in systems):
+        raise ControlArgument(
+            "every block must be a system with named signals. For a gain k, write "
+            'mn.tf(k, 1, inputs="e", outputs="u")'
+        )
+    if _operations.is_foreign(*systems):
+        return control.interconnect(systems, *args, **kwargs)
+    for each in systems:
+        require_linear(each)
+    states = kwargs.pop("states", None)
+    idle = [
+        StateSpace([], [], [], np.zeros(x.shape), x.dt, name=x.name, **_wiring.ports(x))
+        for x in systems
+    ]
+    like = control.interconnect(idle, *args, **kwargs)
+    parts = list(map(_operations.in_state_space, systems))
+    result = _operations.wired(
+        _wiring.of_interconnect(like), parts, name=like.name, **_wiring.ports(like)
+    )
+    result.dt = like.dt
+    if states is None and all(isinstance(part, StateSpace) for part in parts):
+        delimiter = control.config.defaults["iosys.state_name_delim"]
+        pairs = zip(like.syslist_index, parts, strict=True)
+        states = [name + delimiter + label for name, part in pairs for label in part.state_labels]
+    if states and isinstance(result, StateSpace):
+        result.update_names(states=states)
+    return result
