@@ -126,10 +126,11 @@ def doubt_timebase(system: Any, dt: Any) -> None:
 
 def doubt_default_timebase(record: Any) -> None:
     """Warn that matrices with physical constants in them are about to be read as discrete."""
+    names = listed([each.name for each in record.parameters])
     caution(
-        f"these matrices hold Parameters ({listed([x.name for x in record.parameters])}), but no dt "
-        "was given, so they are read as discrete time, x[t+1] = A x + B u. For continuous time, "
-        "pass dt=0 or build the system with mn.ss; for discrete time, pass dt=True or the period"
+        f"these matrices hold Parameters ({names}), but no dt was given, so they are read as "
+        "discrete time, x[t+1] = A x + B u. For continuous time, pass dt=0 or build the system "
+        "with mn.ss; for discrete time, pass dt=True or the period"
     )
 
 
