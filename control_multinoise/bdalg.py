@@ -8,8 +8,8 @@ import control
 import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
 
-from . import _operations, _wiring
-from ._operands import formula_of, require_linear
+from ._model.interconnection import operators, wiring
+from ._model.interconnection.operands import formula_of, require_linear
 
 __all__ = ["append", "feedback", "interconnect", "parallel", "series"]
 
@@ -17,13 +17,13 @@ __all__ = ["append", "feedback", "interconnect", "parallel", "series"]
 def _ours(value: Any) -> Any:
     """An operand whose operators lose nothing. A system is copied, so its names stay its own."""
     if isinstance(value, StateSpace):
-        return _operations.remembering(_operations.wrapped(value), formula_of(value))
+        return operators.remembering(operators.wrapped(value), formula_of(value))
     if isinstance(value, TransferFunction):
-        names = _wiring.ports(value)
-        return _operations.transfer_function(formula_of(value), value, name=value.name, **names)
+        names = wiring.ports(value)
+        return operators.transfer_function(formula_of(value), value, name=value.name, **names)
     if isinstance(value, InputOutputSystem):
         return value
-    return _operations.transfer_function(formula_of(value), value)
+    return operators.transfer_function(formula_of(value), value)
 
 
 def _folded(operation: Callable[[Any, Any], Any], systems: Sequence[Any], names: Any) -> Any:
@@ -97,7 +97,7 @@ def append(*systems: Any, **kwargs: Any) -> Any:
     --------
     series, interconnect
     """
-    return _folded(_operations.appended, systems, kwargs)
+    return _folded(operators.appended, systems, kwargs)
 
 
 def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
@@ -130,7 +130,7 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
     >>> mn.feedback(1, L).at(k=3).poles()
     array([-3.+0.j])
     """
-    loop = _operations.feedback(sys1, sys2, sign)
+    loop = operators.feedback(sys1, sys2, sign)
     loop.update_names(**kwargs)
     return loop
 
@@ -172,19 +172,19 @@ def interconnect(syslist: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
             "every block must be a system with named signals. For a gain k, write "
             'mn.tf(k, 1, inputs="e", outputs="u")'
         )
-    if _operations.is_foreign(*systems):
+    if operators.is_foreign(*systems):
         return control.interconnect(systems, *args, **kwargs)
     for each in systems:
         require_linear(each)
     states = kwargs.pop("states", None)
     idle = [
-        StateSpace([], [], [], np.zeros(x.shape), x.dt, name=x.name, **_wiring.ports(x))
+        StateSpace([], [], [], np.zeros(x.shape), x.dt, name=x.name, **wiring.ports(x))
         for x in systems
     ]
     like = control.interconnect(idle, *args, **kwargs)
-    parts = list(map(_operations.in_state_space, systems))
-    result = _operations.wired(
-        _wiring.of_interconnect(like), parts, name=like.name, **_wiring.ports(like)
+    parts = list(map(operators.in_state_space, systems))
+    result = operators.wired(
+        wiring.of_interconnect(like), parts, name=like.name, **wiring.ports(like)
     )
     result.dt = like.dt
     if states is None and all(isinstance(part, StateSpace) for part in parts):

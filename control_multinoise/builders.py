@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._kernels.dense import Array
+from ._linalg.dense import Array
+from ._support import checks
 from .noise import NoiseTerm, entry_term
 
 __all__ = ["covariance_noise", "entrywise_noise"]
@@ -31,18 +31,16 @@ def entrywise_noise(
     """
     variances = {}
     if A_variance is not None:
-        variances["A"] = _checks.square(A_variance, "A_variance")
+        variances["A"] = checks.square(A_variance, "A_variance")
     if B_variance is not None:
         rows = len(variances["A"]) if variances else None
-        variances["B"] = _checks.matrix(B_variance, "B_variance", rows)
+        variances["B"] = checks.matrix(B_variance, "B_variance", rows)
     if not variances:
-        raise _checks.BadValue("give at least one of A_variance and B_variance")
+        raise checks.BadValue("give at least one of A_variance and B_variance")
     terms = []
     for side, matrix in variances.items():
         if (matrix < 0).any():
-            raise _checks.BadValue(
-                f"{side}_variance must not be negative, but has {matrix.min():g}"
-            )
+            raise checks.BadValue(f"{side}_variance must not be negative, but has {matrix.min():g}")
         for i, j in np.argwhere(matrix).tolist():
             where, name = i * matrix.shape[1] + j, f"{side}[{i},{j}]"
             terms.append(entry_term(side, matrix.shape, where, float(matrix[i, j]), name))
@@ -81,10 +79,10 @@ def covariance_noise(cov: ArrayLike, nstates: int, ninputs: int) -> list[NoiseTe
     >>> term.A, term.B, round(term.variance, 9)
     (array([[0.6]]), array([[0.8]]), 25.0)
     """
-    n = _checks.count(nstates, "nstates", 1, _checks.MAX_DIMENSION)
-    m = _checks.count(ninputs, "ninputs", 0, _checks.MAX_DIMENSION)
-    _checks.refuse_oversize_stack(n * (n + m), n * (n + m))
-    matrix = _checks.covariance(cov, "cov", n * (n + m))
+    n = checks.count(nstates, "nstates", 1, checks.MAX_DIMENSION)
+    m = checks.count(ninputs, "ninputs", 0, checks.MAX_DIMENSION)
+    checks.refuse_oversize_stack(n * (n + m), n * (n + m))
+    matrix = checks.covariance(cov, "cov", n * (n + m))
     noisy = np.flatnonzero(matrix.diagonal() > 0)
     deviations = np.sqrt(matrix.diagonal()[noisy])
     values, vectors = np.linalg.eigh(

@@ -9,22 +9,22 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._arguments import Model, parse
-from ._boxes import Box, box_of, demanding, for_the_paper, uncertain_plant
-from ._costs import cost_of
-from ._design import choice, paper
-from ._design.curve import BACKOFF, curve, front
-from ._design.guaranteed_cost import Designer, Guarantee
-from ._design.largest import Proved
-from ._design.state_gain import cost_matrix
+from ._analysis.small_gain import ball_bracket
+from ._arguments.costs import cost_of
+from ._arguments.parsing import Model, parse
 from ._family.loop import Plant
-from ._kernels.dense import Array, Poles, eigenvalues
-from ._kernels.dynamics import Dynamics
-from ._progress import Report, reporting
-from ._proof.small_gain import ball_bracket
-from ._regions import Region, region_of, require_method
-from ._systems import timebase_hint
+from ._linalg.dense import Array, Poles, eigenvalues
+from ._meansquare.dynamics import Dynamics
+from ._support import checks
+from ._support.progress import Report, reporting
+from ._support.time_base import timebase_hint
+from ._synthesis.statefbk import methods, riccati_designs
+from ._synthesis.statefbk.guaranteed_cost import Designer, Guarantee
+from ._synthesis.statefbk.lq_cost import cost_matrix
+from ._synthesis.statefbk.max_margin import Proved
+from ._synthesis.statefbk.tradeoff_curve import BACKOFF, curve, front
+from ._uncertainty.box import Box, box_of, demanding, for_the_paper, uncertain_plant
+from ._uncertainty.ellipsoid_set import Region, region_of, require_method
 from .errors import UnstabilizableError
 from .margins import RobustMargin, packaged, packaged_ball
 
@@ -92,10 +92,10 @@ class BoxProblem(NamedTuple):
 
     def design(self, method: str, backoff: float, report: Report) -> RobustDesign:
         model, box, plant, weight, is_first_order = self
-        if method in paper.ALGORITHMS:
+        if method in riccati_designs.ALGORITHMS:
             model, plant, is_first_order = for_the_paper(model, plant, method)
         with self._explaining():
-            found = choice.design(plant, weight, method, backoff, box.is_tolerance, report)
+            found = methods.design(plant, weight, method, backoff, box.is_tolerance, report)
         return BoxProblem(model, box, plant, weight, is_first_order)._finished(found)
 
     def curve(self, points: int, report: Report) -> list[RobustDesign]:
@@ -267,7 +267,7 @@ def robust_design(
         decay,
         time_varying,
     )
-    method = _checks.choice(method, "method", choice.METHODS)
-    backoff = _checks.fraction(backoff, "backoff")
-    with reporting("robust_design", _checks.optional_flag(progress, "progress")) as report:
+    method = checks.choice(method, "method", methods.METHODS)
+    backoff = checks.fraction(backoff, "backoff")
+    with reporting("robust_design", checks.optional_flag(progress, "progress")) as report:
         return problem.design(method, backoff, report)

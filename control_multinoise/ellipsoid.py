@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._kernels.dense import Array
-from ._results import Result
+from ._linalg.dense import Array
+from ._model.results import Result
+from ._support import checks
 
 __all__ = ["Ellipsoid"]
 
@@ -52,7 +52,7 @@ class Ellipsoid(Result):
         """The least multiple of the region that holds this plant."""
         n, width = self.centre.shape
         B = np.zeros((n, 0)) if B is None else B
-        plant = np.hstack((_checks.matrix(A, "A", n, n), _checks.matrix(B, "B", n, width - n)))
+        plant = np.hstack((checks.matrix(A, "A", n, n), checks.matrix(B, "B", n, width - n)))
         Z = np.linalg.solve(self.right.T, np.linalg.solve(self.left, plant - self.centre).T)
         return float(np.linalg.norm(Z, 2)) / self.radius
 
@@ -70,8 +70,8 @@ class Ellipsoid(Result):
     def __mul__(self, factor: Any) -> Ellipsoid:
         if not isinstance(factor, Real):
             return NotImplemented
-        if not (factor := _checks.number(factor, "the factor")) > 0:
-            raise _checks.BadValue(
+        if not (factor := checks.number(factor, "the factor")) > 0:
+            raise checks.BadValue(
                 f"a region can be scaled only by a positive number, not {factor:g}"
             )
         return replace(self, radius=self.radius * factor)

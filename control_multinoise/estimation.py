@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from control import OperatingPoint
 
-from . import _checks
-from ._fit import confidence as reach
-from ._fit import diagnosis, regression
-from ._fit.regression import Fit
-from ._kernels.dense import Array
-from ._records import Transitions, transitions
-from ._systems import caution
+from ._linalg.dense import Array
+from ._support import checks
+from ._support.warning import caution
+from ._sysid import confidence as reach
+from ._sysid import regression, residual_tests
+from ._sysid.regression import Fit
+from ._sysid.transitions import Transitions, transitions
 from .builders import terms_from_factor
 from .ellipsoid import Ellipsoid
 from .noise import NoiseTerm, outer_terms
@@ -29,7 +29,7 @@ _SAMPLES_A_TERM = 5
 def _require_steps(data: Transitions, steps: int, least: int) -> None:
     if steps < least:
         n, m = len(data.after), len(data.before) - len(data.after)
-        raise _checks.BadValue(
+        raise checks.BadValue(
             f"too little data: a model of {n} states and {m} inputs, and its error, need at least "
             f"{least} steps, but there are {steps}"
         )
@@ -46,12 +46,12 @@ def _fit(
     if method != "instrumental":
         _require_steps(data, len(follows), width + offset + spare)
         fit = regression.fitted(before, after, names, offset)
-        return fit, data, diagnosis.doubt(fit, before, follows, offset, method == "analytic")
+        return fit, data, residual_tests.doubt(fit, before, follows, offset, method == "analytic")
     _require_steps(data, int(follows.sum()), (regression.LAGS + 1) * width + offset + spare)
     instruments = regression.instruments_of(before, n, follows, offset)
     before, after, follows = before[:, follows], after[:, follows], np.roll(follows, 1)[follows]
     fit = regression.fitted(before, after, names, offset, instruments)
-    doubt = diagnosis.instrumental_doubt(fit, before, instruments, follows, offset)
+    doubt = residual_tests.instrumental_doubt(fit, before, instruments, follows, offset)
     return (
         regression.widened_for_neighbours(fit, follows),
         Transitions(before, after, follows, *data[3:]),
@@ -67,7 +67,7 @@ def _box(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm],
     if resampling is not None:
         samples, rng = resampling
         fewest = max(_SAMPLES_A_TERM * terms, round(1 / (1 - confidence)))
-        samples = _checks.count(samples, "samples", fewest, min(_MOST_SAMPLES, _ROOM // terms))
+        samples = checks.count(samples, "samples", fewest, min(_MOST_SAMPLES, _ROOM // terms))
         spread, sigmas = reach.resampled_box(fit, confidence, samples, np.random.default_rng(rng))
         factor = spread @ factor
     noise = terms_from_factor(factor, len(fit.left))
@@ -80,7 +80,7 @@ def _ellipsoid(
     radius = reach.radius(fit, confidence)
     if resampling is not None:
         samples, rng = resampling
-        samples = _checks.count(samples, "samples", round(1 / (1 - confidence)), _MOST_SAMPLES)
+        samples = checks.count(samples, "samples", round(1 / (1 - confidence)), _MOST_SAMPLES)
         radius = reach.resampled_radius(fit, confidence, samples, np.random.default_rng(rng))
     left, right = np.linalg.norm(fit.left, axis=0), np.linalg.norm(fit.right, axis=1)
     noise = outer_terms(fit.left / left, fit.right / right[:, None], np.outer(left, right) ** 2)
@@ -155,18 +155,18 @@ def estimate_model(
     >>> sys.A.round(1), sys.B.round(1), bounds.round(2)
     (array([[0.9]]), array([[0.5]]), array([0.01, 0.01]))
     """
-    confidence, offset = _checks.fraction(confidence, "confidence"), _checks.flag(offset, "offset")
-    method = _checks.choice(method, "method", ("analytic", "bootstrap", "instrumental"))
-    is_box = _checks.choice(region, "region", ("box", "ellipsoid")) == "box"
-    if not _checks.is_discrete(dt := _checks.timebase(dt)):
-        raise _checks.BadValue("samples give a discrete-time model: dt must be True or the period")
+    confidence, offset = checks.fraction(confidence, "confidence"), checks.flag(offset, "offset")
+    method = checks.choice(method, "method", ("analytic", "bootstrap", "instrumental"))
+    is_box = checks.choice(region, "region", ("box", "ellipsoid")) == "box"
+    if not checks.is_discrete(dt := checks.timebase(dt)):
+        raise checks.BadValue("samples give a discrete-time model: dt must be True or the period")
     data = transitions(states, inputs, dt)
     n, width = len(data.after), len(data.before)
-    _checks.refuse_oversize((n, width - n), "the model")
+    checks.refuse_oversize((n, width - n), "the model")
     if not n:
-        raise _checks.BadValue("states holds no signals")
-    if is_box and (n * width) ** 2 > _checks.MAX_ENTRIES:
-        raise _checks.BadValue(
+        raise checks.BadValue("states holds no signals")
+    if is_box and (n * width) ** 2 > checks.MAX_ENTRIES:
+        raise checks.BadValue(
             f"a box for {n} states is too large: its {n * width} dense terms pass the size limit. "
             'Pass region="ellipsoid"'
         )

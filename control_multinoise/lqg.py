@@ -10,15 +10,15 @@ from control import ControlArgument, ControlDimension, InputOutputSystem, StateS
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from . import _checks
-from ._arguments import Model, parse
-from ._costs import cost_of
-from ._kernels.compensator import Plant, solve_compensator
-from ._kernels.dense import Array, Poles, eigenvalues
-from ._kernels.estimator import solve_estimator
-from ._printout import setting
-from ._results import Result
-from ._systems import state_space
+from ._arguments.costs import cost_of
+from ._arguments.parsing import Model, parse
+from ._linalg.dense import Array, Poles, eigenvalues
+from ._meansquare.compensator import Plant, solve_compensator
+from ._meansquare.estimator import solve_estimator
+from ._model.plain_systems import state_space
+from ._model.printout import setting
+from ._model.results import Result
+from ._support import checks
 from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["Compensator", "mlqe", "mlqg"]
@@ -95,18 +95,18 @@ def mlqe(
         "mlqe", args, noise, dt, inputs=True, required=required, reading="noise and outputs"
     )
     if not model.discrete and any(term.variance and term.B.any() for term in model.terms):
-        raise _checks.BadValue(
+        raise checks.BadValue(
             "a term acts on G, the system's B, and in continuous time white noise times white "
             "noise has no meaning. Sample the system first; or if B is for a control input, give "
             "the process noise a matrix of its own, with mlqe(A, G, C, QN, RN)"
         )
     plant = _plant(model)
     QN, RN = (
-        _checks.covariance(QN, "QN", model.B.shape[1]),
-        _checks.covariance(RN, "RN", len(plant.C)),
+        checks.covariance(QN, "QN", model.B.shape[1]),
+        checks.covariance(RN, "RN", len(plant.C)),
     )
     with model.explaining_noise():
-        P, gain = solve_estimator(plant, QN, RN, _checks.flag(measured, "measured"))
+        P, gain = solve_estimator(plant, QN, RN, checks.flag(measured, "measured"))
     return np.ascontiguousarray(gain.T), P, eigenvalues(model.A - gain.T @ plant.C)
 
 
@@ -184,7 +184,7 @@ def mlqg(
         "mlqg", (state_space(sys),), noise, None, inputs=True, reading="noise and outputs"
     )
     plant, (n, m) = _plant(model), model.B.shape
-    covariance = block_diag(_checks.covariance(W, "W", n), _checks.covariance(V, "V", len(plant.C)))
+    covariance = block_diag(checks.covariance(W, "W", n), checks.covariance(V, "V", len(plant.C)))
     with model.explaining_noise():
         K, L, cost = solve_compensator(plant, cost_of(Q, R, None, n, m).semidefinite(), covariance)
     return Compensator(K, L, cost, mnss(sys.A, sys.B, sys.C, sys.D, model.dt))

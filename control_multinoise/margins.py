@@ -10,26 +10,27 @@ from control import ControlArgument, ControlDimension, ControlPlot, TransferFunc
 from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
-from . import _checks, _margin_plot, _printout
-from ._arguments import Model, own_model, parse, with_any_states
-from ._boxes import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
-from ._design.largest import RTOL
-from ._family.blocks import growth_rates
-from ._family.expressions.varying import joined
+from ._analysis.certificates.theorem_3_2 import COROLLARIES
+from ._analysis.small_gain import BallBracket, ball_bracket
+from ._analysis.stability_margin import METHODS, NOTHING_PROVED, RTOL, Ask, Bracket, margin
+from ._arguments.parsing import Model, own_model, parse, with_any_states
+from ._expressions.varying import joined
+from ._family.diagonal_blocks import growth_rates
 from ._family.loop import Loop, Plant
-from ._kernels.dense import Array, is_definite
-from ._kernels.directions import Directions
-from ._kernels.dynamics import feedback_map
-from ._kernels.stability import is_stable, require_stable
-from ._progress import Report, reporting
-from ._proof.margin import METHODS, NOTHING_PROVED, Ask, Bracket, margin
-from ._proof.shared import COROLLARIES
-from ._proof.small_gain import BallBracket, ball_bracket
-from ._regions import Region, region_of, require_method
-from ._results import Result, values_at
-from ._systems import caution, hinting_timebase
-from ._uncertain import transformed
-from ._witness import doubt_rounding, witness
+from ._linalg.dense import Array, feedback_map, is_definite
+from ._meansquare.directions import Directions
+from ._meansquare.stability import is_stable, require_stable
+from ._model import printout
+from ._model.results import Result, values_at
+from ._model.uncertain_model import transformed
+from ._plots import margin_plot
+from ._support import checks
+from ._support.progress import Report, reporting
+from ._support.time_base import hinting_timebase
+from ._support.warning import caution
+from ._uncertainty.box import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
+from ._uncertainty.ellipsoid_set import Region, region_of, require_method
+from ._uncertainty.witness import doubt_rounding, witness
 from .ellipsoid import Ellipsoid
 from .errors import UnstableError
 from .noise import NoiseTerm
@@ -181,10 +182,10 @@ class RobustMargin(Result):
         With more than two terms, `terms` picks one or two by number or name, and the others are
         held at their nominal values. The picture is sampled; only the box is proved.
         """
-        return _margin_plot.drawn(self, ax, terms, title)
+        return margin_plot.drawn(self, ax, terms, title)
 
     def __repr__(self) -> str:
-        return _printout.margin(self, self.loop._record)
+        return printout.margin(self, self.loop._record)
 
 
 def _closed_system(model: Model, loop: Loop) -> MultNoiseStateSpace:
@@ -379,7 +380,7 @@ def robust_margin(
     gain = {"K": K} if is_closed else {}
     if len(args) == 1 and isinstance(args[0], TransferFunction):
         args = (with_any_states(args[0], K, noise, Q),)
-        if _checks.flag(time_varying, "time_varying"):
+        if checks.flag(time_varying, "time_varying"):
             caution(
                 "a transfer function says nothing of coefficients that vary in time, so this "
                 "margin is that of one realization, mn.ss(sys). Write the model in the states "
@@ -397,14 +398,14 @@ def robust_margin(
     n, m = region.ball.n if region else len(model.A), model.B.shape[1]
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
-    K = np.zeros((m, n)) if not rest or rest[0] is None else _checks.gain(rest[0], m, n)
-    method = _checks.choice(method, "method", METHODS)
+    K = np.zeros((m, n)) if not rest or rest[0] is None else checks.gain(rest[0], m, n)
+    method = checks.choice(method, "method", METHODS)
     if method in COROLLARIES and not model.discrete:
-        raise _checks.BadValue(f'method="{method}" has no continuous-time form; use "shared"')
-    Q = np.eye(n) if Q is None else _checks.symmetric(Q, "Q", n)
+        raise checks.BadValue(f'method="{method}" has no continuous-time form; use "shared"')
+    Q = np.eye(n) if Q is None else checks.symmetric(Q, "Q", n)
     if not is_definite(Q):
-        raise _checks.BadValue("Q must be positive definite")
-    rtol = _checks.fraction(rtol, "rtol")
+        raise checks.BadValue("Q must be positive definite")
+    rtol = checks.fraction(rtol, "rtol")
     if region:
         require_method(method, ("auto",))
         return _ball_margin(model, region, K, is_closed)
@@ -416,7 +417,7 @@ def robust_margin(
     is_plain = method == "auto" and not (m or plant.decay or plant.is_time_varying)
     easier = easiest_loop(model, box.sides, one_sided) if is_plain and plant.exact else None
     ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
-    with reporting("robust_margin", _checks.optional_flag(progress, "progress")) as report:
+    with reporting("robust_margin", checks.optional_flag(progress, "progress")) as report:
         _require_stable(easier or loop, model, is_closed)
         found = margin(easier or loop, method, Q, rtol, ask, report)
     return packaged(model, box, loop, found, is_first_order)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._arguments import back_end, in_timebase, parse
-from ._costs import cost_of
-from ._kernels.dense import Array, Poles
-from ._kernels.descriptor import Mass
-from ._kernels.stability import solve_lyapunov
+from ._arguments.costs import cost_of
+from ._arguments.parsing import back_end, in_timebase, parse
+from ._linalg.dense import Array, Poles
+from ._meansquare.mass_matrix import Mass
+from ._meansquare.stability import solve_lyapunov
+from ._support import checks
 from .parameters import nominal_of
 
 __all__ = ["mcare", "mclyap", "mdare", "mdlyap"]
@@ -20,7 +20,7 @@ __all__ = ["mcare", "mclyap", "mdare", "mdlyap"]
 
 def _mass(E: Any, n: int) -> Mass | None:
     """The checked argument E, or None for the identity."""
-    if E is None or np.array_equal(E := _checks.matrix(E, "E", n, n), np.eye(n)):
+    if E is None or np.array_equal(E := checks.matrix(E, "E", n, n), np.eye(n)):
         return None
     return Mass.of(E)
 
@@ -30,13 +30,13 @@ def _lyapunov(
 ) -> Array:
     name, twin = ("mdlyap", "mclyap") if discrete else ("mclyap", "mdlyap")
     if C is not None:
-        raise _checks.BadValue(
+        raise checks.BadValue(
             "with C, this is a Sylvester equation, which is about two systems and has no meaning "
             f"under multiplicative noise. For one without noise, use ct.{'d' * discrete}lyap"
         )
     model, _ = parse(name, (A,), noise, None, inputs=False, has_timebase=True)
     operator, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
-    Q, is_cost = _checks.symmetric(Q, "Q", operator.n), _checks.flag(trans, "trans")
+    Q, is_cost = checks.symmetric(Q, "Q", operator.n), checks.flag(trans, "trans")
     if not is_cost:
         operator, mass = operator.transposed(), mass and mass.transposed()
     if mass is None:
@@ -127,12 +127,12 @@ def _riccati(
     method: Any,
 ) -> tuple[Array, Poles, Array]:
     name, twin = ("mdare", "mcare") if discrete else ("mcare", "mdare")
-    if not _checks.flag(stabilizing, "stabilizing"):
-        raise _checks.BadValue(
+    if not checks.flag(stabilizing, "stabilizing"):
+        raise checks.BadValue(
             "stabilizing=False asks for the anti-stabilizing solution, which has no meaning under "
             f"multiplicative noise. For an equation without noise, use ct.{name[1:]}"
         )
-    _checks.square(nominal_of(A), "A")  # As in python-control, these two take no system.
+    checks.square(nominal_of(A), "A")  # As in python-control, these two take no system.
     model, _ = parse(name, (A, B), noise, None, inputs=True, has_timebase=True)
     dynamics, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
     Q, R, S = weights

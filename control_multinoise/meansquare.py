@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from . import _checks
-from ._arguments import in_timebase, parse, with_any_states
-from ._kernels import stability
-from ._kernels.continuation import noise_path
-from ._kernels.power import output_power
-from ._kernels.stabilizability import path_limit
-from ._systems import hinting_timebase, state_space
+from ._arguments.parsing import in_timebase, parse, with_any_states
+from ._meansquare import stability
+from ._meansquare.continuation import noise_path
+from ._meansquare.h2_norm import output_power
+from ._meansquare.stabilizability import path_limit
+from ._model.plain_systems import state_space
+from ._support import checks
+from ._support.time_base import hinting_timebase
 from .noise import has_output
 
 __all__ = [
@@ -152,7 +153,7 @@ def mean_square_norm(sys: Any, *, noise: Any = None) -> float:
     arguments = (state_space(with_any_states(sys, noise)),), noise, None
     model, _ = parse("mean_square_norm", *arguments, inputs=True, reading="noise and outputs")
     if not model.discrete and any(t.variance and (has_output(t) or t.B.any()) for t in model.terms):
-        raise _checks.BadValue(
+        raise checks.BadValue(
             "in continuous time, white noise on B times a white input, or white noise on C or D, "
             "has infinite power. Sample the system first, or put a filter there"
         )

@@ -7,12 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from . import _checks, _wiring
-from ._arguments import with_any_states
-from ._kernels.dense import Array
-from ._systems import doubt_noise, state_space
-from ._transport import connected, is_declared, record_of, with_terms
-from ._uncertain import Uncertain
+from ._arguments.parsing import with_any_states
+from ._linalg.dense import Array
+from ._model.interconnection.state_space import connected, is_declared, record_of, with_terms
+from ._model.interconnection.wiring import Wiring, signals
+from ._model.plain_systems import doubt_noise, state_space
+from ._model.uncertain_model import Uncertain
+from ._support import checks
 from .noise import NoiseTerm, term_names, whole_term
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -30,14 +31,14 @@ class _Link(NamedTuple):
         size = len(labels)
         if probability is None:
             return _Link(np.zeros(size), [])
-        loss = _checks.real_array(probability, name)
-        loss = np.full(size, loss) if loss.ndim == 0 else _checks.vector(loss, name, size, kind)
+        loss = checks.real_array(probability, name)
+        loss = np.full(size, loss) if loss.ndim == 0 else checks.vector(loss, name, size, kind)
         if not ((loss >= 0) & (loss <= 1)).all():
-            raise _checks.BadValue(f"{name} must lie between 0 and 1, but is {loss}")
+            raise checks.BadValue(f"{name} must lie between 0 and 1, but is {loss}")
         if independent or not size:
             return _Link(loss, list(zip(labels, np.eye(size), loss.tolist(), strict=True)))
         if np.ptp(loss):
-            raise _checks.BadValue(f"{kind}s that are lost together need one probability")
+            raise checks.BadValue(f"{kind}s that are lost together need one probability")
         return _Link(loss, [(f"all {kind}s", np.ones(size), float(loss[0]))])
 
     def system(self, hold: bool) -> Uncertain:
@@ -49,8 +50,8 @@ class _Link(NamedTuple):
             return np.vstack((held, I)) @ np.hstack((lost[:, None] * held.T, np.diag(arrived)))
 
         terms = tuple(
-            whole_term(matrix(signals, -signals), len(held), p * (1 - p), f"loss of {label}")
-            for label, signals, p in self.packets
+            whole_term(matrix(mask, -mask), len(held), p * (1 - p), f"loss of {label}")
+            for label, mask, p in self.packets
         )
         laws = tuple((k, p) for k, (*_, p) in enumerate(self.packets))
         return Uncertain(matrix(1 - self.loss, self.loss), len(held), terms, laws=laws)
@@ -63,7 +64,7 @@ def _between(record: Uncertain, before: Uncertain, after: Uncertain) -> Uncertai
     inner = np.zeros((2 * m + p, 2 * p + m))
     inner[:m, p : p + m], inner[2 * m :, :p] = np.eye(m), np.eye(p)
     entry, leaving = np.eye(2 * m + p, m, -m), np.eye(p, 2 * p + m, p + m)
-    wiring = _wiring.Wiring([0, 1, 2], inner, entry, leaving, np.zeros((p, m)))
+    wiring = Wiring([0, 1, 2], inner, entry, leaving, np.zeros((p, m)))
     return connected(wiring, [record, before, after])
 
 
@@ -126,22 +127,22 @@ def packet_loss(
     ['x[0]', 'held y[0]']
     """
     system = mnss(state_space(with_any_states(sys)))
-    if not _checks.is_discrete(system.dt):
-        raise _checks.BadValue("packets are lost in discrete time: sample the system first")
+    if not checks.is_discrete(system.dt):
+        raise checks.BadValue("packets are lost in discrete time: sample the system first")
     if probability is None and outputs is None:
-        raise _checks.BadValue("give the probability of a loss: for the inputs, or as outputs=")
+        raise checks.BadValue("give the probability of a loss: for the inputs, or as outputs=")
     if not is_declared(sys):
         doubt_noise("packet_loss", "wrap the system in mn.mnss")
-    names, hold = _wiring.signals(system), _checks.flag(hold, "hold")
-    independent = _checks.flag(independent, "independent")
+    names, hold = signals(system), checks.flag(hold, "hold")
+    independent = checks.flag(independent, "independent")
     before = _Link.of(probability, "probability", names["inputs"], "input", independent)
     after = _Link.of(outputs, "outputs", names["outputs"], "output", independent)
     feedthroughs = np.array([system.D, *(term.D for term in system.noise)])[:, :, before.loss > 0]
     if not (hold or after.packets or system.parameters or feedthroughs.any()):
         return system._like(_with_products(system, before))
     record = _between(record_of(system), before.system(hold), after.system(hold))
-    signals = zip(names["inputs"] + names["outputs"], [*before.loss, *after.loss], strict=True)
-    held = [f"held {label}" for label, loss in signals if hold and loss]
+    labelled = zip(names["inputs"] + names["outputs"], [*before.loss, *after.loss], strict=True)
+    held = [f"held {label}" for label, loss in labelled if hold and loss]
     is_distinct = len({*names["states"], *held}) == record.n
     names["states"] = names["states"] + held if is_distinct else None
     return MultNoiseStateSpace(record, dt=system.dt, **names)

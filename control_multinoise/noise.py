@@ -12,9 +12,9 @@ from control import ControlArgument
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from . import _checks
-from ._kernels.dense import Array, Index
-from ._kernels.directions import Directions, Entries
+from ._linalg.dense import Array, Index
+from ._meansquare.directions import Directions, Entries
+from ._support import checks
 
 __all__ = ["NoiseTerm"]
 
@@ -52,19 +52,19 @@ def _acts(block: _Block | None) -> bool:
 
 def _block(value: Any, name: str, is_square: bool) -> _Block:
     if sparse.issparse(value) and value.ndim == 2 and value.nnz <= 3 * max(value.shape):
-        _checks.refuse_oversize(value.shape, name)
+        checks.refuse_oversize(value.shape, name)
         if is_square:
-            _checks.fitted_shape(value.shape, name, value.shape[0], value.shape[0])
+            checks.fitted_shape(value.shape, name, value.shape[0], value.shape[0])
         entries = value.tocoo(copy=True)
         entries.sum_duplicates()
-        values = _checks.real_array(entries.data, name)
+        values = checks.real_array(entries.data, name)
         where = entries.row.astype(np.intp) * value.shape[1] + entries.col
         return _Block(value.shape, where[values != 0], values[values != 0])
     array = (
-        _checks.square(value, name) if is_square else _checks.real_array(value, name, limited=True)
+        checks.square(value, name) if is_square else checks.real_array(value, name, limited=True)
     )
     if array.ndim > 2 or array.size == 1:
-        array = array.reshape(_checks.fitted_shape(array.shape, name, None, None))
+        array = array.reshape(checks.fitted_shape(array.shape, name, None, None))
     # A sparse term costs the square of its entries, which must stay of the order of n**2.
     if max(array.shape) > _ALWAYS_DENSE and np.count_nonzero(array) <= 3 * max(array.shape):
         where = np.flatnonzero(array)
@@ -119,18 +119,18 @@ class NoiseTerm:
         D: ArrayLike | None = None,
     ) -> None:
         if A is None and B is None and C is None and D is None:
-            raise _checks.BadValue(
+            raise checks.BadValue(
                 "a NoiseTerm needs a direction: give at least one of A and B, or C or D"
             )
         if name is not None and not isinstance(name, str):
             raise ControlArgument(f"name must be a string, not {type(name).__name__}")
-        variance = _checks.number(variance, "variance")
+        variance = checks.number(variance, "variance")
         if variance < 0:
-            raise _checks.BadValue(f"variance must not be negative, but is {variance:g}")
+            raise checks.BadValue(f"variance must not be negative, but is {variance:g}")
         on_A = None if A is None else _block(A, "the noise direction A", True)
         on_B = None if B is None else _block(B, "the noise direction B", False)
         if on_A is not None and on_B is not None:
-            shape = _checks.fitted_shape(on_B.shape, "the noise direction B", on_A.shape[0], None)
+            shape = checks.fitted_shape(on_B.shape, "the noise direction B", on_A.shape[0], None)
             on_B = on_B._replace(shape=shape)
         on_C = None if C is None else _block(C, "the noise direction C", False)
         on_D = None if D is None else _block(D, "the noise direction D", False)
@@ -228,18 +228,18 @@ def checked_terms(
         if not isinstance(term, NoiseTerm):
             raise _not_a_term(f"noise[{k}]", term)
         if term._A is not None and term._A.shape != on_A:
-            _checks.fitted_shape(term._A.shape, f"the direction A of noise[{k}]", *on_A)
+            checks.fitted_shape(term._A.shape, f"the direction A of noise[{k}]", *on_A)
         if term._B is not None and term._B.shape != on_B:
             if ninputs is None and term._B.values.any():
-                raise _checks.BadValue(
+                raise checks.BadValue(
                     f"noise[{k}] acts on B, but only A was given. For a loop under a gain K, pass "
                     "mnss(A, B, noise=noise).closed_loop(K), which keeps the input noise"
                 )
-            _checks.fitted_shape(term._B.shape, f"the direction B of noise[{k}]", *on_B)
+            checks.fitted_shape(term._B.shape, f"the direction B of noise[{k}]", *on_B)
         for key, block, columns in (("C", term._C, nstates), ("D", term._D, ninputs)):
             if noutputs is not None and block and _acts(block):
                 name = f"the direction {key} of noise[{k}]"
-                _checks.fitted_shape(block.shape, name, noutputs, columns)
+                checks.fitted_shape(block.shape, name, noutputs, columns)
     return terms
 
 
@@ -342,7 +342,7 @@ def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int 
         whole = sorted(
             {k for blocks, *_ in sides for k, b in enumerate(blocks) if b and b.where is None}
         )
-    _checks.refuse_oversize_stack(len(whole), shape[0] * shape[1])
+    checks.refuse_oversize_stack(len(whole), shape[0] * shape[1])
     dense = np.zeros((len(whole), *shape))
     found = []
     for blocks, top, height, start, width in sides:
@@ -366,5 +366,5 @@ def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int 
         columns = [np.concatenate(part) for part in zip(*found, strict=True)]
         order = np.argsort(columns[0], kind="stable")
         entries = Entries(*(column[order] for column in columns))
-        _checks.refuse_oversize_stack(1, int((np.bincount(entries.term) ** 2).sum()))
+        checks.refuse_oversize_stack(1, int((np.bincount(entries.term) ** 2).sum()))
     return Directions(len(terms), dense, np.array(whole, np.intp), entries)

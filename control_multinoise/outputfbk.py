@@ -10,19 +10,20 @@ from control import ControlDimension, StateSpace
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from . import _checks
-from ._arguments import uncertain_model
-from ._boxes import served_box, uncertain_system
-from ._costs import cost_of
-from ._design import output_feedback
-from ._design.structures import Compensators
-from ._design.tuning import MOST_STATES, MOST_UNKNOWNS, tune
-from ._digits import rounded_up
-from ._kernels.dense import gram_root
-from ._printout import setting
-from ._progress import reporting, stage
-from ._results import Result
-from ._systems import caution, hinting_design
+from ._arguments.costs import cost_of
+from ._arguments.parsing import uncertain_model
+from ._linalg.dense import gram_root
+from ._model.printout import setting
+from ._model.results import Result
+from ._support import checks
+from ._support.digits import rounded_up
+from ._support.progress import reporting, stage
+from ._support.time_base import hinting_design
+from ._support.warning import caution
+from ._synthesis.structured import lqg_starts
+from ._synthesis.structured.optimize_and_prove import MOST_STATES, MOST_UNKNOWNS, tune
+from ._synthesis.structured.structures import Compensators
+from ._uncertainty.box import served_box, uncertain_system
 from .margins import RobustMargin, bracketed
 from .statesp import MultNoiseStateSpace, mnss
 
@@ -110,15 +111,15 @@ def robust_lqg(
     (n, m), p = model.B.shape, sys.noutputs
     if not p:
         raise ControlDimension("the system has no outputs, so nothing is measured")
-    order = _checks.count(n if order is None else order, "order", 1, MOST_UNKNOWNS // (m + p))
-    _checks.count(n + order, "the number of states in the loop", 1, MOST_STATES)
+    order = checks.count(n if order is None else order, "order", 1, MOST_UNKNOWNS // (m + p))
+    checks.count(n + order, "the number of states in the loop", 1, MOST_STATES)
     cost, box = cost_of(Q, R, None, n, m).semidefinite(), served_box(model, bounds)
-    W, V = _checks.covariance(W, "W", n), _checks.covariance(V, "V", p)
+    W, V = checks.covariance(W, "W", n), checks.covariance(V, "V", p)
     plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
     structure = Compensators(plant, [gram_root(X) for X in roots], order)
-    progress = _checks.optional_flag(progress, "progress")
+    progress = checks.optional_flag(progress, "progress")
     with reporting("robust_lqg", progress) as report, hinting_design(model.dt):
-        starts = output_feedback.starts(structure, cost, block_diag(W, V))
+        starts = lqg_starts.starts(structure, cost, block_diag(W, V))
         found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
         controller = mnss(*structure.matrices(found.x), 0, model.dt)
         loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)

@@ -11,12 +11,12 @@ from typing import Any, NoReturn
 import numpy as np
 from control import ControlArgument, TransferFunction
 
-from . import _checks
-from ._family.expressions import scalars
-from ._family.expressions.node import Node, from_steps, labels_of, steps_of
-from ._family.expressions.scalars import Scalar
-from ._family.expressions.text import text
-from ._losses import callers
+from ._expressions import scalars
+from ._expressions.node import Node, from_steps, labels_of, steps_of
+from ._expressions.scalars import Scalar
+from ._expressions.text import text
+from ._support import checks
+from ._support.warning import callers
 from .errors import NotANumber
 
 __all__ = ["Parameter"]
@@ -26,7 +26,7 @@ def _scalar(value: Any) -> Scalar | None:
     if isinstance(value, Expression):
         return value._node
     is_number = isinstance(value, (int, float, complex, np.number, np.bool_, Real))
-    return _checks.number(value, "a number in an expression") if is_number else None
+    return checks.number(value, "a number in an expression") if is_number else None
 
 
 def expression_of(x: Scalar) -> Any:
@@ -210,9 +210,9 @@ class Expression:
 
 def _pair(value: Any, name: str) -> tuple[float, float]:
     """Deviations below and above, from one number or two."""
-    array = _checks.real_array(value, name)
+    array = checks.real_array(value, name)
     if array.size not in (1, 2) or array.ravel()[-1] < 0:
-        raise _checks.BadValue(
+        raise checks.BadValue(
             f"{name} must be one number that is not negative, or a pair such as (-10, 20)"
         )
     return -abs(float(array.flat[0])), float(array.flat[-1])
@@ -220,18 +220,18 @@ def _pair(value: Any, name: str) -> tuple[float, float]:
 
 def _range(nominal: float, range: Any, percent: Any, plusminus: Any) -> tuple[float, float] | None:
     if sum(given is not None for given in (range, percent, plusminus)) > 1:
-        raise _checks.BadValue("give only one of range, percent and plusminus")
+        raise checks.BadValue("give only one of range, percent and plusminus")
     if percent is not None:
         if not nominal:
-            raise _checks.BadValue("a percentage of zero is zero: give range= or plusminus=")
+            raise checks.BadValue("a percentage of zero is zero: give range= or plusminus=")
         plusminus = np.multiply(_pair(percent, "percent"), abs(nominal)) / 100
     if plusminus is not None:
         range = np.add(nominal, _pair(plusminus, "plusminus"))
     if range is None:
         return None
-    low, high = _checks.vector(range, "range", 2, "end").tolist()
+    low, high = checks.vector(range, "range", 2, "end").tolist()
     if not low <= nominal <= high:
-        raise _checks.BadValue(
+        raise checks.BadValue(
             f"the nominal value {nominal:g} lies outside its range ({low:g}, {high:g}). The range "
             "is (low, high) in the value's own units; for deviations, write plusminus= or percent="
         )
@@ -284,13 +284,13 @@ class Parameter(Expression):
     ) -> None:
         if not isinstance(name, str) or not name:
             raise ControlArgument(f'a Parameter begins with its name, such as "m", not {name!r}')
-        nominal = _checks.number(nominal, "nominal")
+        nominal = checks.number(nominal, "nominal")
         ends = _range(nominal, range, percent, plusminus)
         object.__setattr__(self, "_has_own_variance", variance is not None)
         if variance is None:
             variance = 0.0 if ends is None else (ends[1] - ends[0]) * (ends[1] - ends[0]) / 12
-        if (variance := _checks.number(variance, "variance")) < 0:
-            raise _checks.BadValue(f"variance must not be negative, but is {variance:g}")
+        if (variance := checks.number(variance, "variance")) < 0:
+            raise checks.BadValue(f"variance must not be negative, but is {variance:g}")
         fields = {"name": str(name), "nominal": nominal, "range": ends, "variance": variance}
         for slot, value in fields.items():
             object.__setattr__(self, slot, value)
@@ -313,7 +313,7 @@ def by_name(parameters: Iterable[Parameter]) -> tuple[Parameter, ...]:
     found: dict[str, Parameter] = {}
     for parameter in parameters:
         if found.setdefault(parameter.name, parameter) != parameter:
-            raise _checks.BadValue(
+            raise checks.BadValue(
                 f"two different Parameters have one name: {found[parameter.name]!r} and "
                 f"{parameter!r}. Use one of them in both places, or give them different names"
             )

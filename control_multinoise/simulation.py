@@ -11,14 +11,15 @@ import numpy as np
 from control import ControlArgument, ControlDimension, ControlPlot, TimeResponseData
 from numpy.typing import ArrayLike
 
-from . import _checks, _plots
-from ._arguments import with_any_states
-from ._experiment import experiment, refuse_steps
-from ._kernels import moments, paths
-from ._kernels.dense import Array, gram_root, is_finite, quiet
-from ._printout import setting
-from ._results import Result
-from ._wiring import signals
+from ._arguments.experiment import experiment, refuse_steps
+from ._arguments.parsing import with_any_states
+from ._linalg.dense import Array, gram_root, is_finite, quiet
+from ._meansquare import moments, sample_paths
+from ._model.interconnection.wiring import signals
+from ._model.printout import setting
+from ._model.results import Result
+from ._plots import drawing
+from ._support import checks
 
 __all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
 
@@ -84,12 +85,12 @@ class MomentResponse(Result):
 
         `ax` is one Axes for each output. A format string and other keywords style the mean.
         """
-        sigmas = _checks.number(sigmas, "sigmas")
+        sigmas = checks.number(sigmas, "sigmas")
         spread = sigmas * np.sqrt(np.maximum(self.output_covariance.diagonal().T, 0))
         mean = self.output_mean
-        band = _plots.Band(mean - spread, mean + spread, f"±{sigmas:g} std. dev.")
-        style = _plots.Style(fmt, {"label": "Exact mean", **line})
-        return _plots.response(ax, title, self.time, self.output_labels, mean, band, None, style)
+        band = drawing.Band(mean - spread, mean + spread, f"±{sigmas:g} std. dev.")
+        style = drawing.Style(fmt, {"label": "Exact mean", **line})
+        return drawing.response(ax, title, self.time, self.output_labels, mean, band, None, style)
 
 
 class MonteCarloResponse(TimeResponseData):
@@ -117,12 +118,12 @@ class MonteCarloResponse(TimeResponseData):
                 f"{foreign[0]} belongs to ct.time_response_plot(response), which draws each trial "
                 "apart; use that for a few trials"
             )
-        share = _checks.fraction(coverage, "coverage")
-        shown = _checks.count(paths, "paths", 0, np.inf)  # No more are drawn than there are.
+        share = checks.fraction(coverage, "coverage")
+        shown = checks.count(paths, "paths", 0, np.inf)  # No more are drawn than there are.
         low, high = np.quantile(self.y, [(1 - share) / 2, (1 + share) / 2], axis=1)
-        band = _plots.Band(low, high, f"{100 * share:g}% of {self.ntraces} trials")
-        style = _plots.Style(fmt, {"label": "Mean of the trials", **line})
-        return _plots.response(
+        band = drawing.Band(low, high, f"{100 * share:g}% of {self.ntraces} trials")
+        style = drawing.Style(fmt, {"label": "Mean of the trials", **line})
+        return drawing.response(
             ax, title, self.t, self.output_labels, self.y.mean(1), band, self.y[:, :shown], style
         )
 
@@ -134,7 +135,7 @@ def _unless_zero(state: Any) -> Any:
 
 def _refuse_size(numbers: int, advice: str) -> None:
     if numbers > _MAX_NUMBERS:
-        raise _checks.BadValue(
+        raise checks.BadValue(
             f"the response would hold {numbers} numbers, past the size limit of {_MAX_NUMBERS}; "
             f"use fewer {advice}"
         )
@@ -223,13 +224,13 @@ def moment_response(
     )
 
 
-def _standardized(draw: paths.Draw, mean: Any, deviation: Any) -> paths.Draw:
+def _standardized(draw: sample_paths.Draw, mean: Any, deviation: Any) -> sample_paths.Draw:
     if np.size(deviation) != 1 or not 0 < deviation < np.inf:
-        raise _checks.BadValue("distribution must be scalar, with a finite, non-zero variance")
+        raise checks.BadValue("distribution must be scalar, with a finite, non-zero variance")
     return lambda size: (draw(size).reshape(size) - mean) / deviation
 
 
-def _drawer(distribution: Any, rng: np.random.Generator) -> paths.Draw:
+def _drawer(distribution: Any, rng: np.random.Generator) -> sample_paths.Draw:
     if hasattr(distribution, "rvs"):
         sample = partial(distribution.rvs, random_state=rng)
         return _standardized(
@@ -240,7 +241,7 @@ def _drawer(distribution: Any, rng: np.random.Generator) -> paths.Draw:
         return _standardized(sample, distribution.mean(), distribution.standard_deviation())
     if callable(distribution):
         return lambda size: _drawn(distribution, rng, size)
-    draw = _DISTRIBUTIONS[_checks.choice(distribution, "distribution", _DISTRIBUTIONS)]
+    draw = _DISTRIBUTIONS[checks.choice(distribution, "distribution", _DISTRIBUTIONS)]
     return lambda size: draw(rng, size)
 
 
@@ -251,7 +252,7 @@ def _drawn(function: Any, rng: np.random.Generator, size: tuple[int, int]) -> Ar
         raise ControlArgument(
             f"distribution is called as f(rng, size), which failed: {error}"
         ) from error
-    array = _checks.real_array(values, "what distribution returns")
+    array = checks.real_array(values, "what distribution returns")
     if array.shape != size:
         raise ControlDimension(f"distribution must return shape {size}, but returned {array.shape}")
     return array
@@ -301,27 +302,29 @@ def monte_carlo_response(
     >>> mn.monte_carlo_response(sys, 50, initial_state=1, trials=200, rng=0).outputs.shape
     (1, 200, 51)
     """
-    trials = _checks.count(trials, "trials", 1, _MAX_TRIALS)
+    trials = checks.count(trials, "trials", 1, _MAX_TRIALS)
     sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
     run = experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise, K, W, V)
     model, times = run.model, run.times
     n, m = model.B.shape
     _refuse_size(len(times) * trials * (n + m + sys.noutputs), "trials or time points")
-    _checks.refuse_oversize_stack(len(model.terms), n * (n + m))
+    checks.refuse_oversize_stack(len(model.terms), n * (n + m))
     directions = model.directions().toarray() * np.sqrt(model.variances)[:, None, None]
     if (on_outputs := run.output_noise()) is not None:
         directions = np.concatenate((directions, on_outputs), axis=1)
     rng, dynamics = np.random.default_rng(rng), run.dynamics()
-    draw = paths.with_laws(_drawer(distribution, rng), model.laws, rng)
-    kick = paths.kicker(directions if run.gains is None else directions @ run.closing(), draw)
+    draw = sample_paths.with_laws(_drawer(distribution, rng), model.laws, rng)
+    kick = sample_paths.kicker(
+        directions if run.gains is None else directions @ run.closing(), draw
+    )
     rows = np.empty((len(times), directions.shape[1], trials))
     states = rows[:, :n]
     states[0] = run.start[:, None]
     if model.discrete:
-        paths.discrete_paths(dynamics.G, kick, run.drive(), run.stride, rows, rng)
+        sample_paths.discrete_paths(dynamics.G, kick, run.drive(), run.stride, rows, rng)
     else:
-        refuse_steps(paths.substeps(dynamics, times).sum())
-        paths.continuous_paths(dynamics, kick, times, run.drive(), states, rng)
+        refuse_steps(sample_paths.substeps(dynamics, times).sum())
+        sample_paths.continuous_paths(dynamics, kick, times, run.drive(), states, rng)
     _refuse_overflow(states[-1])
     applied, gains = run.inputs[:, :, None], run.every_gain()
     applied = applied if gains is None else applied - gains[:: run.stride] @ states

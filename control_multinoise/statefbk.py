@@ -9,12 +9,12 @@ import numpy as np
 from control import ControlDimension
 from numpy.typing import ArrayLike
 
-from . import _checks
-from ._arguments import back_end, parse
-from ._costs import cost_of
-from ._kernels.dense import Array, Poles
-from ._kernels.dynamics import Dynamics
-from ._kernels.horizon import backward_sweep
+from ._arguments.costs import cost_of
+from ._arguments.parsing import back_end, parse
+from ._linalg.dense import Array, Poles
+from ._meansquare.dynamics import Dynamics
+from ._meansquare.finite_horizon import backward_sweep
+from ._support import checks
 
 __all__ = ["mlqr", "mlqr_finite"]
 
@@ -81,7 +81,7 @@ def mlqr(
     )
     dynamics = model.dynamics()
     if integral_action is not None:
-        C = _checks.matrix(integral_action, "integral_action", None, dynamics.n)
+        C = checks.matrix(integral_action, "integral_action", None, dynamics.n)
         dynamics = _with_integrators(dynamics, C)
     with model.explaining_noise():
         S, K = cost_of(Q, R, N, dynamics.n, dynamics.m).minimized(dynamics, back_end(method))
@@ -102,7 +102,7 @@ def _per_step(value: Any, name: str, horizon: int, may_be_scalars: bool) -> list
     """A weight for each step; or only one, if it serves them all."""
     if value is None:
         return [None]
-    array = _checks.real_array(value, name)
+    array = checks.real_array(value, name)
     if array.ndim != 3 and not (may_be_scalars and array.ndim == 1 and array.size > 1):
         return [value]
     if len(array) != horizon:
@@ -158,15 +158,15 @@ def mlqr_finite(
         "mlqr_finite", args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
     )
     if not model.discrete:
-        raise _checks.BadValue("mlqr_finite is for discrete time: sample the system with ct.c2d")
+        raise checks.BadValue("mlqr_finite is for discrete time: sample the system with ct.c2d")
     n, m = model.B.shape
-    horizon = _checks.count(
-        horizon, "horizon", 1, min(_MOST_STEPS, _checks.MAX_ENTRIES // (n + m) ** 2)
+    horizon = checks.count(
+        horizon, "horizon", 1, min(_MOST_STEPS, checks.MAX_ENTRIES // (n + m) ** 2)
     )
     parts = [
         _per_step(x, name, horizon, name != "N") for x, name in zip((Q, R, N), "QRN", strict=True)
     ]
     steps = islice(zip(*map(cycle, parts), strict=False), max(map(len, parts)))
     weights = [cost_of(Q, R, N, n, m).weight for Q, R, N in steps]
-    last = _checks.symmetric(0 if Qf is None else Qf, "Qf", n)
+    last = checks.symmetric(0 if Qf is None else Qf, "Qf", n)
     return backward_sweep(model.dynamics(), weights * (horizon // len(weights)), last)

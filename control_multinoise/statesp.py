@@ -10,23 +10,24 @@ import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction, config
 from numpy.typing import ArrayLike
 
-from . import _checks, _construction, _operations, _printout, _wiring
-from ._algebra import formula
-from ._base import UncertainSystem
-from ._kernels.dense import Array
-from ._losses import warn_of_loss
-from ._operands import NOT_THE_NOMINAL, realized
-from ._sampling import sampled
-from ._systems import (
+from ._linalg.dense import Array
+from ._model import construction, printout
+from ._model.formulas import formula
+from ._model.interconnection import operators, wiring
+from ._model.interconnection.operands import NOT_THE_NOMINAL, realized
+from ._model.interconnection.state_space import record_of, under_gain, with_integrators
+from ._model.lost_uncertainty import warn_of_loss
+from ._model.plain_systems import initialize, state_space
+from ._model.sampling import sampled
+from ._model.system_base import UncertainSystem
+from ._model.uncertain_model import Uncertain, with_values
+from ._support import checks
+from ._support.time_base import (
     agreed_timebase,
     doubt_default_timebase,
     doubt_timebase,
-    initialize,
-    state_space,
     timebase_hint,
 )
-from ._transport import record_of, under_gain, with_integrators
-from ._uncertain import Uncertain, with_values
 from .noise import NoiseTerm
 from .parameters import nominal_of
 
@@ -63,15 +64,15 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         prunes = kwargs.pop("remove_useless_states", False)
         for key in ("inputs", "outputs", "states", "input", "output", "state"):
             if isinstance(kwargs.get(key), (int, np.integer)):
-                _checks.count(kwargs[key], key, 0, _checks.MAX_DIMENSION)
+                checks.count(kwargs[key], key, 0, checks.MAX_DIMENSION)
         is_timeless = len(args) == 4 and "dt" not in kwargs
         record = _read(args, noise, kwargs)
         record = record if dependence is None else record.restored(dependence)
-        record = record if E is None else _construction.with_mass(record, E)
+        record = record if E is None else construction.with_mass(record, E)
         if is_timeless and record.n and record.parameters and dependence is None:
             doubt_default_timebase(record)
         if prunes and record.terms:
-            raise _checks.BadValue("remove_useless_states would part the states from their noise")
+            raise checks.BadValue("remove_useless_states would part the states from their noise")
         initialize(self, record.matrices(), remove_useless_states=prunes, **kwargs)
         self._record = record._replace(n=self.nstates)
         self._formula: formula.Formula | None = None
@@ -120,20 +121,20 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         >>> loop.A, loop.noise[0].A
         (array([[0.5]]), array([[-1.5]]))
         """
-        record, names = record_of(self), _wiring.signals(self)
+        record, names = record_of(self), wiring.signals(self)
         if integral_action is not None:
-            C = _checks.matrix(integral_action, "integral_action", None, self.nstates)
-            record = with_integrators(record, C, _checks.is_discrete(self.dt))
+            C = checks.matrix(integral_action, "integral_action", None, self.nstates)
+            record = with_integrators(record, C, checks.is_discrete(self.dt))
             names["states"] += [f"integral[{k}]" for k in range(self.nstates, record.n)]
-        _checks.gain(nominal_of(K), self.ninputs, record.n)
-        gain = _construction.of_gain(K, "K", self.ninputs, record.n)
+        checks.gain(nominal_of(K), self.ninputs, record.n)
+        gain = construction.of_gain(K, "K", self.ninputs, record.n)
         return MultNoiseStateSpace(under_gain(record, gain), dt=self.dt, **names)
 
     def _like(self, record: Uncertain) -> MultNoiseStateSpace:
-        return MultNoiseStateSpace(record, dt=self.dt, **_wiring.signals(self))
+        return MultNoiseStateSpace(record, dt=self.dt, **wiring.signals(self))
 
     def _plain(self, record: Uncertain, name: str | None = None) -> StateSpace:
-        options = {"name": name, "params": self.params, **_wiring.signals(self)}
+        options = {"name": name, "params": self.params, **wiring.signals(self)}
         system = object.__new__(StateSpace)
         initialize(system, record.matrices(), dt=self.dt, remove_useless_states=False, **options)
         system._is_noise_free = True  # On purpose, so that no function warns of lost noise.
@@ -165,7 +166,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         return self._formula
 
     def __getitem__(self, key: Any) -> MultNoiseStateSpace:
-        return _operations.connect(lambda system: system[key], self)
+        return operators.connect(lambda system: system[key], self)
 
     def minreal(self, tol: float = 0.0) -> MultNoiseStateSpace:
         """Refused for a system with noise, which can excite the states that would be removed."""
@@ -174,7 +175,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
                 "minreal cannot carry multiplicative noise, so write the model without it. "
                 + NOT_THE_NOMINAL
             )
-        return _operations.connect(lambda system: system.minreal(tol), self)
+        return operators.connect(lambda system: system.minreal(tol), self)
 
     def sample(
         self,
@@ -203,11 +204,11 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
                 f"only a system with dt=0 can be sampled, but this has dt={self.dt}"
                 + timebase_hint(self.dt)
             )
-        period = _checks.number(Ts, "Ts")
+        period = checks.number(Ts, "Ts")
         if period <= 0:
-            raise _checks.BadValue(f"Ts must be positive, but is {period:g}")
+            raise checks.BadValue(f"Ts must be positive, but is {period:g}")
         record = sampled(record_of(self), period, method, alpha, prewarp_frequency)
-        result = MultNoiseStateSpace(record, dt=_checks.timebase(Ts))
+        result = MultNoiseStateSpace(record, dt=checks.timebase(Ts))
         if copy_names:
             result._copy_names(self, prefix_suffix_name="sampled")
         return MultNoiseStateSpace(result, name=name, **kwargs)
@@ -216,7 +217,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Going through the constructor also gives a copy update functions of its own.
-        options = {"noise": self.noise, "name": self.name, **_wiring.signals(self)}
+        options = {"noise": self.noise, "name": self.name, **wiring.signals(self)}
         if dependence := self._record.stored():
             options["dependence"] = dependence
         if self._repr_format is not None:
@@ -230,24 +231,24 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         lines.append(f"dt={self.dt!r},")
         lines += ["noise=[", *(f"  {term!r}," for term in self.noise), "],"]
         if dependence := self._record.stored():
-            lines.append(f"dependence={_printout.with_lists(dependence)!r},")
+            lines.append(f"dependence={printout.with_lists(dependence)!r},")
         options = (
-            _wiring.signals(self)
+            wiring.signals(self)
             if self._generic_name_check()
-            else {"name": self.name, **_wiring.signals(self)}
+            else {"name": self.name, **wiring.signals(self)}
         )
         lines.append(", ".join(f"{key}={value!r}" for key, value in options.items()))
         return f"{type(self).__name__}(\n" + "\n".join(lines) + ")"
 
     def __str__(self) -> str:
-        return f"{super().__str__()}\n\n{_printout.system(self._record, self.dt)}"
+        return f"{super().__str__()}\n\n{printout.system(self._record, self.dt)}"
 
     def _repr_html_(self) -> str:
         nominal = super()._repr_html_() or escape(self._repr_info_())
-        return f"{nominal}\n<pre>{escape(_printout.system(self._record, self.dt))}</pre>"
+        return f"{nominal}\n<pre>{escape(printout.system(self._record, self.dt))}</pre>"
 
 
-_operations.CLASSES[StateSpace] = MultNoiseStateSpace
+operators.CLASSES[StateSpace] = MultNoiseStateSpace
 
 
 def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncertain:
@@ -263,29 +264,29 @@ def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncerta
             )
         record = realized(H, method=method)
         doubt_timebase(H, options.get("dt", H.dt) if record.n else 0)
-        args = (MultNoiseStateSpace(record, dt=H.dt, name=H.name, **_wiring.ports(H)),)
+        args = (MultNoiseStateSpace(record, dt=H.dt, name=H.name, **wiring.ports(H)),)
     if len(args) == 1:
         system = state_space(args[0])
         options["dt"] = agreed_timebase(system.dt, options.get("dt"))
         doubt_timebase(system, options["dt"])
         for name in "ABCD":
-            _checks.real_array(getattr(system, name), name)
-        for key, value in {"name": system.name, **_wiring.signals(system)}.items():
+            checks.real_array(getattr(system, name), name)
+        for key, value in {"name": system.name, **wiring.signals(system)}.items():
             if options.get(key) is None and key[:-1] not in options:
                 options[key] = value
         options.setdefault("params", system.params)
         record = record_of(system)
-        return record if noise is None else _construction.replaced(record, noise)
+        return record if noise is None else construction.replaced(record, noise)
     if len(args) not in (4, 5):
         raise ControlArgument(
             f"expected a system, or A, B, C, D[, dt], but got {len(args)} arguments"
         )
-    record = _construction.of_matrices(*args[:4])
+    record = construction.of_matrices(*args[:4])
     if len(args) == 5:
-        options["dt"] = agreed_timebase(_checks.timebase(args[4]), options.get("dt"))
+        options["dt"] = agreed_timebase(checks.timebase(args[4]), options.get("dt"))
     else:  # A static gain fits either time base.
-        options["dt"] = _checks.timebase(options.get("dt", True if record.n else None))
-    return _construction.with_noise(record, noise)
+        options["dt"] = checks.timebase(options.get("dt", True if record.n else None))
+    return construction.with_noise(record, noise)
 
 
 def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoiseStateSpace:
@@ -312,7 +313,7 @@ def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoi
     (2, (2, 1))
     """
     if len(args) == 2 and not isinstance(args[0], InputOutputSystem):
-        args = (*args, np.eye(len(_checks.square(nominal_of(args[0]), "A"))), 0)
+        args = (*args, np.eye(len(checks.square(nominal_of(args[0]), "A"))), 0)
         if "states" in kwargs:
             kwargs.setdefault("outputs", kwargs["states"])
     return MultNoiseStateSpace(*args, noise=noise, E=E, **kwargs)
@@ -356,6 +357,6 @@ def ss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoise
     (0, ['k', 'm'])
     """
     is_bare = len(args) in (2, 4) and not isinstance(args[0], InputOutputSystem)
-    if is_bare and "dt" not in kwargs and _checks.real_array(nominal_of(args[0]), "A").size:
+    if is_bare and "dt" not in kwargs and checks.real_array(nominal_of(args[0]), "A").size:
         kwargs["dt"] = config.defaults["control.default_dt"]
     return mnss(*args, noise=noise, E=E, **kwargs)

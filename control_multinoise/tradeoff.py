@@ -9,12 +9,13 @@ import numpy as np
 from control import ControlPlot
 from numpy.typing import ArrayLike
 
-from . import _checks, _plots
-from ._digits import rounded_down
-from ._kernels.dense import Array
-from ._progress import reporting
-from ._results import Result
-from ._systems import timebase_name
+from ._linalg.dense import Array
+from ._model.results import Result
+from ._plots import drawing
+from ._support import checks
+from ._support.digits import rounded_down
+from ._support.progress import reporting
+from ._support.time_base import timebase_name
 from .design import RobustDesign, design_problem
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
@@ -73,7 +74,7 @@ class RobustTradeoff(Result):
             margins, label = self.bounds[:, 0], f"Proved bound on {next(iter(first.ranges))}"
         else:
             margins, label = self.scales, "Proved scale of the box"
-        return _plots.tradeoff(ax, title, margins, self.costs, label, _plots.Style(fmt, line))
+        return drawing.tradeoff(ax, title, margins, self.costs, label, drawing.Style(fmt, line))
 
 
 def robust_tradeoff(
@@ -127,6 +128,6 @@ def robust_tradeoff(
         integral_action,
         decay,
     )
-    points = _checks.count(points, "points", 2, _MOST_POINTS)
-    with reporting("robust_tradeoff", _checks.optional_flag(progress, "progress")) as report:
+    points = checks.count(points, "points", 2, _MOST_POINTS)
+    with reporting("robust_tradeoff", checks.optional_flag(progress, "progress")) as report:
         return RobustTradeoff(tuple(problem.curve(points, report)))

@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 from control import ControlArgument, ControlDimension
 
-from . import _checks
-from ._arguments import own_model, uncertain_model, with_any_states
-from ._boxes import served_box, uncertain_system
-from ._design.structures import Tunables
-from ._design.tuning import MOST_STATES, MOST_UNKNOWNS, tune
-from ._digits import rounded_down, rounded_up
-from ._family.expressions.varying import pattern
-from ._printout import setting
-from ._progress import reporting, stage
-from ._results import Result
-from ._systems import LOST_NOISE, caution, hinting_design
-from ._uncertain import Uncertain, with_values
-from ._wiring import signals
+from ._arguments.parsing import own_model, uncertain_model, with_any_states
+from ._expressions.varying import pattern
+from ._model.interconnection.wiring import signals
+from ._model.plain_systems import LOST_NOISE
+from ._model.printout import setting
+from ._model.results import Result
+from ._model.uncertain_model import Uncertain, with_values
+from ._support import checks
+from ._support.digits import rounded_down, rounded_up
+from ._support.progress import reporting, stage
+from ._support.time_base import hinting_design
+from ._support.warning import caution
+from ._synthesis.structured.optimize_and_prove import MOST_STATES, MOST_UNKNOWNS, tune
+from ._synthesis.structured.structures import Tunables
+from ._uncertainty.box import served_box, uncertain_system
 from .margins import RobustMargin, bracketed
 from .parameters import Parameter
 from .statesp import MultNoiseStateSpace
@@ -99,18 +101,18 @@ def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
         if not isinstance(item, (str, Parameter)):
             raise ControlArgument(f"tunable must hold Parameters or their names, not {item!r}")
         if (own := known.get(str(item))) is None:
-            raise _checks.BadValue(
+            raise checks.BadValue(
                 f"{item!r} is not in the loop, whose Parameters are: {', '.join(known) or 'none'}. "
                 f"If it should be: {LOST_NOISE}"
             )
         if isinstance(item, Parameter) and item != own:
-            raise _checks.BadValue(
+            raise checks.BadValue(
                 f"{item!r} is not in the loop, which holds a different Parameter of the same name: "
                 f"{own!r}. If it was redefined after the loop was built, build the loop again; or "
                 f"pass the name {own.name!r} to tune the old one"
             )
         chosen[own.name] = own
-    _checks.count(len(chosen), "the number of tunable Parameters", 1, MOST_UNKNOWNS)
+    checks.count(len(chosen), "the number of tunable Parameters", 1, MOST_UNKNOWNS)
     return sorted(chosen.values(), key=str) if isinstance(tunable, set) else list(chosen.values())
 
 
@@ -168,10 +170,10 @@ def robust_tune(
     >>> round(tuned.values["k"], 2), round(tuned.objective, 4)
     (0.82, 1.5651)
     """
-    aim, loop = _checks.choice(objective, "objective", _OBJECTIVES), with_any_states(loop)
+    aim, loop = checks.choice(objective, "objective", _OBJECTIVES), with_any_states(loop)
     model, record = uncertain_model("robust_tune", loop)
     chosen, names = _chosen(record, tunable), signals(loop)
-    _checks.count(record.n, "the number of states", 1, MOST_STATES)
+    checks.count(record.n, "the number of states", 1, MOST_STATES)
 
     def fixed(x: Any) -> MultNoiseStateSpace:
         values = dict(zip(chosen, x.tolist(), strict=True))
@@ -182,11 +184,11 @@ def robust_tune(
     box = served_box(rest, bounds)
     system = uncertain_system(model, box.sides)._replace(labels=rest.whole_record().labels)
     if aim == "margin" and not box.sides.any():
-        raise _checks.BadValue('objective="margin" needs something uncertain that is not tunable')
+        raise checks.BadValue('objective="margin" needs something uncertain that is not tunable')
     if aim in ("hinf", "h2") and not (loop.ninputs and loop.noutputs):
         raise ControlDimension("a gain needs at least one input and one output")
     if aim == "h2" and not model.discrete and pattern(system.S)[record.n :, record.n :].any():
-        raise _checks.BadValue(
+        raise checks.BadValue(
             "the loop has a feedthrough D, which makes its H2 norm infinite in continuous time. "
             'Filter that input, or use objective="hinf"'
         )
@@ -195,7 +197,7 @@ def robust_tune(
         Tunables(system, list(chosen), low, high),
         np.random.default_rng(0 if rng is None else rng),
     )
-    with reporting("robust_tune", _checks.optional_flag(progress, "progress")) as report:
+    with reporting("robust_tune", checks.optional_flag(progress, "progress")) as report:
         with hinting_design(model.dt):
             found = tune(structure, aim, "slowness", [start], rng, stage(report, 0, 0.9))
         tuned = fixed(found.x)

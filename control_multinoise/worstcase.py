@@ -6,20 +6,22 @@ from typing import Any
 import numpy as np
 from control import ControlDimension, ControlPlot
 
-from . import _checks, _gain_plot, _printout
-from ._arguments import uncertain_model, with_any_states
-from ._boxes import easiest_loop, served_box, uncertain_system
-from ._kernels.dense import Array
-from ._kernels.stability import require_stable
-from ._progress import reporting, stage
-from ._proof.budget import FULL
-from ._proof.gain import gain_bracket
-from ._proof.margin import verdict
-from ._results import Result, values_at
-from ._systems import hinting_timebase
-from ._uncertain import Uncertain, before_sampling
-from ._wiring import signals
-from ._witness import doubt_rounding, witness
+from ._analysis.branch_and_bound.budget import FULL
+from ._analysis.stability_margin import verdict
+from ._analysis.worst_case_gain import gain_bracket
+from ._arguments.parsing import uncertain_model, with_any_states
+from ._linalg.dense import Array
+from ._meansquare.stability import require_stable
+from ._model import printout
+from ._model.interconnection.wiring import signals
+from ._model.results import Result, values_at
+from ._model.uncertain_model import Uncertain, before_sampling
+from ._plots import gain_plot
+from ._support import checks
+from ._support.progress import reporting, stage
+from ._support.time_base import hinting_timebase
+from ._uncertainty.box import easiest_loop, served_box, uncertain_system
+from ._uncertainty.witness import doubt_rounding, witness
 from .errors import UnstableError
 from .statesp import MultNoiseStateSpace
 
@@ -78,10 +80,10 @@ class WorstCaseGain(Result):
 
     def plot(self, ax: Any = None, *, title: str | None = None) -> ControlPlot:
         """Plot the gain against frequency: nominal, for some sampled plants, and the worst."""
-        return _gain_plot.drawn(self, ax, title)
+        return gain_plot.drawn(self, ax, title)
 
     def __repr__(self) -> str:
-        return _printout.gain(self, self.system._record)
+        return printout.gain(self, self.system._record)
 
 
 def _is_h2(p: Any) -> bool:
@@ -89,7 +91,7 @@ def _is_h2(p: Any) -> bool:
         return False
     if isinstance(p, (int, float, np.number)) and p in (2, np.inf):
         return bool(p == 2)
-    raise _checks.BadValue(f'unknown norm p={p!r}; choose 2 or "inf"')
+    raise checks.BadValue(f'unknown norm p={p!r}; choose 2 or "inf"')
 
 
 def _unstable(record: Uncertain, mu: Array, is_undefined: bool) -> UnstableError:
@@ -148,14 +150,14 @@ def worst_case_gain(
       c              0.5  0.2 to 1       0.2
     That plant has its peak at the frequency 0.989949
     """
-    is_h2, rtol = _is_h2(p), _checks.fraction(rtol, "rtol")
+    is_h2, rtol = _is_h2(p), checks.fraction(rtol, "rtol")
     sys = with_any_states(sys, noise)
     model, record = uncertain_model("worst_case_gain", sys, noise, inputs=False)
     if not (sys.ninputs and sys.noutputs):
         raise ControlDimension("a gain needs at least one input and one output")
     sides = served_box(model, bounds).sides
     system, loop = uncertain_system(model, sides), easiest_loop(model, sides)
-    with reporting("worst_case_gain", _checks.optional_flag(progress, "progress")) as report:
+    with reporting("worst_case_gain", checks.optional_flag(progress, "progress")) as report:
         with hinting_timebase(model.A, model.dt):
             require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
         stable = verdict(loop, stage(report, 0, 0.2))

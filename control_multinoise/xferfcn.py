@@ -9,15 +9,17 @@ from typing import Any
 import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction, config
 
-from . import _checks, _operands, _operations, _printout, _wiring
-from ._algebra import conversion, formula, storage
-from ._algebra.formula import Formula
-from ._algebra.realization import Realizer, record_of_formula
-from ._base import UncertainSystem
-from ._kernels.dense import Array
-from ._losses import warn_of_loss
-from ._systems import agreed_timebase
-from ._uncertain import Uncertain, assembled
+from ._linalg.dense import Array
+from ._model import printout
+from ._model.formulas import formula, plain_realization, storage
+from ._model.formulas.formula import Formula
+from ._model.formulas.realization import Realizer, record_of_formula
+from ._model.interconnection import operands, operators, wiring
+from ._model.lost_uncertainty import warn_of_loss
+from ._model.system_base import UncertainSystem
+from ._model.uncertain_model import Uncertain, assembled
+from ._support import checks
+from ._support.time_base import agreed_timebase
 from .parameters import expression_of, nominal_of
 from .statesp import MultNoiseStateSpace
 
@@ -29,26 +31,26 @@ def _read(args: tuple[Any, ...], options: dict[str, Any]) -> Formula:
     if len(args) == 1 and isinstance(args[0], Formula):
         return args[0]
     if len(args) == 1 and isinstance(args[0], str):
-        is_continuous = _checks.choice(args[0], "variable", ("s", "z")) == "s"
+        is_continuous = checks.choice(args[0], "variable", ("s", "z")) == "s"
         options["dt"] = agreed_timebase(0 if is_continuous else True, options.get("dt"))
         options.setdefault("name", args[0])
         return formula.VARIABLE
     if len(args) == 1:
         (given,) = args
-        options["dt"] = agreed_timebase(_operands.shared_timebase(given), options.get("dt"))
-        options["frozen"] = _operands.frozen_among(given)
+        options["dt"] = agreed_timebase(operands.shared_timebase(given), options.get("dt"))
+        options["frozen"] = operands.frozen_among(given)
         if isinstance(given, InputOutputSystem):
-            for key, value in {"name": given.name, **_wiring.ports(given)}.items():
+            for key, value in {"name": given.name, **wiring.ports(given)}.items():
                 if options.get(key) is None and key[:-1] not in options:
                     options[key] = value
-        return _operands.formula_of(given)
+        return operands.formula_of(given)
     if len(args) not in (2, 3):
         raise ControlArgument(
             f'expected num, den[, dt], a system, or "s" or "z", but got {len(args)} arguments'
         )
-    typed = _operands.of_coefficients(*args[:2])
+    typed = operands.of_coefficients(*args[:2])
     if len(args) == 3:
-        options["dt"] = agreed_timebase(_checks.timebase(args[2]), options.get("dt"))
+        options["dt"] = agreed_timebase(checks.timebase(args[2]), options.get("dt"))
     is_static = not any(x.op == "polynomial" and x.data[1:] for x in typed.parts())
     options.setdefault("dt", None if is_static else config.defaults["control.default_dt"])
     return typed
@@ -75,7 +77,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         typed = _read(args, kwargs) if formula is None else storage.from_steps(formula)
         typed.parameters  # noqa: B018 (Two Parameters with one name are an error at once.)
         self._frozen = tuple(kwargs.pop("frozen", ()))
-        kwargs["dt"] = _checks.timebase(kwargs.get("dt"))
+        kwargs["dt"] = checks.timebase(kwargs.get("dt"))
         # python-control wants coefficients. The true ones are worked out only when they are read.
         self._polynomials: Any = None
         super().__init__(*np.ones((2, *typed.shape, 1)), **kwargs)
@@ -152,7 +154,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     def _plain(self, arrays: list[np.ndarray], frozen: Any, name: Any = None) -> TransferFunction:
         num, den = ([[np.array(x) for x in row] for row in array] for array in arrays)
-        options = {"name": name, "display_format": self.display_format, **_wiring.ports(self)}
+        options = {"name": name, "display_format": self.display_format, **wiring.ports(self)}
         system = TransferFunction(num, den, self.dt, **options)
         system._is_noise_free, system._frozen = True, tuple(sorted({*self._frozen, *frozen}))
         return system
@@ -166,24 +168,24 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         record = self._terms()
         try:
             arrays = self._coefficients_at(dict(zip(record.labels, values.tolist(), strict=True)))
-        except (ZeroDivisionError, _checks.BadValue):
-            raise _checks.BadValue(
+        except (ZeroDivisionError, checks.BadValue):
+            raise checks.BadValue(
                 f"the model is not defined, or not finite, at {record.shown(mu)}"
             ) from None
         return self._plain(arrays, frozen)
 
     def _with_numbers(self, values: dict[Any, float]) -> MultNoiseTransferFunction:
         typed = formula.with_numbers(self._formula, values)
-        return _operations.transfer_function(typed, self, **_wiring.ports(self))
+        return operators.transfer_function(typed, self, **wiring.ports(self))
 
     # Where python-control's own methods would lose that
 
     def __getitem__(self, key: Any) -> MultNoiseTransferFunction:
         places = np.arange(1.0, 1 + self.noutputs * self.ninputs).reshape(*self.shape, 1)
-        like = TransferFunction(places, places * 0 + 1, name=self.name, **_wiring.ports(self))[key]
+        like = TransferFunction(places, places * 0 + 1, name=self.name, **wiring.ports(self))[key]
         rows, columns = np.divmod(np.array(like.num, int)[..., 0] - 1, self.ninputs)
         typed = formula.selected(self._formula, rows[:, 0].tolist(), columns[0].tolist())
-        return _operations.transfer_function(typed, self, name=like.name, **_wiring.ports(like))
+        return operators.transfer_function(typed, self, name=like.name, **wiring.ports(like))
 
     def poles(self) -> np.ndarray:
         """The nominal poles."""
@@ -201,7 +203,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         """
         if self._has_terms:
             return MultNoiseTransferFunction(self)
-        return _operations.transfer_function(_operands.formula_of(self.nominal.minreal(tol)), self)
+        return operators.transfer_function(operands.formula_of(self.nominal.minreal(tol)), self)
 
     def sample(self, Ts: float, method: str = "zoh", *args: Any, **kwargs: Any) -> Any:
         """As `control.TransferFunction.sample`, with the exact dependence on every Parameter."""
@@ -210,13 +212,13 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
                 MultNoiseStateSpace(self).sample(Ts, method, *args, **kwargs)
             )
         if self._has_terms:
-            raise _checks.BadValue('method="matched" cannot carry Parameters: use "zoh"')
+            raise checks.BadValue('method="matched" cannot carry Parameters: use "zoh"')
         return MultNoiseTransferFunction(self.nominal.sample(Ts, method, *args, **kwargs))
 
     # Copies and printouts
 
     def _options(self) -> dict[str, Any]:
-        options = {"formula": storage.steps_of(self._formula), "dt": self.dt, **_wiring.ports(self)}
+        options = {"formula": storage.steps_of(self._formula), "dt": self.dt, **wiring.ports(self)}
         given = {"frozen": list(self._frozen), "display_format": self.display_format}
         given["repr_format"] = self._repr_format
         return options | {key: value for key, value in given.items() if value}
@@ -227,18 +229,18 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     def _repr_eval_(self) -> str:
         options = self._options() | ({} if self._generic_name_check() else {"name": self.name})
-        lines = (f"{key}={_printout.with_lists(value)!r}" for key, value in options.items())
+        lines = (f"{key}={printout.with_lists(value)!r}" for key, value in options.items())
         return f"{type(self).__name__}(\n" + ",\n".join(lines) + ")"
 
     def __str__(self, var: str | None = None) -> str:
-        return f"{super().__str__(var)}\n\n{_printout.system(self._terms(), self.dt)}"
+        return f"{super().__str__(var)}\n\n{printout.system(self._terms(), self.dt)}"
 
     def _repr_html_(self, var: str | None = None) -> str:
-        terms = escape(_printout.system(self._terms(), self.dt))
+        terms = escape(printout.system(self._terms(), self.dt))
         return f"{super()._repr_html_(var)}\n<pre>{terms}</pre>"
 
 
-_operations.CLASSES[TransferFunction] = MultNoiseTransferFunction
+operators.CLASSES[TransferFunction] = MultNoiseTransferFunction
 
 
 def tf(*args: Any, **kwargs: Any) -> MultNoiseTransferFunction:
@@ -280,13 +282,13 @@ def tf(*args: Any, **kwargs: Any) -> MultNoiseTransferFunction:
 
 def _coefficients(given: Any, name: str) -> list[Any]:
     """The polynomial, without the leading coefficients that are always zero."""
-    numbers = _checks.real_array(nominal_of(given), name)
+    numbers = checks.real_array(nominal_of(given), name)
     if numbers.ndim > 1 and numbers.size != numbers.shape[-1]:
         raise ControlDimension(
             f"{name} must be one list of coefficients, as mntf is single-input and single-output. "
             "For several inputs or outputs, use mn.tf"
         )
-    return [expression_of(x) for x in _operands.coefficients(given, name)]
+    return [expression_of(x) for x in operands.coefficients(given, name)]
 
 
 def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNoiseStateSpace:
@@ -313,9 +315,9 @@ def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNois
     """
     top, bottom = _coefficients(num, "num"), _coefficients(den, "den")
     if not bottom or not getattr(bottom[0], "nominal", True):
-        raise _checks.BadValue("the first coefficient of den must not be zero")
+        raise checks.BadValue("the first coefficient of den must not be zero")
     if len(top) > len(bottom):
-        raise _checks.BadValue(
+        raise checks.BadValue(
             "the transfer function is improper, so it has no states: give a derivative a filter, "
             "as in mntf([kd, 0], [tau, 1], 0), or write it with mn.tf"
         )
@@ -327,5 +329,5 @@ def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNois
     B = np.reshape([x - b[0] * y for x, y in zip(b[1:], a[1:], strict=True)], (n, 1))
     system = MultNoiseStateSpace(A, B, np.eye(1, n), b[0], dt, **kwargs)
     nominal = TransferFunction(*(np.array(nominal_of(x), float) for x in (top, bottom)), system.dt)
-    conversion.doubt_accuracy(conversion.error_of(nominal)(system._record.matrices()))
+    plain_realization.doubt_accuracy(plain_realization.error_of(nominal)(system._record.matrices()))
     return system

@@ -5,7 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from threadpoolctl import threadpool_limits
 
-from control_multinoise._proof import margin  # Also loads every BLAS before threads are limited.
+# This also loads every BLAS before threads are limited.
+from control_multinoise._analysis import stability_margin
 
 matplotlib.use("Agg")
 
@@ -26,7 +27,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def small_budget(monkeypatch):
     """So that the work allowed for a margin runs out, and quickly."""
-    monkeypatch.setattr(margin, "FULL", margin.FULL / 60)
+    monkeypatch.setattr(stability_margin, "FULL", stability_margin.FULL / 60)
 
 
 @pytest.fixture(params=[None, "slycot", "scipy", "no slycot"])

@@ -9,7 +9,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
-from test_tuning import assert_meets_the_two_mass_benchmark
+from synthesis.test_tuning import assert_meets_the_two_mass_benchmark
 
 import control_multinoise as mn
 

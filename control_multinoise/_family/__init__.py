@@ -1,1 +1,4 @@
-"""Families: a loop's matrices as a function of its terms, in the forms that proofs need."""
+"""A loop as a function of its uncertainty: values, gradients, Taylor models and an LFT.
+
+Everything here is arrays, without python-control. It may import `_expressions` and all below it.
+"""

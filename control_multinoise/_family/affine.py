@@ -4,10 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._kernels.dense import Array, norm
-from .._kernels.dynamics import rounding
+from .._linalg.dense import Array, norm, rounding
 from .family import TaylorModel
-from .fraction import Fraction
+from .lft import Fraction
 
 # What is left of a direction below this share of it counts as an error, not as more rank. Stiff
 # loops magnify the rounding of a stored direction of rank one to about this.

@@ -4,9 +4,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from .._kernels.dense import Array
-from .expressions.taylor import Taylor, constant, space
-from .fraction import Fraction
+from .._expressions.taylor_models import Taylor, constant, space
+from .._linalg.dense import Array
+from .lft import Fraction
 
 
 class TaylorModel(NamedTuple):

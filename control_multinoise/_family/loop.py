@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels.dense import EPS, Array
-from .._kernels.directions import Directions, Noise
-from .._kernels.dynamics import Dynamics, Stored
-from .._kernels.precise import closed, in_chunks
-from .exact import Chart, Exact
+from .._linalg.dense import EPS, Array
+from .._linalg.extended_precision import closed, in_chunks
+from .._meansquare.directions import Directions, Noise
+from .._meansquare.dynamics import Dynamics, Stored
+from .plant_matrix import Chart, Exact
 
 
 class Plant(NamedTuple):

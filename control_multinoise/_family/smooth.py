@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.dense import Array, identity, norm, norms, quiet
-from .exact import Chart
-from .expressions.enclosure import enclosed, moving_part, strain
-from .expressions.taylor import Taylor
-from .expressions.varying import Varying
+from .._expressions.monomials import affordable_order
+from .._expressions.taylor_enclosure import enclosed, moving_part, strain
+from .._expressions.taylor_models import Taylor
+from .._expressions.varying import Varying
+from .._linalg.dense import Array, identity, norm, norms, quiet
 from .family import TaylorModel
-from .fraction import Fraction
-from .monomials import affordable_order
-from .realization import realized
+from .lft import Fraction
+from .lft_realization import realized
+from .plant_matrix import Chart
 
 # The natural scale is looked for on these multiples of the weights.
 _SCALES = 4.0 ** np.arange(-20, 21)

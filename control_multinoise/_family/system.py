@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._kernels.dense import Array
-from .._kernels.directions import Directions
-from .exact import Exact
-from .expressions.enclosure import jacobians
-from .expressions.node import ordered
-from .expressions.substitution import substituted
-from .expressions.varying import Matrix, Varying, lifted
+from .._expressions.node import ordered
+from .._expressions.substitution import substituted
+from .._expressions.taylor_enclosure import jacobians
+from .._expressions.varying import Matrix, Varying, lifted
+from .._linalg.dense import Array
+from .._meansquare.directions import Directions
 from .loop import Loop, Plant
+from .plant_matrix import Exact
 
 
 class System(NamedTuple):

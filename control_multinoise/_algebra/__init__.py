@@ -1,1 +1,0 @@
-"""Block-diagram algebra: a formula as it was typed, its realization and its polynomials."""

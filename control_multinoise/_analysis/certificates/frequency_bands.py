@@ -1,0 +1,93 @@
+"""The inequality of the frequency scalings, checked on whole bands of frequencies.
+
+Close the fraction's loop z = M w by w = Delta z, for a Delta in the cell [low, high]. Then
+``a w = (high - Delta) z`` and ``b w = (low - Delta) z``, for a = high M - I and b = low M - I. So
+``Re (a w)* X (b w)`` is not positive for any X = D + jG that commutes with Delta and has D > 0. If
+the Hermitian part of a* X b is positive definite, w must be zero: no pole is at that frequency.
+The same holds for a complex block of norm at most `high` = -`low`, on which X is a real number.
+
+Across a band that is a polynomial. It is definite everywhere if every Bernstein coefficient is,
+with room for the error of M and for rounding.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._linalg.dense import Array, adjoint, choleskys, hermitian, identity, rounding
+from .bernstein import bernstein
+
+
+def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The product of two polynomials, as arrays (problem, power, row, column)."""
+    count, powers, size, _ = left.shape
+    result = np.zeros((count, powers + right.shape[1] - 1, size, size), complex)
+    # Stacked, the powers of the left one take a single long product.
+    stacked = left.reshape(count, -1, size)
+    for k in range(right.shape[1]):
+        result[:, k : k + powers] += (stacked @ right[:, k]).reshape(left.shape)
+    return result
+
+
+def _is_definite(stack: np.ndarray, doubt: Array) -> np.ndarray:
+    """Whether all of each row of a stack is definite, when its entries may be off by `doubt`."""
+    channels = stack.shape[-1]
+    root = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
+    # Gershgorin's bound, in the units that give a unit diagonal; and the factorization's rounding.
+    room = root * ((1 / root) @ hermitian(doubt) + channels * rounding(channels) * root)
+    return np.isfinite(choleskys(stack - room[..., None] * identity(channels))).all((1, 2, 3))
+
+
+class Problems(NamedTuple):
+    """Cells on bands.
+
+    M is a polynomial in t, an array (problem, power, row, column), that is off by up to `error`.
+    `low` and `high` are columns, with a row for each channel.
+    """
+
+    M: np.ndarray
+    error: Array
+    low: Array
+    high: Array
+
+    def sides(self, M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """a and b, for one value of M in each problem."""
+        I = identity(M.shape[-1])
+        return self.high * M - I, self.low * M - I
+
+    def _side(self, end: Array, Z: np.ndarray) -> tuple[np.ndarray, Array, Array]:
+        """(end M - I) Z as a polynomial; a bound on its entries; and one on their rounding."""
+        I = identity(self.M.shape[-1])
+        side = end[:, None] * self.M
+        lost = 2 * rounding(len(I)) * (np.abs(side).sum(1) + I) @ np.abs(Z)
+        side[:, 0] -= I
+        side = side @ Z[:, None]
+        return side, np.abs(side).sum(1) + lost, lost
+
+    def hold(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
+        """Whether the inequality holds for every t in [-1, 1]. This alone is the proof.
+
+        X is linear in t. The inequality is multiplied by Z* and Z, which may be any matrices.
+        """
+        a, size_of_a, lost_in_a = self._side(self.high, Z)
+        b, size_of_b, lost_in_b = self._side(self.low, Z)
+        Xb, D, size_of_X = _product(X, b), hermitian(X), np.abs(X).sum(1)
+        product = _product(adjoint(a), Xb)
+        count, powers, channels, _ = product.shape
+        flat = product.reshape(count, powers, -1).view(float)
+        coefficients = (bernstein(powers - 1) @ flat).view(complex).reshape(product.shape)
+
+        # No Bernstein coefficient of a power of t is above 1, so sums of sizes bound them all.
+        slip = 2 * rounding(channels + 2 * powers)
+        lost_in_Xb = size_of_X @ (lost_in_b + slip * size_of_b)
+        lost_in_Xa = size_of_X.swapaxes(1, 2) @ (lost_in_a + slip * size_of_a)
+        doubt = size_of_a.swapaxes(1, 2) @ lost_in_Xb + lost_in_Xa.swapaxes(1, 2) @ size_of_b
+        # An error e of M adds e* (high X b + low X* a) + e* high low D e. Most of G cancels there.
+        gain = self.high[:, None] * Xb + self.low[:, None] * _product(adjoint(X), a)
+        gain = np.abs(gain).sum(1) + np.abs(self.high) * lost_in_Xb + np.abs(self.low) * lost_in_Xa
+        error, size_of_D = self.error @ np.abs(Z), np.abs(D).sum(1)
+        doubt += error.swapaxes(1, 2) @ (gain + np.abs(self.high * self.low) * size_of_D @ error)
+
+        ends = np.stack((D[:, 0] - D[:, 1], D[:, 0] + D[:, 1]), 1)
+        is_scaling = _is_definite(ends, rounding(1) * size_of_D)
+        return is_scaling & _is_definite(hermitian(coefficients), doubt)

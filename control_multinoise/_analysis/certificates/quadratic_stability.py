@@ -1,0 +1,129 @@
+"""The certificate of one Lyapunov matrix for a whole box, which lets the terms vary in time.
+
+The decay of x'Px is concave in the loop's matrix. So on a cell, the corners decide for the affine
+part of a Taylor model, and the least decay there must exceed what the rest can take away.
+"""
+
+import numpy as np
+
+from ..._expressions.taylor_models import constant
+from ..._family.diagonal_blocks import Block
+from ..._family.family import Family
+from ..._family.loop import Proof, vertices
+from ..._linalg.delta_operator import midpoint
+from ..._linalg.dense import Array, inverse, is_definite, norms, rounding, sym, whiteners
+from ..branch_and_bound.budget import BATCH_NUMBERS, CALL, SECOND
+from ..branch_and_bound.certificate import STUCK, Cells, Verdicts
+from ..branch_and_bound.cover import Cover
+from .bernstein import ceiling
+from .vertex_working_set import WorkingSet, usual_work
+
+_NAME = "quadratic"
+# The work that checking one matrix may take; and how many matrices are tried, as the checks run
+# into plants that the working set lacked.
+_CHECK_WORK, _TRIES = 2 * SECOND, 6
+
+
+def _decays(E: Array, P: Array, discrete: bool) -> Array:
+    return -2 * sym(E.swapaxes(-1, -2) @ P @ midpoint(E, discrete))
+
+
+class GivenMatrix:
+    """The certificate that a given P decays on a cell."""
+
+    name = _NAME
+    sharpness = 1.0
+
+    def __init__(self, family: Family, P: Array) -> None:
+        self.family, self.P, self._corners = family, P, vertices(family.terms, False)
+        n, count = family.states, len(self._corners)
+        self._each = count * (40 * n**3 + CALL) + 2 * family.work[1]
+        self.batch = max(1, BATCH_NUMBERS // ((count + 100) * n**2))
+
+    def cost(self, cells: Cells) -> float:
+        return cells.expected_tests * self._each + 200 * CALL + self.family.work[0]
+
+    def test(self, cells: Cells) -> Verdicts:
+        family, P, (centres, radii) = self.family, self.P, cells.centres_and_radii()
+        n, discrete, terms = family.states, family.discrete, family.terms
+        E = (model := family.taylor(centres, radii)).arithmetic(family.degree)
+        centre, slopes = E.coefficients[0], E.coefficients[1 : 1 + terms]
+        Zt = np.nan_to_num(whiteners(_decays(centre, P, discrete)))
+        Z, corners = Zt.swapaxes(1, 2), centre + np.tensordot(self._corners, slopes, 1)
+        rates = np.linalg.eigvalsh(np.nan_to_num(Zt @ _decays(corners, P, discrete) @ Z))[..., 0]
+
+        rest = E._replace(coefficients=E.coefficients.copy())
+        rest.coefficients[: 1 + terms] = 0
+        middle = E.plus(rest.scaled(-0.5)).scaled(float(discrete)).shifted(np.eye(n))
+        right = middle.between(P, np.eye(n)).times(constant(E.space, Z))
+        taken, blame = ceiling(rest.times(constant(E.space, Z)).turned().times(right).scaled(2.0))
+        size = E.bound()
+        sizes = np.abs(Zt) @ size.swapaxes(1, 2) @ np.abs(P) @ midpoint(size, discrete) @ np.abs(Z)
+        room = taken + 4 * (rounding(n) + rounding(terms)) * norms(sizes)
+
+        failed = np.flatnonzero(~(rates.min(0) > room))
+        blame = blame + (0 if model.strain is None else np.fmin(taken, 1)[:, None] * model.strain)
+        axis = np.where(blame.max(1) > 0, blame.argmax(1), radii.argmax(1))[failed]
+        worst = np.clip(centres + self._corners[rates.argmin(0)] * radii, cells.low, cells.high)
+        suspects = worst[failed[np.argsort(rates.min(0)[failed])]]
+        work = self.cost(cells) - (cells.expected_tests - cells.size) * self._each
+        return Verdicts.of(cells, failed, axis, work, suspects)
+
+
+class _Violations:
+    """It collects the points at which P does not decay."""
+
+    size = np.inf
+
+    def __init__(self, P: Array) -> None:
+        self._P, self.points = P, list[Array]()
+
+    def examine(self, block: Block, suspects: Array) -> bool:
+        decays = _decays(block.family.at(suspects), self._P, block.family.discrete)
+        self.points += list(suspects[np.linalg.eigvalsh(decays)[:, 0] <= 0])
+        return False
+
+    def examine_touch(self, block: Block, points: Array) -> None:
+        self.examine(block, points)
+
+
+class CommonMatrix:
+    """The certificate, for a block that has all the states. It tries a whole box, or nothing."""
+
+    name = _NAME
+    batch = 1
+    sharpness = 1.0
+
+    def __init__(self, block: Block) -> None:
+        self.block = block
+        family = block.family
+        self._work = usual_work(family.states, family.terms)
+        shape = family.terms, block.one_sided, family.degree == 1, family.discrete
+        self._plants = WorkingSet(family.at, *shape)
+
+    def cost(self, cells: Cells) -> float:
+        return cells.size * self._work
+
+    def test(self, cells: Cells) -> Verdicts:
+        block, family, scale = self.block, self.block.family, float(cells.high.max())
+        plants, before, proof = self._plants, self._plants.work, None
+        for _ in range(_TRIES):
+            if (X := plants.covariance(scale)) is None:
+                break
+            if not is_definite(P := sym(inverse(X)), family.states * rounding(family.states)):
+                break
+            cover = Cover(block, GivenMatrix(family, P), found := _Violations(P), scale, 0.0)
+            while cover.open.size and not (
+                found.points or cover.is_stuck or cover.spent > _CHECK_WORK
+            ):
+                cover.advance()
+            plants.work += cover.spent
+            if not cover.open.size:
+                assert block.coordinates is not None
+                rows = block.coordinates.basis().rows
+                proof = Proof(scale, _NAME, sym(rows.T @ P @ rows))
+            if proof or not found.points:
+                break
+            plants.add(np.array(found.points) / scale)
+        failed = np.arange(0 if proof else cells.size)
+        return Verdicts.of(cells, failed, STUCK, plants.work - before)._replace(proof=proof)

@@ -1,0 +1,95 @@
+"""The paper's Theorem 4.1: a faster, noisy system whose stability implies that of a whole box.
+
+For any shares a_k > 0, the box of scale y is stable if the loop is mean-square stable with the
+directions H_k at the variances y / a_k and its second moments sped up by y sum(a). The paper
+takes the weights as the shares; choosing them freely proves more, whatever the directions' units.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..._family.loop import Loop, Proof
+from ..._linalg.delta_operator import growth
+from ..._linalg.dense import Array, eigenvalues, quiet
+from ..._meansquare.continuation import Path, auxiliary_path, follow
+from ..._meansquare.dynamics import Dynamics
+from ..._meansquare.lyapunov import Effort, Solver, certificate
+from ..._meansquare.stability import start_at
+from ..._meansquare.units import units
+
+# The shares and the critical direction depend on each other, and settle in this many rounds. A
+# one-sided box takes two more, as its centre moves too.
+_ROUNDS = 3
+# A path's end cannot be proved, so the box is made smaller by the first of these shares that can.
+_SLACKS = (1e-7, 1e-5, 1e-4, 1e-3, 0.03, 0.5)
+# This near its limit, an operator's Lyapunov matrices show only its critical direction.
+_BARELY = 0.999
+# The shares are a heuristic, so their Lyapunov matrices need only this accuracy.
+_ROUGH = 1e-3
+# A term that misses the critical direction gets this share, or its variance would be unbounded.
+_LEAST_SHARE = 1e-3
+
+
+def _path(loop: Loop, shares: Array, centre: float, scale: Array) -> Path:
+    noise = loop.noisy(loop.weights**2 / np.where(shares > 0, shares, 1)).noise
+    F = loop.F + centre * loop.H.sum(0) if centre else loop.F
+    return auxiliary_path(Dynamics(F, noise, loop.discrete).scaled(scale), float(shares.sum()))
+
+
+def _proved(path: Path, scale: Array, method: str, slacks: Sequence[float]) -> Proof:
+    """The end of the path, less the first of the `slacks` that leaves room for a proof."""
+    journey = follow(path, start_at(0.0, path.dynamics.n))
+    if journey.gain is not None:
+        end = journey.limit if journey.limit < np.inf else journey.reached
+        for share in slacks:
+            verdict = certificate(path.at(end * (1 - share)), None, Effort.PATIENT)
+            if verdict is not None and verdict[0]:
+                return Proof(end * (1 - share), method, verdict[1] * np.outer(scale, scale))
+    return Proof(0.0, method)
+
+
+@quiet
+def theorem(loop: Loop, to_beat: float = 0.0) -> Proof:
+    """Theorem 4.1 as printed, which is two-sided by nature; 0 if it cannot be above `to_beat`."""
+    scale = units(loop.noisy(loop.weights**2))
+    path = _path(loop, loop.weights, 0.0, scale)
+    if to_beat and growth(eigenvalues(path.at(to_beat).G), loop.discrete).max() >= 0:
+        return Proof(0.0, "auxiliary")
+    return _proved(path, scale, "auxiliary", _SLACKS)
+
+
+def best_shares(operator: Dynamics, H: Array) -> Array | None:
+    """The shares that are best for the critical direction of a barely stable operator."""
+    ones = np.ones(operator.n)
+    X, Y = (
+        Solver(side, ones, None).solve(np.diag(ones), _ROUGH)
+        for side in (operator, operator.transposed())
+    )
+    if X is None or Y is None:
+        return None
+    F = operator.G if operator.discrete else np.diag(ones)
+    shares = np.sqrt(np.abs(((X @ H) * (H @ Y)).sum((1, 2)) / ((X @ F * (F @ Y)).sum() or 1.0)))
+    size = np.sqrt((H**2).sum((1, 2)))
+    return shares + _LEAST_SHARE * size * shares.sum() / size.sum()
+
+
+@quiet
+def weighted(loop: Loop) -> Proof:
+    """Theorem 4.1 with free shares; for a one-sided box, about the box's own centre."""
+    scale = units(loop.noisy(loop.weights**2))
+    H = loop.H * (scale[:, None] / scale)
+    best = Proof(0.0, "auxiliary-weighted")
+    operator, centre = loop.nominal.scaled(scale), 0.0
+    for _ in range(_ROUNDS + 2 * loop.one_sided):
+        shares = best_shares(operator, H)
+        if shares is None or not np.isfinite(shares).all() or not shares.any():
+            break
+        path = _path(loop, shares, centre, scale)
+        proof = _proved(path, scale, best.method, _SLACKS[2:])
+        if proof.scale <= centre:
+            break
+        best = max(best, proof._replace(scale=centre + proof.scale), key=lambda found: found.scale)
+        operator = path.at(proof.scale * _BARELY)
+        centre = best.scale / 2 if loop.one_sided else 0.0
+    return best

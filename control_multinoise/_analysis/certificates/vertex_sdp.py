@@ -1,0 +1,98 @@
+"""The paper's vertex program: the best Lyapunov matrix common to the noise and to the box."""
+
+import threading
+from typing import Any
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._family.loop import Loop, Proof, vertices
+from ..._linalg.dense import Array, inverse, norm, quiet, sym, whitener
+from ..._meansquare.stability import solve_lyapunov
+from ..._meansquare.units import units
+from ..._support.progress import Report
+from ...errors import BadValue
+from .theorem_3_2 import vertex_scale
+
+_MAX_TERMS = 10
+_MAX_ENTRIES = 1e7  # In the solver's linear system: a dense block for each vertex.
+# Until the program fails, the box grows by this factor, up to this multiple of the first one.
+_GROWTH, _FARTHEST = 4.0, 1e6
+# It is compared with published figures, so it bisects to this share of `rtol`.
+_RTOL_SHARE = 0.01
+# cvxpy numbers its variables and constraints from one counter for the whole process.
+_CVXPY = threading.Lock()
+
+
+def _cvxpy() -> Any:
+    try:
+        import cvxpy
+    except ImportError:
+        raise ImportError(
+            'method="sdp" needs cvxpy, which comes with the extra control-multinoise[sdp]: run '
+            'pip install ".[sdp]" in the source folder, or pip install cvxpy. '
+            "Every other method works without it"
+        ) from None
+    return cvxpy
+
+
+def _program(cp: Any, loop: Loop, basis: Array, corners: Array) -> tuple[Any, Any, Any]:
+    """The problem, its variable P and its parameter (y, y**2), in the states x = basis @ z."""
+    n, back = loop.n, inverse(basis)
+    E, H = back @ loop.nominal.E @ basis, back @ loop.H @ basis
+    P, slack, y = cp.Variable((n, n), symmetric=True), cp.Variable(), cp.Parameter(2)
+    drift = E.T @ P + P @ E + (E.T @ P @ E if loop.discrete else 0)
+    noise = back @ loop.directions @ basis * np.sqrt(loop.plant.variances)[:, None, None]
+    changes = [drift + sum(G.T @ P @ G for G in noise)]
+    for V in np.tensordot(corners, H, 1):
+        cross = V.T @ P @ (np.eye(n) + E * loop.discrete)
+        changes.append(drift + y[0] * (cross + cross.T) + y[1] * (V.T @ P @ V * loop.discrete))
+    rate = 2 * norm(E) / n**0.5
+    constraints = [(change + change.T) / rate + slack * np.eye(n) << 0 for change in changes]
+    return cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(P) == n]), P, y
+
+
+def _solution(cp: Any, problem: Any, variable: Any) -> Array | None:
+    """The variable's value. `problem.solve` would warn of inaccuracy, which we check ourselves."""
+    with _CVXPY:
+        data, chain, inverse_data = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+        try:
+            solution = chain.invert(chain.solve_via_data(problem, data, True), inverse_data)
+        except cp.SolverError:
+            return None
+    return solution.primal_vars.get(variable.id)
+
+
+@quiet
+def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
+    """Bisect on the box, to a hundredth of `rtol`. Only what each P really proves is kept."""
+    active = loop.weights > 0
+    n, terms = loop.n, int(active.sum())
+    if terms > _MAX_TERMS or 2**terms * (n * (n + 1) / 2) ** 2 > _MAX_ENTRIES:
+        raise BadValue(
+            f'method="sdp" needs a matrix inequality at each of 2**{terms} vertices, which is too '
+            f'many for {n} states; use method="auto"'
+        )
+    cp = _cvxpy()
+    corners = np.zeros((2**terms, len(active)))
+    corners[:, active] = vertices(terms, loop.one_sided)
+    noisy = loop.noisy(loop.plant.variances)
+    start = solve_lyapunov(noisy, np.diag(units(loop.noisy(loop.weights**2)) ** 2))
+    best = Proof(vertex_scale(loop, start, corners), "sdp", start)
+    white = whitener(start)
+    if white is None or not best.scale:
+        raise LinAlgError("the loop is too ill-conditioned for the semidefinite program")
+    with _CVXPY:
+        problem, variable, y = _program(cp, loop, white.T, corners)
+    back = inverse(white)
+    upper, ceiling = np.inf, _FARTHEST * best.scale
+    while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_SHARE):
+        trial = (best.scale * upper) ** 0.5 if upper < np.inf else _GROWTH * best.scale
+        y.value = np.array([trial, trial**2])
+        found = _solution(cp, problem, variable)
+        if found is not None and noisy.is_proved_stable_by(P := sym(back @ found @ back.T)):
+            scale = vertex_scale(loop, P, corners)
+            best = Proof(scale, "sdp", P) if scale > best.scale else best
+        upper = upper if best.scale >= trial else trial
+        report(f"proved scale {best.scale:.6g}, program fails at {upper:.6g}", best.scale / upper)
+    return best

@@ -1,0 +1,186 @@
+"""The question of the worst gain on the box of scale 1, put to a search and to the driver."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import minimize
+
+from .._family.diagonal_blocks import Block
+from .._family.input_output import Transfer, transfer_of
+from .._family.lft import PortedFraction
+from .._family.loop import vertices
+from .._family.system import System
+from .._linalg.dense import Array, quiet
+from .._lti import system_norms
+from .._support.progress import Report, silent
+from .branch_and_bound import destabilizing_search
+from .branch_and_bound.budget import FULL, Budget
+from .branch_and_bound.certificate import Certificate
+from .branch_and_bound.driver import Driver
+from .certificates.bounded_real import GainCells
+from .certificates.mu_upper_bound import FrequencyScalings
+
+# The search starts from as many points as this work allows, within limits. Half are corners.
+_START_WORK, _FEWEST_STARTS, _MOST_STARTS = 1e9, 4, 48
+# A climb places a peak to under 1% of the box. The best one is then polished.
+_CLIMB_STEPS, _POLISH_STEPS = 12, 30
+# The first gap to aim for, which a printed 1% still holds; the factor by which it shrinks after a
+# proof; and the widest that is worth a proof.
+_FIRST_GAP, _PRINTED, _GAP_RATIO, _WIDEST_GAP = 0.01, 0.98, 10.0, 1e5
+# The share of what is left of the budget for the first gap, and for each later one.
+_FIRST_SHARE, _LATER_SHARE = 0.7, 0.5
+# A gain this small beside the `unit` of its Transfer is rounding, and gets this bound.
+_LEAST_LEVEL = 1e-6
+# A suspect is climbed from only if it beats the incumbent by this share, which rounding cannot do.
+_BETTER = 1e-7
+
+
+class GainBracket(NamedTuple):
+    """`lower` is attained at `point`, in units of the box. `frequency` is as in `gains`."""
+
+    nominal: float
+    lower: float
+    upper: float
+    point: Array
+    frequency: float | None
+
+
+class Peak:
+    """The incumbent of a gain: the highest one seen, and the bound that the proof aims at."""
+
+    size = np.inf  # No cover's box shrinks: the bound rises instead.
+
+    def __init__(self, transfer: Transfer, is_h2: bool) -> None:
+        self.transfer, self.family, self.is_h2 = transfer, transfer.block.family, is_h2
+        self.point, self.gap = np.zeros(self.family.terms), _FIRST_GAP
+        self.nominal = self.gain = max(float(self._height(self.point[None])[0][0]), 0.0)
+
+    def level(self) -> float:
+        return max(self.gain, _LEAST_LEVEL) * (1 + self.gap)
+
+    def _height(self, points: Array) -> tuple[Array, Array]:
+        n, discrete = self.transfer.n, self.family.discrete
+        S, is_stable = system_norms.stable_part(self.family.at(points), n, discrete)
+        if self.is_h2:
+            values, gradients = system_norms.powers(S, n, discrete)
+            values = np.sqrt(values)
+            gradients = (gradients / (2 * values[:, None, None]))[:, None]
+            if not discrete:
+                values[S[:, n:, n:].any((1, 2))] = np.inf
+        else:
+            values, where = system_norms.peaks(S, n, discrete)
+            gradients = system_norms.at_frequencies(S, n, discrete, where[:, None]).gradients
+        slopes = self.family.slopes(points, np.nan_to_num(gradients))[:, 0]
+        return np.where(is_stable, values, -1.0), slopes
+
+    def _offer(self, points: Array, values: Array) -> None:
+        if values.max() > self.gain:
+            self.point, self.gain = points[values.argmax()], float(values.max())
+
+    def _climb(self, starts: Array) -> None:
+        self._offer(*destabilizing_search.climb(self._height, starts, False, _CLIMB_STEPS))
+
+        def lowered(point: Array) -> tuple[float, Array]:
+            values, slopes = self._height(point[None].copy())
+            self._offer(point[None].copy(), values)
+            return -values[0] / unit, -slopes[0] / unit
+
+        if 0 < (unit := self.gain) < np.inf:
+            box, options = [(-1, 1)] * len(self.point), {"maxfun": _POLISH_STEPS}
+            minimize(lowered, self.point, jac=True, bounds=box, method="L-BFGS-B", options=options)
+
+    def search(self) -> None:
+        terms, rng = self.family.terms, np.random.default_rng(0)
+        count = int(
+            np.clip(
+                _START_WORK / destabilizing_search.cost(self.family.states),
+                _FEWEST_STARTS,
+                _MOST_STARTS,
+            )
+        )
+        few = 2**terms <= count // 2
+        corners = vertices(terms, False) if few else rng.choice([-1.0, 1.0], (count // 2, terms))
+        inside = rng.uniform(-1, 1, (min(count // 2, 2 * len(corners)), terms))
+        self._climb(np.vstack((self.point, corners, inside)))
+
+    def examine(self, block: Block, suspects: Array) -> bool:
+        """Climb from the best of the suspects if it beats the incumbent, and say whether it did."""
+        values = self._height(suspects)[0]
+        if is_better := bool(values.max() > self.gain * (1 + _BETTER)):
+            self._climb(suspects[values.argmax()][None])
+        return is_better
+
+    def examine_touch(self, block: Block, points: Array) -> None:
+        self.examine(block, points)
+
+    def frequency(self) -> float | None:
+        if self.is_h2:
+            return None
+        S, n = self.family.at(self.point[None]), self.transfer.n
+        (found,), (ends,) = (
+            system_norms.peaks(S, n, self.family.discrete)[1],
+            system_norms.grid(S, n, self.family.discrete),
+        )
+        return float(found if found < ends[-1] else np.inf)
+
+
+def certificates(peak: Peak) -> list[Certificate]:
+    """Every certificate that applies to this gain."""
+    found: list[Certificate] = [GainCells(peak.transfer, peak.is_h2, peak.level)]
+    if not peak.is_h2 and (fraction := peak.family.fraction) is not None:
+        found.append(FrequencyScalings(PortedFraction(fraction, peak.transfer.n, peak.level)))
+    return found
+
+
+def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
+    """The least bound that is proved.
+
+    The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
+    and then narrowed.
+    """
+    block, each, upper = peak.transfer.block, certificates(peak), np.inf
+    peak.gap, share, failed = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_SHARE, 0.0
+    while failed * _GAP_RATIO**0.5 < peak.gap < _WIDEST_GAP:
+        work = min(share * budget.left, polish if upper < np.inf else np.inf)
+        if Driver([(block, each)], peak, budget).attempt(1.0, 0.0, work):
+            upper = min(upper, peak.level())
+            if peak.gap <= rtol:
+                break
+            peak.gap = max(peak.gap / _GAP_RATIO, _PRINTED * rtol)
+        elif upper < np.inf:
+            break
+        else:
+            failed, peak.gap = peak.gap, peak.gap * _GAP_RATIO**2
+        share = _LATER_SHARE
+    return upper
+
+
+@quiet
+def gain_bracket(
+    system: System,
+    is_h2: bool,
+    rtol: float,
+    work: float = FULL,
+    report: Report = silent,
+    polish: float = np.inf,
+) -> GainBracket:
+    """The worst H2 or H-infinity norm. The caller has proved the box stable, or gives no `work`.
+
+    Once there is a bound, each attempt at a better one gets at most the work `polish`.
+    """
+    transfer = transfer_of(system)
+    peak = Peak(transfer, is_h2)
+    report("searching for the worst plant", 0.0)
+    peak.search()
+    is_endless = is_h2 and transfer.has_feedthrough and not system.discrete
+    if is_endless or not work:
+        upper = np.inf
+    elif transfer.has_dynamics or transfer.has_feedthrough:
+        upper = _upper(peak, rtol, Budget(work, report), polish)
+    else:
+        upper = 0.0
+    point, worst = transfer.whole(peak.point, len(system.labels)), peak
+    if transfer.is_cancelling:
+        worst = Peak(transfer_of(system.at(point)), is_h2)
+    nominal, lower = transfer.unit * peak.nominal, worst.transfer.unit * worst.gain
+    return GainBracket(nominal, lower, max(transfer.unit * upper, lower), point, worst.frequency())

@@ -1,0 +1,161 @@
+"""The arguments of a time response, checked."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from control import ControlDimension
+
+from .._linalg.dense import Array
+from .._meansquare.dynamics import Dynamics
+from .._meansquare.moments import Drive
+from .._model.plain_systems import state_space
+from .._support import checks
+from .._support.warning import caution
+from ..noise import has_output, whole_direction
+from .parsing import Model, parse
+
+_MAX_STEPS = 10**6
+
+
+class Experiment(NamedTuple):
+    """In discrete time, `stride` steps lie between two time points."""
+
+    model: Model
+    times: Array
+    inputs: Array  # (time, input)
+    start: Array
+    stride: int
+    gains: Array | None  # (step, input, state), or one for all steps.
+    W: Array | None
+    V: Array | None
+
+    @property
+    def steps(self) -> int:
+        return (len(self.times) - 1) * self.stride
+
+    def output_noise(self) -> Array | None:
+        """Each term's [C_k D_k] times its standard deviation; None if all are zero."""
+        if not self.model.discrete or not any(map(has_output, self.model.terms)):
+            return None
+        n = len(self.start)
+        return np.array([whole_direction(t)[n:] * t.variance**0.5 for t in self.model.terms])
+
+    def every_gain(self) -> Array | None:
+        """The gain at every step. After the last of a finite horizon there is none."""
+        if self.gains is None or self.gains.ndim == 2:
+            return (
+                None
+                if self.gains is None
+                else np.broadcast_to(self.gains, (self.steps + 1, *self.gains.shape))
+            )
+        return np.concatenate((self.gains, 0 * self.gains[:1]))[: self.steps + 1]
+
+    def drive(self) -> Drive:
+        """At every step. As in `control.forced_response`, straight lines join the inputs."""
+        inputs = self.inputs
+        if self.stride > 1:
+            known, steps = np.arange(len(self.times)) * self.stride, np.arange(self.steps + 1)
+            inputs = np.array([np.interp(steps, known, u) for u in inputs.T])
+            inputs = inputs.reshape(-1, len(steps)).T
+        return Drive(inputs, self.every_gain() if self.model.discrete else None, self.W)
+
+    def closing(self) -> Array:
+        """The map from (x, v) to (x, u) that continuous time builds into its dynamics."""
+        (n, m), K = self.model.B.shape, self.gains
+        closing = np.eye(n + m)
+        if K is not None and not self.model.discrete:
+            closing[n:, :n] = -K
+        return closing
+
+    def dynamics(self) -> Dynamics:
+        dynamics = self.model.dynamics()
+        if self.gains is None or self.model.discrete:
+            return dynamics
+        return dynamics.between(np.eye(dynamics.n), self.closing())
+
+
+def _time_points(timepts: Any, dt: Any) -> tuple[Array, int]:
+    times = checks.real_array(timepts, "timepts")
+    period = None if dt is None or dt is True else dt
+    if times.ndim == 0 and times > 0:
+        last = float(times)
+        step = last / 100 if dt == 0 else period or 1
+        refuse_steps(last / step)
+        times = step * np.arange(int(last / step + 1e-9) + 1.0)
+    steps = np.diff(times.ravel())
+    if times.squeeze().ndim > 1 or not steps.size or steps.min() <= 0:
+        raise checks.BadValue("timepts must be a final time, or two or more increasing times")
+    if dt == 0:
+        return times.ravel(), 1
+    stride = round(steps[0] / period) if period else 1
+    if not np.allclose(steps, stride * period if period else steps[0], rtol=1e-6, atol=0):
+        spacing = f", by a multiple of dt={dt}" if period else ""
+        raise checks.BadValue(f"timepts must be equally spaced in discrete time{spacing}")
+    if stride > 1:
+        refuse_steps(stride * len(steps))
+    return times.ravel(), stride
+
+
+def refuse_steps(steps: float) -> None:
+    if steps > _MAX_STEPS:
+        raise checks.BadValue(
+            f"the simulation would take {steps:.3g} steps, past the limit of {_MAX_STEPS}: the "
+            "dynamics are very fast for this span of timepts"
+        )
+
+
+def _gains(K: Any, model: Model, steps: int) -> Array:
+    checks.refuse_whole_design(K)
+    (n, m), gains = model.B.shape, checks.real_array(K, "K")
+    if gains.ndim < 3:
+        return checks.gain(gains, m, n)
+    if not model.discrete:
+        raise checks.BadValue("a gain for each step needs discrete time; sample the system")
+    if gains.shape[1:] != (m, n) or len(gains) < steps:
+        raise ControlDimension(
+            f"K must have a gain for each of the {steps} steps, shape ({steps}, {m}, {n}), but has "
+            f"shape {gains.shape}"
+        )
+    return gains
+
+
+def experiment(
+    function: str,
+    sys: Any,
+    timepts: Any,
+    inputs: Any,
+    start: Any,
+    noise: Any,
+    K: Any,
+    W: Any,
+    V: Any,
+) -> Experiment:
+    arguments = (state_space(sys),), noise, None
+    model, _ = parse(function, *arguments, inputs=True, reading="noise and outputs")
+    if model.tolerances:
+        caution(
+            f"{model.as_noise()}. For constants, simulate sys.samples(count) with python-control. "
+            "If white noise is meant, give each Parameter its variance="
+        )
+    (n, m), (times, stride) = model.B.shape, _time_points(timepts, model.dt)
+    W = None if W is None else checks.covariance(W, "W", n)
+    V = None if V is None else checks.covariance(V, "V", sys.noutputs)
+    is_output_noisy = (V is not None and V.any()) or any(
+        term.variance for term in model.terms if has_output(term)
+    )
+    if is_output_noisy and not model.discrete:
+        raise checks.BadValue(
+            "V, or a term on C or D, puts white noise on the output, which has infinite variance "
+            "in continuous time. Sample the system first; or for constant errors, simulate "
+            "sys.samples(count)"
+        )
+    u = checks.real_array(0 if inputs is None else inputs, "inputs")
+    if u.shape not in ((), (m,), (m, 1), (m, len(times)), (len(times),) * (m == 1)):
+        raise ControlDimension(
+            f"inputs must have shape ({m}, {len(times)}), but has shape {u.shape}"
+        )
+    u = np.broadcast_to(u.reshape(m, -1) if u.ndim else u, (m, len(times)))
+    x = checks.real_array(0 if start is None else start, "initial_state")
+    x = np.full(n, x) if x.ndim == 0 else checks.vector(x, "initial_state", n, "state")
+    gains = None if K is None else _gains(K, model, (len(times) - 1) * stride)
+    return Experiment(model, times, u.T, x, stride, gains, W, V)

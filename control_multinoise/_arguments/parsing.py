@@ -1,0 +1,270 @@
+"""The one argument parser behind every function that takes a system or bare matrices."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction
+
+from .._linalg.dense import Array, norm, quiet
+from .._meansquare.directions import Directions
+from .._meansquare.dynamics import Dynamics
+from .._meansquare.noise_free import slycot_module
+from .._model import construction
+from .._model.interconnection.state_space import (
+    frozen_in,
+    is_declared,
+    record_of,
+    with_integrators,
+    with_terms,
+)
+from .._model.plain_systems import doubt_noise, state_space
+from .._model.uncertain_model import Uncertain
+from .._support import checks
+from .._support.time_base import agreed_timebase, doubt_default_timebase, doubt_timebase
+from .._support.warning import caution, listed
+from ..errors import UnstabilizableError, UnstableError
+from ..noise import NoiseTerm, checked_terms, stack
+from ..parameters import entries, nominal_of
+from ..statesp import mnss
+
+LARGEST = 1e50
+
+
+class Model(NamedTuple):
+    """A system as checked arrays. B has no columns where the question has no inputs.
+
+    Bare matrices of numbers have no `record`.
+    """
+
+    A: Array
+    B: Array
+    terms: tuple[NoiseTerm, ...]
+    dt: Any
+    record: Uncertain | None = None
+    laws: Mapping[int, Any] = MappingProxyType({})  # As in `Uncertain`.
+
+    @property
+    def discrete(self) -> bool:
+        return checks.is_discrete(self.dt)
+
+    @property
+    def period(self) -> float:
+        """The time that a step takes; 1 if that is not known, and in continuous time."""
+        return float(self.dt or 1)
+
+    @property
+    def tolerances(self) -> list[str]:
+        """The Parameters that have a range, but no variance of their own."""
+        parameters = () if self.record is None else self.record.parameters
+        return [each.name for each in parameters if each.variance and not each._has_own_variance]
+
+    def as_noise(self) -> str:
+        """A sentence for the user who meant those as constants."""
+        return (
+            f"The tolerance of {listed(self.tolerances)} is read here as white noise, which takes "
+            "a new value at every instant, and not as an unknown constant"
+        )
+
+    @contextmanager
+    def explaining_noise(self) -> Iterator[None]:
+        """Add that sentence to a refusal for which the noise may be to blame."""
+        try:
+            yield
+        except (UnstableError, UnstabilizableError) as error:
+            is_nominal = isinstance(error, UnstabilizableError) and not error.limit
+            if self.tolerances and not is_nominal:
+                advice = "For constants, use robust_design, robust_lqg or robust_margin"
+                error.args = (f"{error}. {self.as_noise()}. {advice}",)
+            raise
+
+    def whole_record(self) -> Uncertain:
+        """Its record, or for bare matrices one without outputs."""
+        if self.record is not None:
+            return self.record
+        terms = [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in self.terms]
+        return with_terms(Uncertain(np.hstack((self.A, self.B)), len(self.A)), terms)
+
+    def with_integrators(self, integral_action: Any) -> "Model":
+        """The model with integrators of C x after its states, for the C that a user gave."""
+        C = checks.matrix(integral_action, "integral_action", None, len(self.A))
+        record = with_integrators(self.whole_record(), C, self.discrete)
+        return Model(*record.matrices()[:2], record.terms, self.dt, record)
+
+    @property
+    def variances(self) -> Array:
+        return np.array([term.variance for term in self.terms], float)
+
+    def directions(self) -> Directions:
+        """The stacked [A_k B_k]."""
+        return stack(self.terms, *self.B.shape)
+
+    def whole(self) -> tuple[Array, Directions]:
+        """[A B; C D] of a system, and its stacked directions."""
+        assert self.record is not None
+        n, S = len(self.A), self.record.nominal
+        return S, stack(self.terms, n, S.shape[1] - n, len(S) - n)
+
+    @quiet
+    def dynamics(self) -> Dynamics:
+        """The second-moment dynamics."""
+        G = np.concatenate((self.A, self.B), axis=1)
+        dynamics = Dynamics.of(G, self.directions(), self.variances, self.discrete)
+        noise = dynamics.noise
+        largest = norm(G) + norm(noise.dense)
+        if noise.sparse is not None:
+            largest += float(noise.squares().max()) ** 0.5
+        if not largest < LARGEST:
+            raise checks.BadValue(
+                f"A, B or the noise has an entry above {LARGEST:g}, which the second moments "
+                "cannot hold; change the units"
+            )
+        return dynamics
+
+
+def parse(
+    function: str,
+    args: Sequence[Any],
+    noise: Any,
+    dt: Any,
+    *,
+    inputs: bool,
+    required: dict[str, Any] | None = None,
+    optional: dict[str, Any] | None = None,
+    has_timebase: bool = False,
+    reading: Literal["noise", "noise and outputs", "uncertainty"] = "noise",
+) -> tuple[Model, list[Any]]:
+    """Read ``(sys, ...)`` or ``(A[, B], ...)``, and return the model and the other arguments.
+
+    `inputs` says whether the question involves B. `required` and `optional` name the arguments
+    after the system, in order, each with the value it was given as a keyword, or None. A function
+    `has_timebase` if its name says which it serves. Read as noise, products of terms are terms too.
+    """
+    required, optional = required or {}, optional or {}
+    is_system = bool(args) and isinstance(args[0], InputOutputSystem)
+    head = ["sys"] if is_system else ["A", "B"][: 1 + inputs]
+    values = {**dict.fromkeys(head), **required, **optional}
+    if len(args) > len(values):
+        usage = _usage(function, inputs, required, optional)
+        raise ControlArgument(f"too many positional arguments ({len(args)}); {usage}")
+    for name, value in zip(values, args, strict=False):
+        if values[name] is not None:
+            raise ControlArgument(f"{function} got {name} both by position and as a keyword")
+        values[name] = value
+    for name in (*head, *required):
+        if values[name] is None:
+            usage = _usage(function, inputs, required, optional)
+            raise ControlArgument(f"the argument {name} is missing; {usage}")
+
+    record: Uncertain | None
+    if is_system:
+        record, dt = _of_system(function, state_space(args[0]), noise, dt, has_timebase)
+    else:
+        record, dt = _of_expressions(values["A"], values.get("B"), noise), checks.timebase(dt)
+        if record is not None and dt is None and not has_timebase:
+            doubt_default_timebase(record)
+    matrices: Any = (values["A"], values.get("B")) if record is None else record.matrices()
+    A, B = matrices[:2]
+    A = checks.square(A, "A")
+    if not A.size:
+        raise ControlDimension(f"{function} needs at least one state, but A has shape {A.shape}")
+    if B is not None:
+        B = checks.matrix(B, "B", len(A))
+    laws: dict[int, Any] = {}
+    if record is None:
+        terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
+    elif reading == "uncertainty":
+        terms = record.terms
+    else:
+        part = np.s_[: len(A) if reading == "noise" else None, : None if inputs else len(A)]
+        terms, laws = record.as_white(part, checks.is_discrete(dt))
+    model = Model(A, B if inputs else A[:, :0], terms, dt, record, laws)
+    return model, [values[name] for name in (*required, *optional)]
+
+
+def uncertain_model(
+    function: str, system: Any, noise: Any = None, *, inputs: bool = True
+) -> tuple[Model, Uncertain]:
+    """The model and the record of an argument that must be a system, read as uncertainty."""
+    model, _ = parse(
+        function, (state_space(system),), noise, None, inputs=inputs, reading="uncertainty"
+    )
+    assert model.record is not None
+    return model, model.record
+
+
+def own_model(system: Any, *, inputs: bool = False) -> Model:
+    """The model of a system that we have made, so that there is nothing to check or to warn of."""
+    record = record_of(system)
+    A, B = record.matrices()[:2]
+    return Model(A, B if inputs else A[:, :0], record.terms, system.dt, record)
+
+
+def with_any_states(system: Any, *state_arguments: Any) -> Any:
+    """For a question whose answer names no states: one of our transfer functions, realized.
+
+    Anything else stays as it is; and so does that, if one of the `state_arguments` was given.
+    """
+    is_ours = isinstance(system, TransferFunction) and is_declared(system)
+    is_free = all(each is None for each in state_arguments)
+    return mnss(system) if is_ours and is_free else system
+
+
+def doubt_frozen(function: str, system: Any) -> None:
+    if names := frozen_in(system):
+        caution(
+            f"this system holds a plant from at(), which also froze {listed(names)} at the nominal "
+            f"value, so the answer of {function} covers no other. To keep what is not named "
+            "uncertain, write fix in place of at. If one plant is meant, name every Parameter"
+        )
+
+
+def _of_system(
+    function: str, system: Any, noise: Any, dt: Any, has_timebase: bool
+) -> tuple[Uncertain, Any]:
+    dt = agreed_timebase(system.dt, dt)
+    if not has_timebase:
+        doubt_timebase(system, dt)
+    if noise is not None:
+        return construction.replaced(record_of(system), noise), dt
+    if not is_declared(system):
+        doubt_noise(function, "say so with noise=[]")
+    doubt_frozen(function, system)
+    return record_of(system), dt
+
+
+def _of_expressions(A: Any, B: Any, noise: Any) -> Uncertain | None:
+    """The record of bare matrices, if they hold Parameters."""
+    if entries(A) is None and entries(B) is None:
+        return None
+    n = len(checks.square(nominal_of(A), "A"))
+    if B is None:
+        B, noise = np.zeros((n, 0)), checked_terms(noise, n, None)
+    record = construction.of_matrices(A, B, np.zeros((0, n)), 0)
+    terms = checked_terms(noise, n, record.nominal.shape[1] - n)
+    return with_terms(record, [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in terms])
+
+
+def _usage(function: str, inputs: bool, required: dict[str, Any], optional: dict[str, Any]) -> str:
+    tail = "".join([*(f", {name}" for name in required), *(f"[, {name}]" for name in optional)])
+    return f"call {function}(sys{tail}) or {function}({'A, B' if inputs else 'A'}{tail})"
+
+
+def in_timebase(model: Model, discrete: bool, function: str, twin: str) -> Model:
+    """The model, for a function that serves one time base; `twin` serves the other."""
+    if model.dt is None:
+        return model._replace(dt=True if discrete else 0)
+    if model.discrete != discrete:
+        wanted = "discrete" if discrete else "continuous"
+        raise checks.BadValue(
+            f"{function} is for {wanted} time, but the system has dt={model.dt}; use {twin}"
+        )
+    return model
+
+
+def back_end(method: Any) -> str | None:
+    """The checked `method` of an equation solver. Without Slycot, SciPy stands in for it."""
+    method = checks.choice(method, "method", (None, "slycot", "scipy"))
+    return "scipy" if method == "slycot" and slycot_module() is None else method

@@ -1,1 +1,0 @@
-"""Ways to choose a robust gain: the paper's two algorithms, and direct optimization."""

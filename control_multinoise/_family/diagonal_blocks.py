@@ -1,0 +1,184 @@
+"""A loop as independent diagonal blocks, each in coordinates that suit a proof."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._expressions.node import Node, labels_of, linked, ordered
+from .._expressions.varying import Varying, pattern
+from .._linalg.delta_operator import growth
+from .._linalg.dense import EPS, Array, Index, eigenvalues, feedback_map, norm
+from .._linalg.extended_precision import Precise
+from .._linalg.graphs import components
+from .._meansquare.balanced_realization import Coordinates, nearly_normal
+from .._meansquare.directions import Noise
+from .affine import AffineFamily
+from .family import Family
+from .loop import Loop
+from .plant_matrix import Chart, Exact
+from .precise_feedback import Closure
+from .smooth import Doubts, SmoothFamily
+
+# How far into the box a secant is taken, to show what the slopes at zero miss.
+_HINT_SHARE = 0.1
+# The effect of rounding is the largest of this many trials, each with random signs.
+_TRIALS = 3
+
+
+class Block(NamedTuple):
+    """The family of one block, over the `terms` of the loop that act on it."""
+
+    family: Family
+    terms: Index
+    one_sided: bool
+    coordinates: Coordinates | None = None  # Of the loop's states, if it has any.
+    states: Index | None = None
+
+    def box(self, scale: float) -> tuple[Array, Array]:
+        """The lowest and the highest corner of the box of this scale."""
+        high = np.full(len(self.terms), scale)
+        return (0 * high if self.one_sided else -high), high
+
+
+def _increment(loop: Loop, closure: Closure, G: Array) -> Precise:
+    states = closure.states
+    shift = loop.plant.shift[np.ix_(states, states)] - np.eye(len(states)) * loop.discrete
+    return closure.of(G).plus(shift)
+
+
+def _affine_block(loop: Loop, states: Index) -> Block | None:
+    H = loop.H[:, states[:, None], states]
+    if not (terms := np.flatnonzero(H.any((1, 2)))).size:
+        return None
+    # Nothing is rounded before the change of coordinates, not even by the weights.
+    closure, weights = Closure(loop.K, states, loop.plant.factor), loop.weights[terms]
+    E = _increment(loop, closure, loop.plant.G)
+    coordinates = nearly_normal(E, Noise(H[terms]), loop.discrete)
+    nominal, error = coordinates.of(E)
+    H, errors = closure.directions(loop.plant.directions.toarray()[terms], coordinates)
+    errors = np.append(norm(error) + EPS * loop.discrete, errors * weights)
+    family = AffineFamily(nominal, H * weights[:, None, None], errors, loop.discrete)
+    return Block(family, terms, loop.one_sided, coordinates, states)
+
+
+def _feedback_pattern(loop: Loop) -> Array:
+    return np.abs(feedback_map(loop.K))
+
+
+def _smooth(loop: Loop, exact: Exact, E: Varying, doubts: Doubts) -> Block | None:
+    held = set(labels_of(E.roots))
+    terms = np.flatnonzero([label in held for label in exact.labels] & (loop.weights > 0))
+    if not terms.size:
+        return None
+    labels = [exact.labels[k] for k in terms.tolist()]
+    family = SmoothFamily(E, doubts, labels, loop.plant.sides[:, terms], loop.discrete)
+    return Block(family, terms, loop.one_sided)
+
+
+def _smooth_block(loop: Loop, exact: Exact, states: Index, hints: Array) -> Block | None:
+    G, reads = exact.G, _feedback_pattern(loop)[:, states]
+    acting = np.flatnonzero((G.directions[:, states].any(1) @ reads).any(1))
+    blocks = [
+        (L, node, R) for L, node, R in G.blocks if linked(L[states], node.moves, R, reads).any()
+    ]
+    if not (acting.size or blocks):
+        return None
+    closure = Closure(loop.K, states, loop.plant.factor)
+    E = _increment(loop, closure, loop.plant.G)
+    coordinates = nearly_normal(E, Noise(hints[:, states[:, None], states]), loop.discrete)
+    constant, error = coordinates.of(_increment(loop, closure, G.constant))
+    H, errors = closure.directions(G.directions[acting], coordinates)
+    moved = [closure.block(each, coordinates) for each in blocks]
+    doubts = Doubts(norm(error) + EPS * loop.discrete, errors, [each for _, each in moved])
+    M = Varying(constant, [G.features[j] for j in acting], H, [each for each, _ in moved])
+    block = _smooth(loop, exact, M, doubts)
+    return block and block._replace(coordinates=coordinates, states=states)
+
+
+def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
+    """A stable state that nothing moves, so that only the guard's domain ends its margin."""
+    stable = np.array([[-0.5]])
+    if guard.moves is None:
+        E, doubts = Varying(stable, [guard], np.zeros((1, 1, 1)), ()), Doubts(0, np.zeros(1), ())
+    else:
+        L = np.zeros((1, len(guard.moves)))
+        E = Varying(stable, (), np.zeros((0, 1, 1)), [(L, guard, L.T)])
+        doubts = Doubts(0, np.zeros(0), [(L, L.T)])
+    return _smooth(loop, exact, E, doubts)
+
+
+def secant(M: Varying, labels: Sequence[Any], sides: Array) -> Array:
+    """The change of M some way into the box, in a stack. A slope alone may be zero."""
+    point = _HINT_SHARE * np.random.default_rng(0).uniform(0.5, 1, (1, len(labels)))
+    chart = Chart(M.without_constant(), (), labels, sides.max(0) * np.ones((2, 1)))
+    return chart.at(point)[0] - chart.nominal
+
+
+def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, Block | None]]:
+    """The states of each diagonal block, with its family if a term acts on it.
+
+    What they leave of the model's domain is watched by blocks without states.
+    """
+    if (exact := loop.plant.exact) is None:
+        parts = components((loop.F != 0) | loop.H.any(0) | is_whole)
+        return [(states, _affine_block(loop, states)) for states in parts]
+    far = secant(exact.G, exact.labels, loop.plant.sides) @ feedback_map(loop.K)
+    moves = linked(pattern(exact.G.without_constant()), _feedback_pattern(loop))
+    parts, hints = components((loop.F != 0) | moves | is_whole), np.concatenate((loop.H, far))
+    found = [(states, _smooth_block(loop, exact, states, hints)) for states in parts]
+    families = [block.family for _, block in found if block]
+    watched = set(ordered(each.E.node for each in families if isinstance(each, SmoothFamily)))
+    guards = (_guard_block(loop, exact, guard) for guard in exact.guards if guard not in watched)
+    return [*found, *((np.empty(0, np.intp), block) for block in guards if block)]
+
+
+def growth_rates(loop: Loop) -> Callable[[Array], Array]:
+    """For pictures: how far the worst pole at each point lies beyond the boundary; NaN where the
+    model is not defined. A stiff loop's own coordinates would show only rounding."""
+    pairs, fixed = _blocks(loop), -np.inf
+    for states, block in pairs:
+        if block is None:
+            fixed = max(
+                fixed, growth(eigenvalues(loop.F[np.ix_(states, states)]), loop.discrete).max()
+            )
+
+    def rates(points: Array) -> Array:
+        found = np.full(len(points), fixed)
+        for states, block in pairs:
+            if block is not None:
+                own = points[:, block.terms]
+                poles = np.linalg.eigvals(block.family.at(own)) + loop.discrete
+                found = (
+                    np.maximum(found, growth(poles, loop.discrete).max(1)) if len(states) else found
+                )
+                found[block.family.is_undefined(own)] = np.nan
+        return found
+
+    return rates
+
+
+def uncertain_blocks(loop: Loop, *, is_whole: bool = False) -> list[Block]:
+    """The diagonal blocks that some term acts on. The others keep their nominal poles.
+
+    If it `is_whole`, all the states are one block.
+    """
+    return [block for _, block in _blocks(loop, is_whole) if block]
+
+
+def rounding_effect(loop: Loop, blocks: Sequence[Block]) -> float:
+    """By about what fraction one more rounding of each entry changes the slowest decay rate.
+
+    It estimates what the rounding that built a stiff loop has done, and is no part of a proof.
+    """
+    effect = 0.0
+    for family, terms, _, coordinates, states in blocks:
+        if coordinates is None or states is None or len(coordinates.steps) == 1:
+            continue
+        signs = np.random.default_rng(0).choice([-1, 1], (_TRIALS, len(states), len(states)))
+        errors = signs * np.spacing(loop.F[np.ix_(states, states)]) / 2
+        E = family.at(np.zeros((1, len(terms))))
+        poles = np.linalg.eigvals(np.vstack((E, E + coordinates.of(Precise.of(errors))[0])))
+        rates = growth(poles + loop.discrete, loop.discrete).max(1)
+        effect = max(effect, float(np.abs(rates / rates[0] - 1).max()))
+    return effect

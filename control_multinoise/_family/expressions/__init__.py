@@ -1,1 +1,0 @@
-"""Matrices that depend on the terms in any smooth way, and the arithmetics that evaluate them."""

@@ -1,0 +1,43 @@
+"""A plant whose error is one matrix of bounded norm, between two known ones."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.dense import Array, feedback_map
+
+
+class Ball(NamedTuple):
+    """[A B] + U Z V in discrete time, for every Z with a largest singular value of at most 1."""
+
+    G: Array
+    U: Array
+    V: Array
+
+    @property
+    def n(self) -> int:
+        return len(self.G)
+
+    def scaled(self, scale: Array) -> "Ball":
+        """That of (x, u) * scale."""
+        rows = scale[: self.n, None]
+        return Ball(self.G * rows / scale, self.U * rows, self.V / scale)
+
+    def system(self, K: Array) -> Array:
+        """Under ``u = -K x``: the matrix [E B; C D] around which Z closes the loop."""
+        n, feedback = self.n, feedback_map(K)
+        S = np.zeros((n + len(self.V), n + self.U.shape[1]))
+        S[:n, :n], S[:n, n:], S[n:, :n] = self.G @ feedback - np.eye(n), self.U, self.V @ feedback
+        return S
+
+    def units(self) -> Array:
+        """Powers of two in which the error reads all states and inputs alike.
+
+        What it does not read is scaled like the largest of what drives it.
+        """
+        sizes = np.linalg.norm(self.V, axis=0)
+        drive = (np.abs(self.G[:, sizes > 0]) / sizes[sizes > 0]).max(1, initial=0.0)
+        sizes[: self.n] = np.where(
+            sizes[: self.n] > 0, sizes[: self.n], 1 / np.where(drive, drive, 1)
+        )
+        return np.ldexp(1.0, np.frexp(sizes)[1])

@@ -1,1 +1,0 @@
-"""Numerical kernels: checked float64 arrays in, arrays out, no knowledge of python-control."""

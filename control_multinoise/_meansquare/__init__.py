@@ -1,0 +1,4 @@
+"""The equations of multiplicative noise: Lyapunov, Riccati, estimators and moments.
+
+It may import `_linalg`.
+"""

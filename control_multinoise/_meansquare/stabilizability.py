@@ -1,0 +1,228 @@
+"""Whether some gain stabilizes a noisy system, and up to which limit."""
+
+from typing import NoReturn
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from .._linalg.basis import Basis
+from .._linalg.delta_operator import growth, nearest_marginal
+from .._linalg.dense import EPS, Array, norm, quiet
+from ..errors import UnstabilizableError
+from .cancellation import uncancelled
+from .continuation import Journey, Path, Point, follow, noise_path
+from .dynamics import Dynamics
+from .lyapunov import floored
+from .noise_free import candidate_gains
+from .stability import is_stable, natural_share, noise_limit, start_at
+from .units import blocks, units
+
+# A mode is called immovable only if a change of the entries by this share would make it so.
+_IMMOVABLE = 1e-12
+# Each refinement of a pole about squares its error.
+_REFINEMENTS = 3
+# Poles within this share of the plant's size from the boundary may be at fault. Only so many of
+# those that the inputs reach least are examined.
+_SUSPECT, _MOST_SUSPECTS = 1e-7, 10
+# An input is free of noise below the first share, and drives a state above the second.
+_CLEAN, _DRIVEN = 1e-14, 1e-11
+# Rounding scatters a pole that is repeated up to this often; the mean of such a cluster is good to
+# the second number of roundings.
+_MOST_REPEATS, _MEAN_ROUNDINGS = 8, 100
+# A journey that got stuck still gives a limit if its gap is below this share of it; or, for a
+# refusal, below the second share of its distance from 1. A limit above 1 by the third is surely
+# above it.
+_LIMIT_RTOL, _REFUSAL_RTOL, _ABOVE = 1e-6, 1e-3, 1e-7
+
+
+def show_pole(pole: complex) -> str:
+    """A pole as a message should print it."""
+    pole = pole + 0j  # Turns -0 into 0.
+    return f"{pole.real:.6g}" if abs(pole.imag) <= 1e-9 * abs(pole) else f"{pole:.6g}"
+
+
+def _is_immovable(A: Array, B: Array, pole: complex) -> bool:
+    """Whether rounding each entry could hide a mode near `pole` from the inputs.
+
+    Entry by entry, since a fast controller's slow path is tiny beside its norm, and still exact.
+    """
+    n = len(A)
+    for _ in range(_REFINEMENTS):
+        left = np.linalg.svd(np.hstack((A - pole * np.eye(n), B)))[0][:, -1].conj()
+        # What is only rounding in the vector would otherwise count as a path.
+        left = np.where(np.abs(left) > _IMMOVABLE * np.abs(left).max(), left, 0)
+        pole = left @ A @ left.conj() / np.vdot(left, left)
+        pencil = np.hstack((A - pole * np.eye(n), B))
+        sizes = np.abs(left) @ (np.abs(np.hstack((A, B))) + abs(pole) * np.eye(*pencil.shape))
+        if (np.abs(left @ pencil) <= _IMMOVABLE * sizes).all():
+            return True
+    return False
+
+
+def _blame_nominal(dynamics: Dynamics) -> NoReturn:
+    """No back end stabilized (A, B): name the mode at fault, or admit that there is none."""
+    n = dynamics.n
+    A, B = dynamics.G[:, :n], dynamics.G[:, n:]
+    size = norm(dynamics.E[:, :n]) or 1.0
+    B = B * size / np.sqrt(floored((B**2).sum(0)))
+    poles, left = np.linalg.eig(A.T)
+    suspects = np.flatnonzero(growth(poles, dynamics.discrete) > -_SUSPECT * size)
+    suspects = suspects[np.argsort(np.linalg.norm(left.T[suspects] @ B, axis=1))]
+    for pole in poles[suspects[:_MOST_SUSPECTS]]:
+        if _is_immovable(A, B, pole):
+            raise UnstabilizableError(
+                "the nominal pair (A, B) is not stabilizable, whatever the noise: the inputs "
+                f"cannot move the mode at {show_pole(pole)}, which is not stable"
+            )
+    raise LinAlgError(
+        "no stabilizing gain can be computed accurately in double precision: the nominal pair "
+        "(A, B) is too close to unstabilizable, for example through modes that nearly cancel, "
+        "many unstable modes an input, or a fast controller whose entries cancel"
+    )
+
+
+def _nominal_start(dynamics: Dynamics, method: str | None) -> Point:
+    """A gain that stabilizes balanced dynamics without their noise."""
+    if not dynamics.m:
+        return start_at(0.0, dynamics.n)
+    for K, X in candidate_gains(dynamics, np.eye(dynamics.n + dynamics.m), method):
+        if X.diagonal().min() > 0 and is_stable(dynamics.nominal.closed(K), method):
+            return Point(0.0, K, X)
+    _blame_nominal(dynamics)
+
+
+@quiet
+def explore(path: Path, method: str | None = None, target: float = np.inf) -> Journey:
+    """Follow a path from t = 0 with the best gains."""
+    n = path.dynamics.n
+    scale = units(path.dynamics)
+    balanced = path.dynamics.scaled(scale)
+    natural = natural_share(balanced) if balanced.noise.squares().any() else 0.0
+    start = _nominal_start(balanced, method)
+    journey = follow(
+        path._replace(dynamics=balanced), start, method, target=target, natural=natural
+    )
+    if journey.gain is None:
+        return journey
+    basis, K = journey.gain
+    return journey._replace(gain=(Basis(np.diag(scale[:n]), np.diag(1 / scale)).then(basis), K))
+
+
+def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
+    """Bases of the noisy inputs, and of the states that the other inputs do and do not drive."""
+    n, m = dynamics.n, dynamics.m
+    if not m:
+        return None
+    gram = dynamics.noise(np.eye(n))[n:, n:]
+    unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
+    values, inputs = np.linalg.eigh(gram / np.outer(unit, unit))
+    inputs, clean = inputs / unit[:, None], values < _CLEAN * m
+    B = dynamics.G[:, n:]
+    reach = np.linalg.norm(np.abs(B) @ np.abs(inputs[:, clean]), axis=0)
+    states, strengths, _ = np.linalg.svd(B @ inputs[:, clean] / np.where(reach > 0, reach, 1))
+    rank = int((strengths > _DRIVEN).sum())
+    return (inputs[:, ~clean], states[:, :rank], states[:, rank:]) if rank else None
+
+
+def has_free_gain(dynamics: Dynamics) -> bool:
+    """Whether an input is free of noise in continuous time, so that no gain on it is too large."""
+    return not dynamics.discrete and _clean_inputs(dynamics.scaled(units(dynamics))) is not None
+
+
+def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:
+    """Dynamics with the same limit, at which the gains stay bounded; None if no state is left.
+
+    High gain on a noise-free input sets the states that it drives at will, so they become inputs.
+    """
+    while True:
+        dynamics = dynamics.scaled(units(dynamics))
+        if (bases := _clean_inputs(dynamics)) is None:
+            return dynamics
+        noisy, driven, kept = bases
+        if not kept.size:
+            return None
+        n, size = dynamics.n, dynamics.n + noisy.shape[1]
+        columns = np.zeros((n + dynamics.m, size))
+        columns[:n, :n], columns[n:, n:] = np.hstack((kept, driven)), noisy
+        dynamics = dynamics.projected(kept.T, columns)
+
+
+def _needs_no_feedback(dynamics: Dynamics) -> bool:
+    """Whether weak gains tolerate any noise: there is none, or none on A and no unstable pole."""
+    n, squares = dynamics.n, dynamics.noise.squares()
+    if squares[:, :n].any():
+        return False
+    if not squares.any():
+        return True
+    for block in blocks(dynamics.nominal.part(np.arange(n), inputs=False)):
+        poles = np.linalg.eigvals(block.G)
+        # Rounding scatters a repeated pole. It counts as marginal if rounding can put it back.
+        for pole in nearest_marginal(poles[growth(poles, block.discrete) > 0], block.discrete):
+            nearness = np.linalg.svd(block.G - pole * np.eye(block.n), compute_uv=False)[-1]
+            if nearness > 4 * EPS * norm(block.G) * (block.n > 1) or _is_apart(poles, pole, block):
+                return False
+    return True
+
+
+def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
+    """Whether the poles around a marginal point lie outside it even on average."""
+    distances = np.abs(poles - marginal)
+    outside = distances[growth(poles, block.discrete) > 0].min()
+    cluster = poles[
+        distances <= 4 * max(outside, EPS ** (1 / min(block.n, _MOST_REPEATS)) * norm(block.E))
+    ]
+    return bool(
+        growth(cluster.mean(keepdims=True), block.discrete)[0]
+        > _MEAN_ROUNDINGS * EPS * norm(block.G)
+    )
+
+
+@quiet
+def path_limit(path: Path) -> float:
+    """The t beyond which no gain stabilizes; it may be infinite."""
+    given, path = path.dynamics, path._replace(dynamics=uncancelled(path.dynamics)[0])
+    reduced = _without_free_gain(path.dynamics) if has_free_gain(path.dynamics) else path.dynamics
+    # Whether a pole is marginal to rounding depends on the entries that were rounded.
+    judged = given if reduced is path.dynamics else reduced
+    endless = judged is None or (not path.rate[1] and _needs_no_feedback(judged))
+    if not path.dynamics.m and not path.rate[1]:
+        return noise_limit(path.dynamics)
+    if endless or reduced is not path.dynamics:
+        explore(path, target=0.0)  # Raises if the nominal pair is at fault.
+    if endless or reduced is None:
+        return np.inf
+    return _settled(explore(path._replace(dynamics=reduced)))
+
+
+def _settled(journey: Journey) -> float:
+    if journey.outcome == "stuck" and not journey.gap < _LIMIT_RTOL * journey.limit:
+        raise LinAlgError(
+            "the limit of stabilizability cannot be computed accurately in double precision, "
+            f"as the problem is too ill-conditioned; it is at least {journey.reached:.6g}"
+        )
+    return journey.limit
+
+
+def stabilizing_gain(dynamics: Dynamics, method: str | None) -> tuple[Basis, Array]:
+    """A gain that stabilizes in mean square, in coordinates that suit it; or why there is none."""
+    path = noise_path(dynamics)
+    journey = explore(path, method, target=1.0)
+    if journey.outcome == "target" and journey.gain is not None:
+        return journey.gain
+    if has_free_gain(dynamics) or _needs_no_feedback(dynamics):
+        limit = path_limit(path)
+        if limit > 1 + _ABOVE:
+            raise LinAlgError(
+                "some gain stabilizes the system, but it is too large or too delicate to be "
+                "computed accurately in double precision"
+            )
+    elif journey.gap < _REFUSAL_RTOL * min(1 - journey.limit, journey.limit):
+        limit = journey.limit
+    else:
+        limit = _settled(journey)
+    limit = min(limit, 1.0)
+    raise UnstabilizableError(
+        "the noise is too strong: the nominal pair (A, B) is stabilizable, but no gain makes the "
+        f"loop mean-square stable. The variances must stay below {limit:.8g} times their values",
+        limit,
+    )

@@ -1,0 +1,177 @@
+"""State-space systems that may be improper: ``C inv(s I - A) B + D[0] + D[1] s + D[2] s**2 + ...``.
+
+The matrices may vary. Derivatives are moved through the states, so an ideal PID in series with a
+plant takes no more states than its integrator.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._expressions.linear_algebra import solved
+from ..._expressions.node import labels_of
+from ..._expressions.varying import Matrix, joined, lifted, pattern, side_by_side
+from ..._linalg.dense import spectral_size
+from ..._support import checks
+from ..._support.warning import caution
+
+# A derivative that counts only this many times above the fastest pole is what rounding has left
+# of a zero. It would close to a pole of either sign.
+_ONLY_ROUNDING = 1e12
+
+# Matrices by rising power of s.
+Polynomial = list[Any]
+
+
+class Realization(NamedTuple):
+    A: Any
+    B: Any
+    C: Any
+    D: Polynomial
+
+    @staticmethod
+    def of_polynomial(D: Polynomial) -> Realization:
+        rows, columns = D[0].shape
+        return Realization(np.zeros((0, 0)), np.zeros((0, columns)), np.zeros((rows, 0)), D)
+
+    @property
+    def n(self) -> int:
+        return len(self.A)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.D[0].shape
+
+    @property
+    def is_proper(self) -> bool:
+        return len(self.D) == 1
+
+    def matrix(self) -> Matrix:
+        """[A B; C D] of a proper system."""
+        return joined([[self.A, self.B], [self.C, self.D[0]]])
+
+    def between(self, left: np.ndarray, right: np.ndarray) -> Realization:
+        """left @ self @ right."""
+        D = _trimmed([left @ each @ right for each in self.D])
+        return Realization(self.A, self.B @ right, left @ self.C, D)
+
+    def only(self, states: np.ndarray) -> Realization:
+        """Without the other states."""
+        A = self.A[states, :][:, states]
+        return Realization(A, self.B[states, :], self.C[:, states], self.D)
+
+
+def _trimmed(P: Polynomial) -> Polynomial:
+    while len(P) > 1 and not pattern(P[-1]).any():
+        P = P[:-1]
+    return P
+
+
+def _plus(P: Polynomial, Q: Polynomial) -> Polynomial:
+    return [a + b for a, b in zip(P, Q, strict=False)] + P[len(Q) :] + Q[len(P) :]
+
+
+def _times(P: Polynomial, Q: Polynomial) -> Polynomial:
+    total: Polynomial = []
+    for power, each in enumerate(P):
+        zero = np.zeros((each.shape[0], Q[0].shape[1]))
+        total = _plus(total, [zero] * power + [each @ other for other in Q])
+    return total
+
+
+def _normalized(A: Matrix, B: Polynomial, C: Polynomial, D: Polynomial) -> Realization:
+    """``C(s) inv(s I - A) B(s) + D(s)``, by ``s inv(s I - A) = I + A inv(s I - A)``."""
+    checks.refuse_oversize(A.shape, "the connected system")
+    B, C = _trimmed(B), _trimmed(C)
+    if any(type(x) is int for M in B[1:] + C[1:] for x in labels_of(lifted(M).roots)):
+        caution(
+            "an improper block differentiates a signal that a NoiseTerm multiplies. Margins are "
+            "right, but answers about white noise are not: for those, give the derivative a filter"
+        )
+    zero = np.zeros(D[0].shape)
+    while len(B) > 1:
+        *B, top = B
+        B[-1] = B[-1] + A @ top
+        D = _plus(D, [zero] * (len(B) - 1) + _times(C, [top]))
+    while len(C) > 1:
+        *C, top = C
+        C[-1] = C[-1] + top @ A
+        D = _plus(D, [zero] * (len(C) - 1) + [top @ B[0]])
+    return Realization(A, B[0], C[0], _trimmed(D))
+
+
+def series(left: Realization, right: Realization) -> Realization:
+    """left * right. The states of `right` come first."""
+    inputs, outputs = right.shape[1], left.shape[0]
+    A = joined([[right.A, np.zeros((right.n, left.n))], [left.B @ right.C, left.A]])
+    B = [
+        joined([[np.zeros((right.n, inputs)) if power else right.B], [left.B @ D]])
+        for power, D in enumerate(right.D)
+    ]
+    C = [
+        joined([[D @ right.C, np.zeros((outputs, left.n)) if power else left.C]])
+        for power, D in enumerate(left.D)
+    ]
+    return _normalized(A, B, C, _times(left.D, right.D))
+
+
+def appended(systems: Sequence[Realization]) -> Realization:
+    """The systems side by side."""
+    A, B, C, _ = zip(*systems, strict=True)
+    A, B, C = map(side_by_side, (A, B, C))
+    powers = range(max(len(each.D) for each in systems))
+    D = [[x.D[k] if k < len(x.D) else np.zeros(x.shape) for x in systems] for k in powers]
+    return Realization(A, B, C, list(map(side_by_side, D)))
+
+
+def identity(size: int) -> Realization:
+    return Realization.of_polynomial([np.eye(size)])
+
+
+def _integrators(count: int) -> Realization:
+    """1 / s**count."""
+    I = np.eye(count)
+    return Realization(np.eye(count, k=1), I[:, -1:], I[:1], [np.zeros((1, 1))])
+
+
+def _require_real_derivative(system: Realization, pivot: Polynomial) -> None:
+    sizes = [abs(lifted(each).nominal.item()) for each in pivot]
+    speed = _ONLY_ROUNDING * spectral_size(np.abs(lifted(system.A).nominal)) if system.n else 0
+    if speed and sizes[-1] * speed < sizes[-2]:
+        raise checks.BadValue(
+            "the loop is improper only by rounding, or by a coefficient that is nominally zero, so "
+            "it has a pole of unknown sign near infinity. Give each derivative a filter, as in "
+            "kd * s / (tau * s + 1)"
+        )
+
+
+def closed(system: Realization, count: int) -> Realization:
+    """The system with its last `count` inputs chosen to keep as many last outputs at zero.
+
+    It raises LinAlgError if those inputs do not reach those outputs directly.
+    """
+    rows, columns = (size - count for size in system.shape)
+    pivot = _trimmed([D[rows:, columns:] for D in system.D])
+    if len(pivot) > 1 and count > 1:
+        for _ in range(count):
+            system = closed(system, 1)
+        return system
+    if len(pivot) > 1:  # The highest derivative of that input takes its place.
+        _require_real_derivative(system, pivot)
+        system = series(system, appended([identity(columns), _integrators(len(pivot) - 1)]))
+    A, B, C, D = system
+    if not pattern(D[0][rows:, columns:]).any():
+        raise LinAlgError("there is no feedthrough")
+    gain = -solved(D[0][rows:, columns:], np.eye(count))
+    from_states, from_inputs = gain @ C[rows:, :], [gain @ each[rows:, :columns] for each in D]
+    through = [each[:rows, columns:] for each in D]
+    return _normalized(
+        A + B[:, columns:] @ from_states,
+        _plus([B[:, :columns]], _times([B[:, columns:]], from_inputs)),
+        _plus([C[:rows, :]], _times(through, [from_states])),
+        _plus([each[:rows, :columns] for each in D], _times(through, _trimmed(from_inputs))),
+    )

@@ -1,0 +1,50 @@
+"""A formula as plain lists, which is how `repr` and pickles hold it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..._expressions import node
+from ...noise import filled_terms
+from ..uncertain_model import Uncertain
+from .formula import Formula
+
+
+def _stored(part: Formula) -> Any:
+    if part.op == "polynomial":
+        return [node.steps_of(x) if isinstance(x, node.Node) else x for x in part.data]
+    if part.op == "system":
+        record = part.data
+        return [record.nominal, record.n, list(record.terms), record.stored()]
+    return part.data
+
+
+def _restored(op: str, data: Any, shape: Sequence[int]) -> Any:
+    if op == "polynomial":
+        return tuple(node.from_steps(x) if isinstance(x, list) else x for x in data)
+    if op == "system":
+        nominal, n, terms, dependence = data
+        nominal = np.array(nominal, float).reshape(n + shape[0], n + shape[1])
+        return Uncertain(nominal, n, filled_terms(terms, n, shape[1], shape[0])).restored(
+            dependence
+        )
+    return tuple(map(tuple, data)) if op == "entries" else data
+
+
+def steps_of(formula: Formula) -> list[Any]:
+    """Each part after its arguments. The whole comes last."""
+    parts = sorted(formula.parts(), key=lambda part: part.depth)
+    places = {id(part): k for k, part in enumerate(parts)}
+    return [
+        [part.op, [places[id(arg)] for arg in part.args], _stored(part), part.shape, part.origin]
+        for part in parts
+    ]
+
+
+def from_steps(steps: Sequence[Any]) -> Formula:
+    parts: list[Formula] = []
+    for op, args, data, (rows, columns), origin in steps:
+        data = _restored(op, data, (rows, columns))
+        parts.append(Formula(op, [parts[k] for k in args], data, (rows, columns), origin))
+    return parts[-1]

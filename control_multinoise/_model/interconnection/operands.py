@@ -1,0 +1,141 @@
+"""Whatever may stand in a block diagram, as a formula or as a state-space record."""
+
+from functools import reduce
+from hashlib import blake2b
+from typing import Any
+
+import numpy as np
+from control import (
+    ControlDimension,
+    InputOutputSystem,
+    StateSpace,
+    TransferFunction,
+    common_timebase,
+)
+
+from ..._support import checks
+from ..._support.time_base import timebase_hint
+from ...parameters import Expression, entries, nodes_of, nominal_of
+from .. import construction
+from ..formulas import arithmetic, formula, plain_realization
+from ..formulas.formula import Formula
+from ..formulas.realization import Improper, record_of_formula
+from ..uncertain_model import Uncertain
+from .state_space import frozen_in, record_of
+
+NOT_THE_NOMINAL = "A result for sys.nominal would say nothing about the noisy system"
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, (list, tuple)) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def members(value: Any) -> list[InputOutputSystem]:
+    """The systems that an operand is, or holds as a list or an array."""
+    if isinstance(value, InputOutputSystem):
+        return [value]
+    if not _is_list(value) or getattr(value, "dtype", object) != np.dtype(object):
+        return []
+    return [system for each in value for system in members(each)]
+
+
+def shared_timebase(*operands: Any) -> Any:
+    timebases = [system.dt for each in operands for system in members(each)]
+    if any(dt is True for dt in timebases) and 0 in timebases:
+        raise ValueError("Systems have incompatible timebases" + timebase_hint(True))
+    return reduce(common_timebase, timebases, None)
+
+
+def frozen_among(*operands: Any) -> tuple[str, ...]:
+    """The terms that `at` has frozen in any of the operands."""
+    return tuple(sorted({x for each in operands for one in members(each) for x in frozen_in(one)}))
+
+
+def coefficients(given: Any, name: str) -> formula.Coefficients:
+    """One polynomial, whose coefficients may be expressions."""
+    numbers = checks.real_array(nominal_of(given), name)
+    if numbers.ndim > 1 and numbers.size != numbers.shape[-1]:
+        raise ControlDimension(f"{name} must be one list of coefficients, highest power first")
+    checks.count(numbers.size, f"the length of {name}", 1, checks.MAX_DIMENSION)
+    return formula.trimmed(nodes_of(given, numbers).ravel().tolist())
+
+
+def _table(given: Any, name: str) -> list[list[formula.Coefficients]]:
+    """The polynomials of an argument of `control.tf`: one, or rows of them."""
+    if not (_is_list(given) and any(map(_is_list, given))):
+        return [[coefficients(given, name)]]
+    if not all(_is_list(row) and len(row) == len(given[0]) for row in given):
+        raise ControlDimension(f"{name} has rows of different lengths")
+    return [[coefficients(each, name) for each in row] for row in given]
+
+
+def of_coefficients(num: Any, den: Any, origin: str | None = None) -> Formula:
+    """The formula of `control.tf`'s numerator and denominator. One denominator serves all."""
+    origin = origin or formula.new_origin()
+    tops, bottoms = _table(num, "the numerator"), _table(den, "the denominator")
+    shape, other = (len(tops), len(tops[0])), (len(bottoms), len(bottoms[0]))
+    if other == (1, 1):
+        bottoms = [bottoms[0] * shape[1]] * shape[0]
+    elif other != shape:
+        raise ControlDimension(f"the numerator has shape {shape}, but the denominator {other}")
+
+    def fraction(*pair: formula.Coefficients) -> Formula:
+        top, bottom = (formula.polynomial(each) for each in pair)
+        return arithmetic.fraction(top, bottom, origin)
+
+    rows = [list(map(fraction, *pair)) for pair in zip(tops, bottoms, strict=True)]
+    return arithmetic.matrix_of_fractions(rows)
+
+
+def require_linear(value: Any) -> None:
+    if isinstance(value, InputOutputSystem) and not isinstance(
+        value, (StateSpace, TransferFunction)
+    ):
+        # Not a TypeError, which control.feedback would swallow.
+        raise ValueError(
+            f"a connection with a {type(value).__name__} cannot carry multiplicative noise, so "
+            f"give that part as a StateSpace system. {NOT_THE_NOMINAL}"
+        )
+
+
+def formula_of(value: Any) -> Formula:
+    """A system, an expression, a number, or a matrix of any of those."""
+    require_linear(value)
+    if hasattr(value, "_as_formula"):
+        return value._as_formula()
+    # A plain system that is used twice is known by its name, which python-control makes unique.
+    if isinstance(value, TransferFunction):
+        return of_coefficients(value.num, value.den, value.name)
+    if isinstance(value, StateSpace):
+        record = record_of(value)
+        digest = blake2b(record.nominal.tobytes(), digest_size=16).hexdigest()
+        return formula.system(record, f"{value.name} {digest}")
+    if members(value):
+        rows = value if all(map(_is_list, value)) else [value]
+        return formula.block_matrix([list(map(formula_of, row)) for row in rows])
+    if isinstance(value, Expression):
+        return formula.polynomial([value._node])
+    if (found := entries(value)) is not None:
+        return formula.system(construction.of_gain(np.atleast_2d(found), "the other operand"))
+    array = checks.real_array(value, "the other operand", limited=True)
+    return formula.gains(checks.matrix(np.atleast_2d(array), "the other operand"))
+
+
+def realized(H: TransferFunction, **options: Any) -> Uncertain:
+    """The record of any transfer function, or the error `Improper`.
+
+    A plain one has python-control's states wherever those are accurate. `options` go there.
+    """
+    if hasattr(H, "_as_formula"):
+        return H._realization
+    pairs = zip(H.num_array.flat, H.den_array.flat, strict=True)
+    if any(len(top) > len(bottom) for top, bottom in pairs):
+        raise Improper
+
+    def typed() -> tuple[np.ndarray, ...]:
+        whole = formula_of(H)
+        whole = whole.args[0] if whole.op == "minimal" else whole
+        return record_of_formula(whole, H.dt, is_checked=False).matrices()
+
+    A, B, C, D = plain_realization.accurate_matrices(H, typed, **options)
+    return Uncertain(np.block([[A, B], [C, D]]), len(A), frozen=frozen_in(H))

@@ -1,0 +1,223 @@
+"""The text that a system's terms and a margin print as."""
+
+from collections.abc import Sequence
+from textwrap import indent
+from typing import Any
+
+import numpy as np
+
+from .._support.digits import rounded_about, rounded_down, rounded_up
+from .._support.time_base import timebase_name
+from .._support.warning import listed
+from .uncertain_model import Uncertain
+
+# A table of more terms than the first number shows only as many as the second.
+_MOST_ROWS, _SHORTENED_ROWS = 20, 15
+# A system shows the directions of this many terms.
+_SHOWN_TERMS = 12
+# A gap below this needs no explaining.
+_CLOSED_GAP = 0.02
+
+
+def with_lists(value: Any) -> Any:
+    """Stored data with lists for its arrays, so that its repr evaluates back."""
+    if isinstance(value, dict):
+        return {key: with_lists(each) for key, each in value.items()}
+    if isinstance(value, (list, tuple)):
+        return list(map(with_lists, value))
+    return value.tolist() if isinstance(value, np.ndarray) else value
+
+
+def _aligned(columns: list[list[str]], what: str) -> list[str]:
+    widths, count = [max(map(len, column)) for column in columns], len(columns[0]) - 1
+    rows = [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in zip(*columns, strict=True)
+    ]
+    if count > _MOST_ROWS:
+        rows[1 + _SHORTENED_ROWS :] = [f"  ... and {count - _SHORTENED_ROWS} more {what}"]
+    return rows
+
+
+def _span(low: float, high: float) -> str:
+    if low == high:
+        return "fixed"
+    # Enough digits to tell the two ends apart, and a few more.
+    digits = int(np.clip(np.log10(max(-low, high) / (high - low)) + 4, 8, 15))
+    return f"{low:.{digits}g} to {high:.{digits}g}"
+
+
+def setting(dt: Any, frozen: Sequence[str] = ()) -> str:
+    """The lines that say which model a printout is about."""
+    lines = [f"Time base: {timebase_name(dt)}"]
+    if frozen:
+        lines.append(f"Held at the nominal value by at(), so not covered: {listed(frozen)}")
+    return "\n".join(lines)
+
+
+def system(record: Uncertain, dt: Any) -> str:
+    """A system's time base, Parameters and NoiseTerms."""
+    own, parameters = record.own, record.parameters
+    lines = [setting(dt, record.frozen)] if record.n or dt is not None else []
+    if parameters:
+        columns = [
+            ["name", *(x.name for x in parameters)],
+            ["nominal", *(f"{x.nominal:.8g}" for x in parameters)],
+        ]
+        columns.append(["range", *(_span(*x.range or (0, 0)) for x in parameters)])
+        lines += [f"Parameters ({len(parameters)}):", *_aligned(columns, "parameters")]
+    if own or not parameters:
+        lines.append(f"Noise terms ({own}){', to first order' * (not record.is_affine)}:")
+    for name, term in zip(record.names, record.terms[: min(own, _SHOWN_TERMS)], strict=False):
+        lines.append(f"{name}: variance {term.variance:.6g}")
+        for key in "ABCD":
+            if (M := getattr(term, key)).any():
+                lines.append(indent(f"{key} = {np.array2string(M, prefix='A = ')}", "  "))
+    if own > _SHOWN_TERMS:
+        lines.append(f"... and {own - _SHOWN_TERMS} more")
+    return "\n".join(lines)
+
+
+def _in_deviations(result: Any, record: Uncertain) -> list[list[str]]:
+    asked = "tolerance" if result.is_tolerance else "weight"
+    columns = [["term", *record.names], [asked, *map(rounded_down, result.weights)]]
+    return [*columns, ["bound", *map(rounded_down, result.bounds)]]
+
+
+def _in_values(result: Any, record: Uncertain) -> list[list[str]]:
+    centres, (below, above) = record.centres, result._stated
+    asked = "stated" if result.sides is not None else "asked" if result.is_tolerance else "unit"
+    proved = [
+        "fixed"
+        if ends[0] == ends[1]
+        else " to ".join(rounded_about(centre, end, is_outward=False) for end in ends)
+        for centre, ends in zip(centres, result.ranges.values(), strict=True)
+    ]
+    columns = [["parameter", *record.names], ["nominal", *(f"{x:.8g}" for x in centres)]]
+    columns.append([f"{asked} range", *map(_span, centres - below, centres + above)])
+    return [*columns, ["proved range", *proved]]
+
+
+def _table(result: Any, record: Uncertain) -> list[str]:
+    columns, is_one = (
+        (_in_values if record.parameters else _in_deviations)(result, record),
+        len(record.terms) == 1,
+    )
+    if result.worst_case is None:
+        return _aligned(columns, "terms")
+    pairs, fault = (
+        zip(record.centres, result.worst_parameters.values(), strict=True),
+        _fault(result),
+    )
+    values = (rounded_about(centre, value, is_outward=True) for centre, value in pairs)
+    rows = _aligned([*columns, [f"{fault} {'at' if is_one else 'point'}", *values]], "terms")
+    if not is_one:
+        rows.append(f"The {fault} point is one plant, with all those values together.")
+        rows[-1] += " It is not a limit for each term."
+    if result.is_borderline:
+        rows.append("That plant is within rounding of the stability boundary, and may be stable.")
+    elif result.is_undefined:
+        rows.append("The margin ends where the model is not defined, as where a divisor is zero.")
+    return rows
+
+
+def _fault(result: Any) -> str:
+    if result.is_borderline:
+        return "borderline"
+    return "undefined" if result.is_undefined else "too slow" if result.decay else "unstable"
+
+
+def _faulty_plant(result: Any) -> str:
+    is_slow = result.decay and not result.is_undefined
+    return "a plant that is too slow" if is_slow else f"an {_fault(result)} plant"
+
+
+def _bracket(result: Any) -> str:
+    summary = f"Proved scale {rounded_down(result.scale)}"
+    if result.worst_case is not None:
+        percent = f"{100 * result.gap:.2g}" if result.gap < 0.1 else f"{100 * result.gap:.0f}"
+        return f"{summary}, {_fault(result)} at {rounded_up(result.upper_scale)} (gap {percent}%)"
+    if result.scale < float("inf"):
+        return (
+            f"{summary}; no {_fault(result)} plant is known, so the gap to the true margin is open"
+        )
+    return summary
+
+
+def _verdict(result: Any) -> str:
+    is_stated = result.sides is not None
+    subject, it = ("The stated ranges are", "them") if is_stated else ("The tolerance is", "it")
+    if result.met is None and result.scale >= 1 and result._is_half_covered:
+        return f"{subject} undecided: one_sided=True leaves out all values below the nominal ones"
+    if result.met is None:
+        return f"{subject} undecided: there is no proof, and no plant in {it} is known to fail"
+    if result.met:
+        return (
+            f"{subject} met: every plant in {it} is {'fast enough' if result.decay else 'stable'}"
+        )
+    if is_stated:
+        return f"{subject} not met: they hold {_faulty_plant(result)}"
+    return f"{subject} not met: it holds {_faulty_plant(result)}. Use weights= for the exact margin"
+
+
+def _in_ellipsoid(result: Any) -> str:
+    quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
+    lines = [
+        f"{quality} for {rounded_down(result.scale)} times the ellipsoid, with constant or "
+        f"time-varying errors (proved by {result.method})",
+        setting(result.loop.dt),
+        _bracket(result),
+    ]
+    if result.is_tolerance:
+        lines.append(_verdict(result).partition(". Use weights=")[0])
+    if result.cost_bound is not None:
+        lines.append(f"In it, trace(S) is at most {rounded_up(result.cost_bound)}")
+    return "\n".join(lines)
+
+
+def margin(result: Any, record: Uncertain) -> str:
+    """The text of a RobustMargin whose loop has this record."""
+    if result.region is not None:
+        return _in_ellipsoid(result)
+    holds = (
+        "constant or time-varying" if result.P is not None or result.is_time_varying else "constant"
+    )
+    box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
+    claim = f"every {holds} {'value in the proved ranges' if record.parameters else box}"
+    if result.sides is not None:
+        ranges = "upper side of the stated ranges" if result._is_half_covered else "stated ranges"
+        claim = f"{rounded_down(result.scale)} times the {ranges}, with {holds} values"
+    quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
+    lines = [f"{quality} for {claim} (proved by {result.method})"]
+    lines.append(setting(result.loop.dt, record.frozen))
+    if result.is_first_order:
+        lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
+    lines += [*_table(result, record), _bracket(result)]
+    if result.is_time_varying and result.worst_case is not None and result.gap > _CLOSED_GAP:
+        lines.append("That point is constant. Values that vary in time can do harm sooner.")
+    return "\n".join([*lines, _verdict(result)] if result.is_tolerance else lines)
+
+
+def gain(result: Any, record: Uncertain) -> str:
+    """The text of a WorstCaseGain whose system has this record."""
+    lower, upper = rounded_down(result.lower), rounded_up(result.upper)
+    bracket = f"between {lower} (attained) and {upper} (proved)"
+    if result.upper == np.inf:
+        bracket = f"at least {lower} (attained), and no upper bound could be proved"
+    if result.lower == np.inf:
+        bracket = "infinite, as it is with a feedthrough in continuous time"
+    name = "H2" if result.p == 2 else "H-infinity"
+    lines = [f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"]
+    lines.append(setting(result.system.dt, record.frozen))
+    centres, (below, above) = record.centres, result.sides
+    if record.terms:
+        columns = [
+            ["parameter" if record.parameters else "term", *record.names],
+            ["nominal", *(f"{x:.8g}" for x in centres)],
+            ["range", *map(_span, centres - below, centres + above)],
+            ["worst at", *(f"{x:.6g}" for x in result.worst_parameters.values())],
+        ]
+        lines += _aligned(columns, "terms")
+    if result.frequency is not None:
+        lines.append(f"That plant has its peak at the frequency {result.frequency:.6g}")
+    return "\n".join(lines)

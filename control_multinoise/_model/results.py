@@ -1,0 +1,20 @@
+"""What the result classes share."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+from .._linalg.dense import Array
+from .uncertain_model import Uncertain
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """It pickles as its constructor's arguments, so a later release may add fields at the end."""
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), tuple(getattr(self, field.name) for field in fields(self))
+
+
+def values_at(record: Uncertain, mu: Array) -> dict[str, float]:
+    """The terms' values by name. One at the end of a stated range is exactly that end."""
+    return dict(zip(record.names, record.values_at(mu).tolist(), strict=True))

@@ -1,0 +1,157 @@
+"""What our state-space systems and our transfer functions have in common."""
+
+from __future__ import annotations
+
+import operator
+from typing import Any
+
+import numpy as np
+from control import InputOutputSystem
+from numpy.typing import ArrayLike
+
+from .._linalg.dense import Array
+from .._support import checks
+from .._support.warning import callers
+from ..parameters import Parameter
+from .interconnection import operators
+from .uncertain_model import Uncertain
+
+# Each sample is a system of its own, which takes a third of a millisecond and some memory.
+_MOST_SAMPLES = 10**5
+
+
+class UncertainSystem:
+    """A subclass gives the three methods below, and `_as_formula`."""
+
+    def _terms(self) -> Uncertain:
+        """A record that has the system's terms."""
+        raise NotImplementedError
+
+    def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> Any:
+        """The python-control system at these deviations, which give the terms these values."""
+        raise NotImplementedError
+
+    def _with_numbers(self, values: dict[Any, float]) -> Any:
+        """The system with numbers for the terms that have these labels."""
+        raise NotImplementedError
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        """The Parameters, by name."""
+        return {each.name: each for each in self._terms().parameters}
+
+    def perturbed(self, mu: ArrayLike | dict[str, float]) -> Any:
+        """The plain system in which term k deviates by the constant ``mu[k]``.
+
+        `mu` may be a dict by name, whose missing terms stay nominal.
+
+        Examples
+        --------
+        >>> mn.mnss(0.5, 1, noise=mn.NoiseTerm(A=2)).perturbed(0.1).A
+        array([[0.7]])
+        """
+        record = self._terms()
+        mu = checks.per_term(mu, "mu", record.names)
+        return self._plain_at(mu, record.centres + mu)
+
+    def at(self, /, **values: float) -> Any:
+        """One plant: the plain system with these values, and the nominal ones of the rest.
+
+        To keep the other Parameters uncertain, use `fix`. A proof about a plant in which this has
+        frozen some gets a `ModelWarning`.
+
+        Examples
+        --------
+        >>> m, k = mn.Parameter("m", 1, percent=20), mn.Parameter("k", 4, percent=10)
+        >>> mn.ss([[0, 1], [-k / m, 0]], [0, 1 / m]).at(m=0.8).A[1]
+        array([-5.,  0.])
+        """
+        record = self._terms()
+        given = checks.per_term(values, "at", record.names)
+        given = np.where([name in values for name in record.names], given, record.centres)
+        frozen = tuple(name for name in record.uncertain_names if name not in values)
+        return self._plain_at(given - record.centres, given, frozen)
+
+    def fix(self, /, **values: float) -> Any:
+        """The system with these Parameters as numbers, and the rest still uncertain.
+
+        Examples
+        --------
+        >>> s, kp = mn.tf("s"), mn.Parameter("kp", 1)
+        >>> loop = mn.feedback(kp * mn.Parameter("k", 1, percent=50) / (s + 1) ** 3, 1)
+        >>> list(loop.fix(kp=6).parameters), mn.robust_margin(loop.fix(kp=6)).met
+        (['k'], False)
+        """
+        record = self._terms()
+        given = checks.per_term(values, "fix", record.names)
+        triples = zip(record.names, record.labels, given.tolist(), strict=True)
+        return self._with_numbers({label: x for name, label, x in triples if name in values})
+
+    def samples(self, count: int, rng: Any = None) -> list[Any]:
+        """Plain systems for `control.step_response` or `control.bode_plot`. They prove nothing.
+
+        Each Parameter is drawn uniformly from its range, and each NoiseTerm from within one
+        standard deviation. `rng` is a `numpy.random.Generator` or a seed.
+
+        Examples
+        --------
+        >>> tau = mn.Parameter("tau", 1, percent=50)
+        >>> len(ct.step_response(mn.tf(1, [tau, 1]).samples(20, rng=0)))
+        20
+        """
+        record = self._terms()
+        most = min(_MOST_SAMPLES, checks.MAX_ENTRIES // (record.nominal.size or 1))
+        count, rng = checks.count(count, "count", 0, most), np.random.default_rng(rng)
+        below, above = record.sides()
+        return [self.perturbed(rng.uniform(-below, above)) for _ in range(count)]
+
+    def __neg__(self) -> Any:
+        return operators.negated(self)
+
+    def __add__(self, other: Any) -> Any:
+        return operators.combined(operator.add, self, other)
+
+    def __radd__(self, other: Any) -> Any:
+        return operators.combined(operator.add, other, self)
+
+    def __sub__(self, other: Any) -> Any:
+        return operators.combined(operator.sub, self, other)
+
+    def __rsub__(self, other: Any) -> Any:
+        return operators.combined(operator.sub, other, self)
+
+    def __mul__(self, other: Any) -> Any:
+        return operators.combined(operator.mul, self, other)
+
+    def __rmul__(self, other: Any) -> Any:
+        return operators.combined(operator.mul, other, self)
+
+    def __truediv__(self, other: Any) -> Any:
+        return operators.divided(self, other)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return operators.divided(other, self)
+
+    def __pow__(self, other: int) -> Any:
+        return operators.power(self, other)
+
+    def feedback(self, other: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
+        """As `control.feedback`, with all that is uncertain about both systems."""
+        try:
+            loop = operators.feedback(self, other, sign)
+            loop.update_names(**kwargs)
+        except TypeError as error:
+            # control.feedback swallows a TypeError, and tries again only for these operands.
+            is_retried = isinstance(other, (int, float, np.number, np.ndarray, InputOutputSystem))
+            if callers() and not is_retried:
+                raise ValueError(str(error)) from error
+            raise
+        return loop
+
+    def append(self, other: Any) -> Any:
+        """As `control.append`, with all that is uncertain about both systems."""
+        return operators.appended(self, other)
+
+    def lft(self, other: Any, nu: int = -1, ny: int = -1) -> Any:
+        """As `control.StateSpace.lft`, with all that is uncertain about both systems."""
+        return operators.connect(lambda first, second: first.lft(second, nu, ny), self, other)

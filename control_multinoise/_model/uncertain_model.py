@@ -1,0 +1,344 @@
+"""A system's matrix with all that is uncertain about it, and how operations carry that along."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._expressions import scalars, varying
+from .._expressions.domain import undefined_point
+from .._expressions.node import Node, from_steps, labels_of, linked, ordered, steps_of, value
+from .._expressions.program import Program
+from .._expressions.substitution import substituted
+from .._expressions.taylor_enclosure import jacobians
+from .._expressions.varying import Matrix, Varying, lifted
+from .._linalg.dense import Array, is_finite, quiet, split
+from .._support import checks
+from ..noise import NoiseTerm, has_output, stack, term_names, whole_direction, whole_term
+from ..parameters import Parameter, by_name, parameters_in
+
+_GRAPHS = ("exact", "white", "continuous")
+
+
+class Uncertain(NamedTuple):
+    """The matrix [A B; C D] of a system with n states.
+
+    `terms` are its derivatives: along the NoiseTerms, whose variables are labelled by their
+    places, and then along the `parameters`. They say all unless there is an `exact` matrix. That is
+    kept even for Parameters that enter linearly, as their values may lie decades from the nominal.
+    """
+
+    nominal: Array
+    n: int
+    terms: tuple[NoiseTerm, ...] = ()
+    parameters: tuple[Parameter, ...] = ()
+    exact: Varying | None = None
+    # The matrix with the NoiseTerms read as white noise, where that is not affine.
+    white: Varying | None = None
+    # The NoiseTerms that have been sampled. As noise, they hold only to first order.
+    sampled: frozenset[int] = frozenset()
+    # The matrix before it was sampled, while that is stable exactly where this one is.
+    continuous: Varying | None = None
+    # How some NoiseTerms are drawn: each one's place, with the chance of a loss, or with the places
+    # of the terms that it is the product of.
+    laws: tuple[tuple[int, Any], ...] = ()
+    # The uncertain terms that `at` has held at their nominal values without being asked to.
+    frozen: tuple[str, ...] = ()
+
+    @property
+    def own(self) -> int:
+        """How many of the terms are NoiseTerms."""
+        return len(self.terms) - len(self.parameters)
+
+    @property
+    def labels(self) -> list[Any]:
+        return [*range(self.own), *self.parameters]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return (*term_names(self.terms)[: self.own], *(each.name for each in self.parameters))
+
+    @property
+    def uncertain_names(self) -> tuple[str, ...]:
+        """The names of the terms that have a range or a variance."""
+        moves = self.sides().any(0) | np.greater([term.variance for term in self.terms], 0)
+        return tuple(name for name, is_moving in zip(self.names, moves, strict=True) if is_moving)
+
+    @property
+    def centres(self) -> Array:
+        """The nominal value of each term."""
+        return np.append(np.zeros(self.own), [each.nominal for each in self.parameters])
+
+    @property
+    def guards(self) -> tuple[Node, ...]:
+        """The nodes that are not defined everywhere."""
+        return tuple(
+            node for node in ordered(self.exact.roots if self.exact else ()) if node.is_partial
+        )
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether the terms enter linearly."""
+        return self.exact is None or self.exact.is_affine
+
+    @property
+    def is_simple(self) -> bool:
+        """Whether there are only NoiseTerms, on A and B."""
+        return not (self.parameters or self.exact or any(map(has_output, self.terms)))
+
+    def sides(self) -> Array:
+        """How far the terms reach below and above by default: a deviation, or the stated range."""
+        reach: list[Any] = [[term.variance**0.5] * 2 for term in self.terms[: self.own]]
+        reach += [
+            np.abs(np.subtract(x.range or [x.nominal] * 2, x.nominal)) for x in self.parameters
+        ]
+        return np.reshape(reach, (-1, 2)).T
+
+    def matrices(self) -> tuple[Array, Array, Array, Array]:
+        return split(self.nominal, self.n)
+
+    def first_order(self) -> Uncertain:
+        return Uncertain(*self[:4], sampled=self.sampled, laws=self.laws, frozen=self.frozen)
+
+    def _affine(self, count: int, offset: int) -> Matrix:
+        checks.refuse_oversize_stack(count, self.nominal.size)
+        nodes: list[scalars.Scalar] = [scalars.variable(k + offset) for k in range(self.own)]
+        nodes += [scalars.change(each._node) for each in self.parameters]
+        return varying.combination(
+            self.nominal, zip(nodes[:count], map(whole_direction, self.terms), strict=False)
+        )
+
+    def matrix(self, offset: int = 0, *, as_noise: bool = False) -> Matrix:
+        """The whole dependence, with the NoiseTerms' labels counted from `offset`."""
+        if (M := self.white if as_noise else self.exact) is None:
+            return self._affine(self.own if as_noise else len(self.terms), offset)
+        if offset and self.own:
+            M = varying.relabelled(M, lambda label: label + offset if type(label) is int else label)
+        return M.about(self.nominal)
+
+    @quiet
+    def at(self, mu: Array, values: Array) -> Array:
+        """The matrix at the deviations `mu`, which give the terms these `values`."""
+        if self.exact is not None and np.any(values != self.centres):
+            program = Program(self.exact.roots, self.labels)
+            found = program.run(lambda _, k: values[k], value)
+            total = self.exact.about(self.nominal).value([found[k] for k in program.roots])
+        else:
+            sizes = np.subtract(self.nominal.shape[::-1], self.n)
+            total = self.nominal + stack(self.terms, self.n, *sizes).combination(mu)
+        if not is_finite(total):
+            raise checks.BadValue(f"the model is not defined, or not finite, at {self.shown(mu)}")
+        return total
+
+    @quiet
+    def is_defined_at(self, values: Array) -> bool:
+        """Whether no divisor, root or logarithm leaves its domain on the way to these values."""
+        if not (guards := self.guards):
+            return True
+        program = Program(guards, self.labels)
+        found = program.run(lambda _, k: values[k], value)
+        return not any(beyond for _, beyond in program.failures(found))
+
+    def values_at(self, mu: Array) -> Array:
+        """The terms' values. One at the end of a stated range is exactly that end."""
+        values = self.centres + mu
+        for k, parameter in enumerate(self.parameters, self.own):
+            for end in parameter.range or ():
+                if abs(values[k] - end) <= 2 * np.spacing(max(abs(end), abs(parameter.nominal))):
+                    values[k] = end
+        return values
+
+    def shown(self, mu: Array) -> str:
+        """The terms that deviate, with their values."""
+        triples = zip(self.names, self.centres + mu, mu, strict=True)
+        return ", ".join(f"{name} = {x:.6g}" for name, x, moved in triples if moved)
+
+    def as_white(self, part: Any, discrete: bool) -> tuple[tuple[NoiseTerm, ...], dict[int, Any]]:
+        """Terms that give a part of the matrix its exact second moments, with laws; or an error."""
+        laws = dict(self.laws)
+        if self.white is None:
+            return self.terms, laws
+        pairs = zip(self.white.features, self.white.directions, strict=True)
+        found: list[tuple[Node, Any]] = [(node, D) for node, D in pairs if D[part].any()]
+        found += [(x, None) for L, x, R in self.white.blocks if linked(L, x.moves, R)[part].any()]
+        further, names = list[NoiseTerm](), self.names
+        for node, direction in found:
+            if node.op == "variable":
+                continue
+            labels = sorted(labels_of([node]))
+            variances = [self.terms[k].variance for k in labels]
+            if discrete and node.op == "product" and all(x.op == "variable" for x in node.args):
+                name = " times ".join(names[k] for k in labels)
+                laws[len(self.terms) + len(further)] = tuple(labels)
+                further.append(whole_term(direction, self.n, float(np.prod(variances)), name))
+            elif any(v and k not in self.sampled for k, v in zip(labels, variances, strict=True)):
+                raise checks.BadValue(
+                    f"this system has no reading as white noise: {_fault(node)} "
+                    f"({', '.join(names[k] for k in labels)}). Its margins and designs still hold. "
+                    "A filter between the noisy output and the noisy input would mend it"
+                )
+        return (*self.terms, *further), laws
+
+    def stored(self) -> dict[str, Any]:
+        """What `terms` leave out, as plain lists and arrays."""
+        found: dict[str, Any] = {
+            "parameters": list(self.parameters),
+            "sampled": sorted(self.sampled),
+        }
+        found["laws"], found["frozen"] = list(self.laws), list(self.frozen)
+        found |= {key: steps_of(M.node) for key in _GRAPHS if (M := getattr(self, key)) is not None}
+        return {key: each for key, each in found.items() if each}
+
+    def restored(self, stored: dict[str, Any]) -> Uncertain:
+        """This, with what `stored` gave."""
+        graphs = {key: varying.of_node(from_steps(stored[key])) for key in _GRAPHS if key in stored}
+        parameters, sampled = (
+            tuple(stored.get("parameters", ())),
+            frozenset(stored.get("sampled", ())),
+        )
+        laws = tuple(
+            (k, x if isinstance(x, float) else tuple(x)) for k, x in stored.get("laws", ())
+        )
+        frozen = tuple(stored.get("frozen", ()))
+        return self._replace(
+            parameters=parameters, sampled=sampled, laws=laws, frozen=frozen, **graphs
+        )
+
+
+def _fault(node: Node) -> str:
+    if node.degree == np.inf:
+        return "an algebraic loop passes through a term"
+    if node.moves is not None:
+        return "too many terms multiply one another"
+    if node.degree > len(labels_of([node])):
+        return "a term multiplies itself, so its variance does not decide the moments"
+    return "in continuous time, a product of terms has no meaning"
+
+
+def _derived(
+    S: Matrix, n: int, like: Sequence[tuple[float, str | None]], parameters: tuple[Parameter, ...]
+) -> Uncertain:
+    """The record of a matrix whose terms have the variances and names in `like`."""
+    S, labels = lifted(S), [*range(len(like) - len(parameters)), *parameters]
+    checks.refuse_oversize_stack(len(labels), S.nominal.size)
+    if all(node.op == "variable" for node in S.roots):
+        known = {node.data[0]: D for node, D in zip(S.features, S.directions, strict=True)}
+        slopes: Any = [known.get(label, 0 * S.nominal) for label in labels]
+    else:
+        (slopes,) = jacobians([S.node], labels)
+    terms = tuple(whole_term(D, n, *each) for D, each in zip(slopes, like, strict=True))
+    return Uncertain(S.nominal, n, terms, parameters, S if parameters or not S.is_affine else None)
+
+
+def of_entries(entries: np.ndarray, n: int) -> Uncertain:
+    """The record of a matrix of nodes and floats."""
+    parameters = parameters_in(entries)
+    like = [(each.variance, each.name) for each in parameters]
+    return _derived(varying.of_entries(entries), n, like, parameters)
+
+
+def before_sampling(record: Uncertain) -> Uncertain | None:
+    """The continuous system that is stable exactly where this one is, if there is one."""
+    n = record.n
+    if record.continuous is None or record.exact is None:
+        return None
+    if (record.exact.about(record.nominal).constant != record.exact.constant)[:n, :n].any():
+        return None  # The user has written to A since.
+    like = [(term.variance, term.name) for term in record.terms]
+    return _derived(record.continuous, n, like, record.parameters)
+
+
+def inherited(record: Uncertain, operands: Sequence[Uncertain]) -> Uncertain:
+    """A record whose NoiseTerms are those of the operands in turn, with what is known of each."""
+    start, sampled, laws = 0, set[int](), list[tuple[int, Any]]()
+    for each in operands:
+        sampled.update(k + start for k in each.sampled)
+        for k, law in each.laws:
+            laws.append((k + start, tuple(j + start for j in law) if type(law) is tuple else law))
+        start += each.own
+    frozen = tuple(sorted({name for each in operands for name in each.frozen}))
+    return record._replace(sampled=frozenset(sampled), laws=tuple(laws), frozen=frozen)
+
+
+def assembled(
+    operation: Callable[..., tuple[Matrix, int]],
+    operands: Sequence[Uncertain],
+    further: Sequence[Parameter] = (),
+    *,
+    is_sampling: bool = False,
+) -> Uncertain:
+    """The record of an operation that makes a matrix, and its number of states, from others.
+
+    Their NoiseTerms stay apart, and their Parameters are shared. It may bring `further` ones.
+    """
+    offsets = np.cumsum([0, *(each.own for each in operands)]).tolist()
+    pairs = list(zip(operands, offsets, strict=False))
+    parameters = by_name([*further, *(x for each in operands for x in each.parameters)])
+    like = [(term.variance, term.name) for each in operands for term in each.terms[: each.own]]
+    # Sampling changes a variance. Where only one operand was sampled, the larger one counts.
+    shared = [term for each in operands for term in each.terms[each.own :]]
+    for x in parameters:
+        variances = (term.variance for term in shared if term.name == x.name)
+        like.append((max(variances, default=x.variance), x.name))
+    S, n = operation(*(each.matrix(start) for each, start in pairs))
+    result = inherited(_derived(S, n, like, parameters), operands)
+    if is_sampling:
+        return result._replace(sampled=frozenset(range(result.own)), laws=())
+    if result.is_affine or not result.own:
+        return result
+    white, _ = operation(*(each.matrix(start, as_noise=True) for each, start in pairs))
+    return _with_white(result, white)
+
+
+def _with_white(record: Uncertain, S: Matrix) -> Uncertain:
+    white = lifted(substituted(S, {each: each.nominal for each in record.parameters}))
+    return record._replace(white=None if white.is_affine else white)
+
+
+def transformed(
+    operation: Callable[..., Matrix], n: int, *operands: Uncertain, is_sampling: bool = False
+) -> Uncertain:
+    """The same, where the result is known to have n states."""
+    return assembled(lambda *matrices: (operation(*matrices), n), operands, is_sampling=is_sampling)
+
+
+def with_values(record: Uncertain, values: Mapping[Any, float]) -> Uncertain:
+    """The record with numbers for the terms that have these labels."""
+    kept = [k for k, label in enumerate(record.labels) if label not in values]
+    like = [(record.terms[k].variance, record.terms[k].name) for k in kept]
+    parameters = tuple(each for each in record.parameters if each not in values)
+    places = {k: new for new, k in enumerate(kept) if k < record.own}
+    changes: dict[Any, Any] = {k: scalars.variable(new) for k, new in places.items() if k != new}
+    S = substituted(record.matrix(), {**changes, **values})
+    laws = tuple(
+        (places[k], tuple(places[j] for j in law) if type(law) is tuple else law)
+        for k, law in record.laws
+        if k in places and (type(law) is not tuple or set(law) <= set(places))
+    )
+    result = _derived(S, record.n, like, parameters)._replace(
+        sampled=frozenset(places[k] for k in record.sampled if k in places),
+        laws=laws,
+        frozen=record.frozen,
+    )
+    # The values may have brought two NoiseTerms into a product.
+    return _with_white(result, S) if result.own else result
+
+
+def require_defined(record: Uncertain) -> None:
+    """Raise if the Parameters' stated ranges are found to leave the model's domain."""
+    below, above = record.sides() * (np.arange(len(record.terms)) >= record.own)
+    found = undefined_point(record.guards, record.labels, -below, above)
+    if found and not record.is_defined_at(record.values_at(found[1])):
+        node, point = found
+        held = labels_of([node])
+        what = {"log": "a logarithm's argument", "inverse": "the determinant of E"}.get(
+            node.op, "a divisor"
+        )
+        what = "a root's argument" if node.op == "power" and node.data[0] > 0 else what
+        raise checks.BadValue(
+            f"the stated ranges hold a pole or an edge of the model: {what} reaches zero on the "
+            f"way to {record.shown(point * [label in held for label in record.labels])}. Narrow "
+            "the range, with range=(low, high) if need be, so that it stays clear of that"
+        )

@@ -1,0 +1,43 @@
+"""What the picture of a worst gain shows: which plants, over which frequencies."""
+
+from typing import Any
+
+import numpy as np
+from control import ControlPlot
+
+from .._arguments.parsing import own_model
+from .._family.input_output import transfer_of
+from .._linalg.dense import quiet
+from .._lti import system_norms
+from .._uncertainty.box import uncertain_system
+from . import drawing
+
+_SAMPLES, _FREQUENCIES = 20, 400
+# The view reaches this many times past the slowest and the fastest pole.
+_BEYOND = 10.0
+
+
+@quiet
+def drawn(result: Any, ax: Any, title: str | None) -> ControlPlot:
+    """The plot of a WorstCaseGain. A stiff loop's own coordinates would show only rounding."""
+    model = own_model(result.system)
+    transfer, mu = transfer_of(uncertain_system(model, result.sides)), result.worst_case
+    worst = np.nan_to_num(mu / np.where(mu > 0, *result.sides[::-1]))
+    sampled = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, len(mu)))
+    S = transfer.block.family.at(transfer.own(np.vstack((0 * worst, worst, sampled))))
+    n, discrete = transfer.n, model.discrete
+    marks = system_norms.grid(S[:2], n, discrete)[:, 1:-1].ravel()
+    if discrete:
+        marks = 2 * np.arctan(marks / 2)
+    last = np.pi if discrete else _BEYOND * marks.max()
+    shown = np.append(np.geomspace(marks.min() / _BEYOND, last, _FREQUENCIES), marks)
+    period = model.period
+    if result.frequency is not None and shown.min() < result.frequency * period < last:
+        shown = np.append(shown, result.frequency * period)
+    shown.sort()
+    frequencies = (2 * np.tan(shown / 2) if discrete else shown)[None]
+    curves = [
+        transfer.unit * system_norms.magnitudes(x[None], n, discrete, frequencies)[0] for x in S
+    ]
+    bound = result.upper if result.p == "inf" else np.inf
+    return drawing.gains(ax, title, shown / period, np.array(curves), bound)

@@ -1,1 +1,0 @@
-"""Proofs that a loop is stable on a box: one driver, and one module for each certificate."""

@@ -1,0 +1,150 @@
+"""The gain with the least proved bound on its cost, for a ball of plants (Petersen and McFarlane).
+
+For a multiplier m, the error counts as a player who pays ``m |w|^2`` and earns ``m |V (x, u)|^2``.
+The value of that game bounds the cost on the ball, and its trace has one minimum in m. Some m has
+a value exactly when one gain and one Lyapunov matrix serve the whole ball.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._analysis.small_gain import NAME, is_proved
+from ..._family.loop import NOTHING, Proof
+from ..._family.norm_bounded import Ball
+from ..._linalg.dense import Array, feedback_map, largest_eigenvalue, quiet
+from ..._lti.riccati_game import Games, solve_games
+from ..._meansquare.dynamics import Dynamics
+from ..._meansquare.riccati import padded, solve_riccati
+from ...errors import UnstabilizableError
+from .riccati_designs import endless_margin
+
+# A search solves this many games at once, and narrows in until their logarithms are this near: for
+# the multiplier, on which the cost is flat, and for the largest scale.
+_GAMES, _MULTIPLIER_STEP, _SCALE_STEP = 12, 0.003, 0.001
+# A region this much smaller than the largest one is refused only for lack of precision.
+_CLEARLY = 0.01
+# The multiplier goes up to where the cost is this share of the error's earnings, and rounding.
+_DROWNED = 1e-9
+# Weights are raised by the first of these shares that pays for the rounding in the proof. Their
+# diagonals are raised by that times the second number, since a large gain magnifies those.
+_SURPLUSES, _ON_DIAGONAL = (1e-7, 1e-5, 1e-3), 1e-4
+# The largest scale is first looked for within this factor of that at which the error is as large as
+# the plant. Beyond the upper end, it counts as infinite.
+_BELOW, _ABOVE = 1e-9, 1e3
+
+
+class Guarantee(NamedTuple):
+    """A gain and its proof. No plant of the ball has a cost matrix with a trace above `cost`."""
+
+    K: Array
+    proof: Proof
+    cost: float | None
+
+
+def _raised(weights: Array, surplus: float) -> Array:
+    sizes = np.einsum("kii->ki", weights)
+    sizes = np.where(sizes > 0, sizes, sizes.max(1, keepdims=True))
+    return weights + surplus * (weights + _ON_DIAGONAL * sizes[..., None] * np.eye(sizes.shape[1]))
+
+
+class Designer:
+    """Designs for multiples of one ball. It raises if the centre cannot be stabilized."""
+
+    def __init__(self, ball: Ball, weight: Array) -> None:
+        n, units = ball.n, ball.units()
+        # In a log under feedback the inputs nearly repeat the states. The games are solved for what
+        # is left of the inputs, or squaring V would lose the digits that tell the two apart.
+        repeats = np.linalg.lstsq(ball.V[:, n:] / units[n:], ball.V[:, :n])[0] / units[n:, None]
+        change = np.hstack((feedback_map(repeats), np.eye(len(units))[:, n:]))
+        self._units = units = Ball(ball.G @ change, ball.U, ball.V @ change).units()
+        self._ball, self._weight = ball.scaled(units), weight / np.outer(units, units)
+        self._gain_units = units[n:, None] / units[:n]
+        self._change = change * units[:, None] / units
+        self._earning = (V := self._ball.V @ self._change).T @ V
+        self._cost = self._change.T @ self._weight @ self._change
+        self._S, self._K = solve_riccati(
+            Dynamics(self._ball.G, None, True), padded(self._weight, _SURPLUSES[0])
+        )
+
+    def regulator(self) -> Guarantee:
+        return Guarantee(self._K / self._gain_units, NOTHING, None)
+
+    def _games(self, scales: Array, cost_shares: Array, surplus: float = _SURPLUSES[0]) -> Games:
+        """With everything divided by the multiplier, of which `cost_shares` are the inverses."""
+        weights = (
+            scales[:, None, None] ** 2 * self._earning + cost_shares[:, None, None] * self._cost
+        )
+        (G, U, _), n = self._ball, self._ball.n
+        U = np.broadcast_to(U, (len(weights), *U.shape))
+        found = solve_games(G @ self._change, U, _raised(weights, surplus))
+        return found._replace(K=found.K - self._change[n:, :n])
+
+    @quiet
+    def limit(self) -> float:
+        """The largest multiple of the ball that some gain is proved for."""
+        natural = 1 / (np.linalg.norm(self._ball.U) * self._earning.trace() ** 0.5)
+        low, high = np.log(natural * _BELOW), np.log(natural * _ABOVE)
+        while high - low > _SCALE_STEP:
+            logs = np.linspace(low, high, _GAMES + 2)
+            count = np.append(
+                self._games(np.exp(logs[1:-1]), np.zeros(_GAMES)).is_solved, False
+            ).argmin()
+            low, high = logs[count : count + 2]
+        if low > np.log(natural * _ABOVE) - 2 * _SCALE_STEP:
+            return np.inf
+        return float(np.exp(low)) if low > np.log(natural * _BELOW) else 0.0
+
+    @quiet
+    def cheapest(self, scale: float) -> Guarantee | None:
+        """For that multiple of the ball; None if no gain is proved for it."""
+        ball, units = self._ball, self._units[: self._ball.n]
+        # Even against the plain regulator, a smaller multiplier would let the error win.
+        high = -np.log(largest_eigenvalue(ball.U.T @ self._S @ ball.U))
+        low = min(
+            np.log(_DROWNED * scale**2 * self._earning.trace() / self._S.trace()),
+            high + np.log(_DROWNED),
+        )
+        found: list[tuple[float, float]] = []
+        while high - low > 2 * _MULTIPLIER_STEP:
+            logs = np.linspace(low, high, _GAMES + 2)
+            games = self._games(np.full(_GAMES, scale), shares := np.exp(logs[1:-1]))
+            costs = np.where(
+                games.is_solved, np.einsum("kii,i->k", games.P, units**2) / shares, np.inf
+            )
+            if costs.min() == np.inf:
+                break
+            found += zip(costs[games.is_solved], shares[games.is_solved], strict=True)
+            low, _, high = logs[costs.argmin() :][:3]
+        for _, share in sorted(found)[:: _GAMES // 2]:
+            for surplus in _SURPLUSES:
+                (P,), (K,), (is_solved,) = self._games(
+                    np.array([scale]), np.array([share]), surplus
+                )
+                # A little less than P leaves the error's own block some room too.
+                if is_solved and is_proved(
+                    ball, K, P := P / (1 + surplus / 2), scale, share * self._weight
+                ):
+                    P = P / share * np.outer(units, units)
+                    return Guarantee(
+                        K / self._gain_units, Proof(scale, NAME, P), P.trace() * (1 + surplus)
+                    )
+        return None
+
+    def served(self, scale: float) -> Guarantee:
+        """As `cheapest`. The error's limit is the share of that scale that can be had."""
+        if (found := self.cheapest(scale)) is not None:
+            return found
+        if (limit := self.limit() / scale) > 1 + _CLEARLY:
+            raise LinAlgError(
+                "a gain exists for this region, but cannot be proved in double precision"
+            )
+        raise UnstabilizableError("the region is too large", min(limit, 1 - _SCALE_STEP))
+
+    def largest_scale(self, backoff: float) -> float:
+        if (limit := self.limit()) == np.inf:
+            raise endless_margin("some gain tolerates any multiple of this region")
+        if not limit:
+            raise LinAlgError("no multiple of this region can be proved in double precision")
+        return (1 - backoff) * limit

@@ -1,0 +1,142 @@
+"""A gain with one Lyapunov matrix for a whole box, so that the terms may vary in time."""
+
+from contextlib import suppress
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._analysis.branch_and_bound.budget import BRIEF, FULL
+from ..._analysis.certificates.vertex_working_set import WorkingSet, usual_work
+from ..._analysis.stability_margin import RTOL, bracket, decided
+from ..._family.loop import NOTHING, Loop, Plant
+from ..._linalg.delta_operator import increment
+from ..._linalg.dense import Array, norm, quiet
+from ..._meansquare.riccati import padded
+from ..._meansquare.units import units
+from ..._support.progress import Report, stage
+from ...errors import BadValue, UnstabilizableError
+from . import riccati_designs
+from .max_margin import Proved
+from .riccati_designs import Design
+
+# The cheapest gain for a box has nothing in hand for its proof. So it is found for the first of
+# these multiples of the box that lets it be proved.
+_INFLATIONS = (1.002, 1.02, 1.1)
+# Until the limit is bracketed, boxes grow or shrink by this factor, at most this often. It is then
+# bisected to this gap.
+_LEAP, _MOST_LEAPS, _LIMIT_RTOL = 4.0, 20, 0.002
+# Errors this many times as large as the plant are tolerated only by gains that grow with them.
+_ENDLESS = 1e3
+# A singular cost would leave the covariance unbounded, so it is made definite by this share.
+_PADDING = 1e-6
+
+
+class _Gains:
+    """Gains from covariances that shrink on a box, in balanced units."""
+
+    def __init__(self, plant: Plant, weight: Array) -> None:
+        n, self._terms = len(plant.G), np.flatnonzero(plant.weights)
+        self._plant, self._chart = plant, plant.chart()
+        scale = units(plant.dynamics(plant.weights**2))
+        self._change, self._gain_units = scale[:n, None] / scale, scale[n:, None] / scale[:n]
+        self._directions = plant.directions.toarray() * plant.weights[:, None, None]
+        self._cost = padded(weight / np.outer(scale, scale), _PADDING), np.diag(1 / scale[:n])
+        shape = len(self._terms), plant.one_sided, plant.is_affine, plant.discrete
+        self._set = WorkingSet(self._at, *shape)
+        changes = norm(self._directions * self._change)
+        self.natural = norm(self._at(np.zeros((1, len(self._terms))))) / (changes or 1.0)
+
+    def _at(self, points: Array) -> Array:
+        plant, whole = self._plant, np.zeros((len(points), len(self._directions)))
+        whole[:, self._terms] = points
+        if self._chart is None:
+            G = plant.G + np.tensordot(whole, self._directions, 1)
+        else:
+            G, is_undefined = self._chart.at(whole)
+            G[is_undefined] = np.nan
+        return increment(plant.sped_up(G), plant.discrete) * self._change
+
+    def exists(self, scale: float) -> bool:
+        return self._set.covariance(scale) is not None
+
+    def cheapest(self, scale: float) -> Loop | None:
+        if (X := self._set.covariance(scale, self._cost)) is None:
+            return None
+        n = self._set.n
+        return Loop(self._plant, -np.linalg.solve(X[:n, :n], X[:n, n:]).T / self._gain_units)
+
+    def limit(self, report: Report) -> float:
+        """About the largest box that has a gain; inf if there seems to be no end."""
+        low, high, scale = 0.0, np.inf, self.natural / _LEAP
+        for _ in range(_MOST_LEAPS):
+            low, high = (scale, high) if self.exists(scale) else (low, scale)
+            if low > _ENDLESS * self.natural:
+                return np.inf
+            if low and high < np.inf:
+                break
+            scale = low * _LEAP if low else high / _LEAP
+        while high > low * (1 + _LIMIT_RTOL) > 0:
+            report(
+                f"one Lyapunov matrix serves the scale {low:.4g}, but not {high:.4g}", low / high
+            )
+            scale = (low * high) ** 0.5
+            low, high = (scale, high) if self.exists(scale) else (low, scale)
+        return low
+
+
+def _for_box(plant: Plant, weight: Array, gains: _Gains | None) -> Design | None:
+    for inflation in _INFLATIONS:
+        if gains is None or (loop := gains.cheapest(inflation)) is None:
+            break
+        if (proof := decided(loop, 1.0, FULL).proof).scale >= 1:
+            return Design(loop, proof)
+    if plant.is_affine:
+        with suppress(LinAlgError):
+            return riccati_designs.auxiliary_for_box(plant, weight)
+    return None
+
+
+def _for_limit(
+    plant: Plant, weight: Array, gains: _Gains | None, backoff: float, report: Report
+) -> list[Design]:
+    """Gains just short of the limits of the matrix inequality and of Algorithm 2."""
+    designs = []
+    if gains is not None:
+        if (limit := gains.limit(report)) == np.inf:
+            raise riccati_designs.endless_margin("ever larger gains tolerate ever larger errors")
+        if limit and (loop := gains.cheapest((1 - backoff) * limit)):
+            designs.append(Design(loop, NOTHING))
+    with suppress(*((LinAlgError, BadValue) if designs else ())):
+        designs.append(riccati_designs.most_robust(plant, weight, "auxiliary", backoff))
+    return designs
+
+
+@quiet
+def time_varying(
+    plant: Plant, weight: Array, backoff: float, has_box: bool, report: Report
+) -> Proved:
+    """The gain with the least bound on its cost for the box of scale 1, or for the largest box."""
+    riccati_designs.regulator(
+        plant, padded(weight, _PADDING)
+    )  # Raises if the nominal pair is at fault.
+    fits = usual_work(len(weight), int(np.count_nonzero(plant.weights))) < BRIEF
+    gains, proving = _Gains(plant, weight) if fits else None, stage(report, 0.6, 1)
+    if has_box and (served := _for_box(plant, weight, gains)):
+        return Proved(served.loop, bracket(served.loop, RTOL, proving, served.proof, BRIEF))
+    try:
+        designs = _for_limit(plant, weight, gains, backoff, stage(report, 0, 0.6))
+    except BadValue as error:
+        if not has_box:
+            raise
+        raise UnstabilizableError(
+            "the box is too large: it needs a gain too large to be proved in double precision"
+        ) from error
+    best = Proved(designs[0].loop, bracket(designs[0].loop, RTOL, proving, designs[0].proof))
+    for loop, proof in designs[1:]:
+        if proof.scale > best.scale:
+            best = Proved(loop, bracket(loop, RTOL, proving, proof, BRIEF))
+    if has_box and best.scale < 1:
+        raise riccati_designs.out_of_reach(
+            plant, best.scale, "the best gain with one Lyapunov matrix"
+        )
+    return best

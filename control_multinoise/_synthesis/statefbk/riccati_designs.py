@@ -1,0 +1,192 @@
+"""The paper's Algorithms 1 and 2: Riccati designs for as much noise as can be stabilized."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._analysis.certificates.theorem_3_2 import is_affordable, require_affordable, theorem_scale
+from ..._family.loop import NOTHING, Loop, Plant, Proof
+from ..._linalg.dense import Array, quiet
+from ..._meansquare.continuation import Path, auxiliary_path, noise_path
+from ..._meansquare.lyapunov import Effort, certificate
+from ..._meansquare.riccati import padded, solve_riccati
+from ..._meansquare.stabilizability import explore, has_free_gain, path_limit
+from ..._meansquare.units import units
+from ..._support.digits import rounded_down
+from ...errors import BadValue, UnstabilizableError
+
+ALGORITHMS = ("shared", "auxiliary")
+
+# Algorithm 1's bound need not grow with the noise, so these shares of the limit are scanned; with
+# no limit, these multiples of the largest weight. Bisection then places the noise to 1 in 4,000.
+_SHARES = np.array([0, 1e-3, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
+_MULTIPLES = np.append(0, 4.0 ** np.arange(-2, 12))
+_BISECTIONS = 12
+# A refusal lists the box of at most this many terms.
+_SHOWN_TERMS = 12
+# Where the noise has no limit, a start is designed for this many times the box.
+_PLENTY = 4.0
+# A singular cost that has no stabilizing optimum is made definite by this share.
+_PADDING = 1e-6
+
+
+class Design(NamedTuple):
+    """A gain, as the loop that it closes, and what is proved about it."""
+
+    loop: Loop
+    proof: Proof
+
+
+def path_of(plant: Plant, method: str) -> Path:
+    """The family of Riccati equations that the algorithm "shared" or "auxiliary" moves along."""
+    dynamics = plant.dynamics(plant.weights)
+    if method == "shared":
+        return noise_path(dynamics)
+    return auxiliary_path(dynamics, float(plant.weights.sum()))
+
+
+def endless_margin(reason: str) -> BadValue:
+    """The error for a request to maximize a margin that has no maximum."""
+    return BadValue(
+        f"there is no most robust gain: {reason}. Pass bounds= to say how large a box you need"
+    )
+
+
+@quiet
+def finite_limit(path: Path) -> float:
+    """The paper's z* or y*, where a design just short of it makes sense."""
+    if has_free_gain(path.dynamics):
+        explore(path, target=0.0)  # An unstabilizable nominal pair is the deeper trouble.
+        raise endless_margin(
+            "in continuous time an input that is free of uncertainty takes any gain, and as a "
+            "rule the largest margin is only approached by ever larger gains"
+        )
+    limit = path_limit(path)
+    if limit == np.inf:
+        raise endless_margin("some gain tolerates any amount of this noise")
+    return limit
+
+
+@quiet
+def design_at(plant: Plant, weight: Array, method: str, path: Path, t: float) -> Design:
+    """The Riccati design at one point of the path, with the algorithm's own proof."""
+    dynamics = path.at(t)
+    P, K = solve_riccati(dynamics, weight)
+    loop = Loop(plant, K)
+    if not plant.is_affine:
+        return Design(loop, NOTHING)  # The algorithms prove only the first order.
+    if method == "shared":
+        return Design(
+            loop, Proof(theorem_scale(loop, P, loop.H) if is_affordable(plant) else 0, method, P)
+        )
+    operator = dynamics.closed(K)
+    if not operator.is_proved_stable_by(P):
+        # With a singular Q, the Riccati solution need not decay strictly.
+        scale = units(operator)
+        verdict = certificate(operator.scaled(scale), None, Effort.PATIENT)
+        if verdict is None or not verdict[0]:
+            raise LinAlgError("the design is too close to its limit to be proved; raise backoff")
+        P = verdict[1] * np.outer(scale, scale)
+    return Design(loop, Proof(t, method, P))
+
+
+def regulator(plant: Plant, weight: Array) -> Design:
+    """The plain regulator, at which both algorithms begin."""
+    return design_at(plant, weight, "shared", path_of(plant, "shared"), 0.0)
+
+
+def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Design:
+    """Algorithm 1 ("shared") or 2 ("auxiliary"), stopped short of its limit by `backoff`."""
+    path = path_of(plant, method)
+    return design_at(plant, weight, method, path, (1 - backoff) * finite_limit(path))
+
+
+def starting_gains(plant: Plant, weight: Array, backoff: float) -> list[Array]:
+    """The gains of the two algorithms, one for noise that ignores the directions' units, and the
+    plain regulator; of each, those that exist and differ."""
+    paths = [path_of(plant, method) for method in ALGORITHMS]
+    paths.append(noise_path(plant.dynamics(plant.weights**2)))
+    problems, starts = [], list[Array]()
+    for path in paths:
+        with suppress(LinAlgError):
+            limit = path_limit(path)
+            problems.append(path.at((1 - backoff) * limit if limit < np.inf else _PLENTY))
+    for problem in (*problems, paths[0].at(0.0)):
+        for cost in (weight, padded(weight, _PADDING)):
+            with suppress(LinAlgError):
+                K = solve_riccati(problem, cost).K
+                starts += [] if any(np.allclose(K, other, atol=0) for other in starts) else [K]
+                break
+    return starts or [solve_riccati(paths[0].at(0.0), padded(weight, _PADDING)).K]
+
+
+def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
+    """The error for a box that is too large; `limit` is the share of it that can be had."""
+    sizes = [rounded_down(size) for size in limit * plant.sides.min(0)[:_SHOWN_TERMS]]
+    box = ", ".join(sizes + ["..."] * (len(plant.weights) > _SHOWN_TERMS))
+    # `bounds` are the same on both sides, so they cannot say what uneven ranges reach.
+    reach = "" if np.ptp(plant.sides, axis=0).any() else f", that is bounds=[{box}]"
+    return UnstabilizableError(
+        f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "
+        f"{rounded_down(limit)} times it{reach}{advice}",
+        limit,
+    )
+
+
+_TRY_AUTO = '. The default method="auto" may reach further'
+
+
+def auxiliary_for_box(plant: Plant, weight: Array) -> Design:
+    """Algorithm 2 for the box of scale 1."""
+    path = path_of(plant, "auxiliary")
+    try:
+        return design_at(plant, weight, "auxiliary", path, 1.0)
+    except UnstabilizableError:
+        pass
+    raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO)
+
+
+def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
+    """Algorithm 1 with about the least noise that lets Theorem 3.2 prove the box of scale 1."""
+    path = path_of(plant, "shared")
+    limit = path_limit(path)
+    trials = (1 - backoff) * limit * _SHARES if limit < np.inf else plant.weights.max() * _MULTIPLES
+    low = reached = 0.0
+    for high in trials:
+        try:
+            found = design_at(plant, weight, "shared", path, high)
+        except LinAlgError:
+            if not high:
+                raise
+            break
+        if found.proof.scale >= 1:
+            for _ in range(_BISECTIONS if high else 0):
+                middle = (low + high) / 2
+                trial = design_at(plant, weight, "shared", path, middle)
+                if trial.proof.scale >= 1:
+                    found, high = trial, middle
+                else:
+                    low = middle
+            return found
+        low, reached = high, max(reached, found.proof.scale)
+    raise out_of_reach(plant, reached, "Algorithm 1", _TRY_AUTO)
+
+
+def by_algorithm(plant: Plant, weight: Array, method: str, backoff: float, has_box: bool) -> Design:
+    """One of the `ALGORITHMS`, for the box of scale 1 or for the largest one."""
+    if method == "shared":
+        require_affordable(plant)
+    if not has_box:
+        design = most_robust(plant, weight, method, backoff)
+    elif method == "shared":
+        design = shared_for_box(plant, weight, backoff)
+    else:
+        design = auxiliary_for_box(plant, weight)
+    if not design.proof.scale:
+        raise LinAlgError(
+            "Theorem 3.2 proves no box for this gain, because Q is singular or the states are "
+            'badly scaled; use method="auto"'
+        )
+    return design

@@ -1,0 +1,161 @@
+"""From each start of a tuning to a local optimum: stabilize, grow the box, and minimize."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain, islice
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ..._analysis.branch_and_bound.budget import SECOND, Budget
+from ..._analysis.worst_case_decay import Performance, performance
+from ..._linalg.dense import Array, norm
+from ..._support.progress import Report
+from ...errors import BadValue
+from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
+from ..minimax.margin_ascent import Ascent
+from .goals import Goal
+from .nominal_stabilization import scattered, stabilized
+from .scenario_objective import Neighbourhood, Tuned
+from .structures import Structure
+
+Aim = Literal["hinf", "h2", "decay", "margin"]
+
+# The work of all optimizations. Further starts are tried until this share of it is spent, or until
+# this many have ended within the last number of the best logarithm.
+_WORK, _STARTS_SHARE, _AGREEING, SAME_VALUE = 40 * SECOND, 0.15, 3, 1e-3
+# The box grows until the margin seems this much larger than it.
+_CLEAR = 1.02
+# Without uncertainty, rounds go on until one gains less than this.
+_MOST_ROUNDS, _SETTLED = 30, 1e-6
+# Gains have run away once the poles are this many times faster than at first; or once the fastest
+# is the second number times the slowest rate, and the third times what it was. Proofs end about
+# there.
+_FASTEST, _STIFFEST, _STIFFER = 1e9, 1e7, 1e3
+# An optimizer stalls within this factor of those limits.
+_NEAR_LIMITS = 100.0
+# A result is mended this often with a plant that its proof finds worse by more than this share.
+_MENDS, _MISSED = 3, 0.003
+
+
+class Trial(NamedTuple):
+    """The end of one start. `rank` is lower for better ones, and inf if the box is not served."""
+
+    rank: float
+    margin: float
+    x: Array
+    first: Array  # The first stable point on the way.
+    optimizer: Optimizer | None = None
+
+
+class Tuner:
+    """`barrier` is the measure that pushes the margin out."""
+
+    def __init__(self, structure: Structure, aim: Aim, barrier: Goal, report: Report) -> None:
+        self.structure, self.aim, self.barrier = structure, aim, barrier
+        self.budget, self._usual = Budget(_WORK, report), np.zeros(2)
+
+    def note(self, near: Neighbourhood) -> None:
+        """Take the poles of a start, or of a first stable loop, as usual ones."""
+        # A chain of integrators has no speed but that of its matrix.
+        speed, stiffness = norm(near.nominal[0, : near.n, : near.n]), near.poles.extremes()[0, 1]
+        self._usual = np.maximum(
+            self._usual, [speed or 1.0, stiffness if near.poles.is_stable[0] else 0]
+        )
+
+    @property
+    def limits(self) -> Array:
+        return np.maximum(self._usual * [_FASTEST, _STIFFER], [0, _STIFFEST])
+
+    def objective(self, goal: Goal, x: Array) -> Tuned:
+        objective = Tuned(self.structure, goal, self.budget, x)
+        objective.limits = self.limits
+        return objective
+
+    def _grown(self, x: Array, enough: float) -> Candidate:
+        ascent = Ascent(Optimizer(self.objective(self.barrier, x)), [x])
+        best = ascent.starts[0]
+        for candidate in () if best.margin > enough else chain(ascent.first(), ascent.rest()):
+            if (best := max(best, candidate, key=margin_of)).margin > enough:
+                break
+        return best
+
+    def trial(self, start: Array) -> Trial | None:
+        self.budget.announce("stabilizing the nominal loop")
+        if (first := stabilized(self.structure, start, self.budget)) is None:
+            return None
+        self.note(self.objective(self.barrier, first).near(first))
+        return self.optimum(first, first)
+
+    def optimum(self, x: Array, first: Array) -> Trial:
+        """The optimum that is reached from a stable loop."""
+        if not self.structure.fixed(first).sides.any():
+            assert self.aim != "margin"
+            objective = self.objective(self.aim, first)
+            for _ in range(_MOST_ROUNDS):
+                x, gain = objective.improved(x, origin := np.zeros((1, objective.terms)))
+                if gain < _SETTLED or self.budget.left < 0:
+                    break
+            return Trial(float(objective.values(x, origin)[0]), np.inf, x, first)
+        best = self._grown(x, np.inf if self.aim == "margin" else _CLEAR)
+        if self.aim == "margin":
+            return Trial(-np.log(best.margin), best.margin, best.K, first)
+        if best.margin <= 1:
+            return Trial(np.inf, best.margin, best.K, first)
+        optimizer = Optimizer(self.objective(self.aim, first))
+        x = optimizer.cheapest(best.K, 1.0)
+        return Trial(optimizer.worst_cost(x, 1.0)[1], best.margin, x, first, optimizer)
+
+    def trials(self, starts: Sequence[Array], rng: np.random.Generator) -> list[Trial]:
+        """The ends of the given starts and of random ones, the best first."""
+        objective, found = Tuned(self.structure, "slowness", self.budget, starts[0]), list[Trial]()
+        self.note(objective.near(starts[0]))
+        randoms = scattered(objective, starts[0], rng)
+        # The first random start is the given one again, and is needed only if that is not stable.
+        holds = bool(objective.near(starts[0]).poles.is_stable[0])
+        nudged = list(islice(randoms, 1))
+        for start in chain(starts[:1] if holds else nudged, starts[1:], randoms):
+            with suppress(BadValue):  # A step may lead to where the model overflows.
+                found += filter(None, [self.trial(start)])
+            ranks = np.array([each.rank for each in found])
+            best = ranks.min(initial=np.inf)
+            margins = -np.log([each.margin for each in found])
+            ends = ranks if best < np.inf else margins
+            agree = np.count_nonzero(ends <= ends.min(initial=np.inf) + SAME_VALUE)
+            if agree >= _AGREEING or self.budget.spent > _WORK * (
+                _STARTS_SHARE if best < np.inf else 1
+            ):
+                break
+        return sorted(found, key=lambda each: (each.rank, -each.margin))
+
+    def rank(self, x: Array, trial: Trial) -> float:
+        """That of other unknowns."""
+        if self.aim == "margin":
+            objective = self.objective(self.barrier, x)
+            holds = objective.near(x).poles.is_stable[0]
+            return -np.log(Optimizer(objective).search(x).margin) if holds else np.inf
+        if trial.optimizer is None:
+            objective = self.objective(self.aim, trial.first)
+            return float(objective.values(x, np.zeros((1, objective.terms)))[0])
+        holds = trial.optimizer.objective.values(x, 0 * trial.optimizer.points[:1])[0] < np.inf
+        return trial.optimizer.worst_cost(x, 1.0)[1] if holds else np.inf
+
+    def is_at_limits(self, x: Array) -> bool:
+        extremes = self.objective(self.barrier, x).near(x).poles.extremes()
+        return bool((extremes > self.limits / _NEAR_LIMITS).any())
+
+    def proved(self, trial: Trial, report: Report) -> tuple[Array, Performance]:
+        """An optimizer is drawn to what fools its search, so the proof may send it back."""
+        x, found = trial.x, []
+        for _ in range(_MENDS):
+            found.append((x, proof := performance(self.structure.fixed(x), self.aim, report)))
+            if (optimizer := trial.optimizer) is None or proof.point is None:
+                break
+            if proof.rank(self.aim, proof.attained) <= trial.rank + _MISSED:
+                break
+            optimizer.add(proof.point[None], x, 1.0)
+            x = optimizer.cheapest(
+                x if proof.is_stable else self._grown(trial.first, _CLEAR).K, 1.0
+            )
+            trial = trial._replace(rank=optimizer.worst_cost(x, 1.0)[1])
+        return min(found, key=lambda pair: pair[1].rank(self.aim, pair[1].proved))

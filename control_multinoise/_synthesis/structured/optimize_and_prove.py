@@ -1,0 +1,86 @@
+"""The unknowns of a structure with the best worst case that can be proved."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.linalg import LinAlgError
+
+from ..._analysis.branch_and_bound.budget import BRIEF
+from ..._analysis.stability_margin import RTOL, bracket
+from ..._linalg.dense import Array, quiet
+from ..._support.digits import rounded_down
+from ..._support.progress import Report, stage
+from ...errors import UnstabilizableError
+from .goals import Goal
+from .multistart import SAME_VALUE, Aim, Trial, Tuner
+from .runaway import pushed_on
+from .structures import Structure
+
+# Each step of the optimizer takes the cube of the unknowns, and of a loop's states for each plant.
+MOST_UNKNOWNS, MOST_STATES = 400, 200
+
+
+class Tuning(NamedTuple):
+    """The unknowns, what is proved about them, and which of them run away."""
+
+    x: Array
+    proved: float
+    attained: float
+    runaway: np.ndarray
+    is_at_limits: bool
+
+
+def _refusal(structure: Structure, trials: list[Trial], report: Report) -> UnstabilizableError:
+    hedge = "The search is local, so another structure, order or start may do better"
+    if not trials:
+        return UnstabilizableError(f"nothing was found that stabilizes the nominal loop. {hedge}")
+    best = max(trials, key=lambda each: each.margin)
+    limit = bracket(structure.fixed(best.x).loop(), RTOL, report, work=BRIEF).proof.scale
+    return UnstabilizableError(
+        "the box is too large: the nominal loop can be made stable, but the best one found "
+        f"is proved for only {rounded_down(limit)} times it. {hedge}",
+        min(limit, 1.0),
+    )
+
+
+@quiet
+def tune(
+    structure: Structure,
+    aim: Aim,
+    barrier: Goal,
+    starts: Sequence[Array],
+    rng: np.random.Generator,
+    report: Report,
+) -> Tuning:
+    """The best that is found and proved. It is no worse than the first start, as proved."""
+    tuner, proving = Tuner(structure, aim, barrier, stage(report, 0, 0.7)), stage(report, 0.7, 1)
+    trials = tuner.trials(starts, rng)
+    if not (served := [each for each in trials if each.rank < np.inf]):
+        raise _refusal(structure, trials, proving)
+    top, runaway = served[0], np.zeros(starts[0].shape, bool)
+    if structure.has_meaning:
+        top, runaway = pushed_on(tuner, top, starts[0])
+    rivals = [top, *(b for a, b in pairwise(served) if b.rank > a.rank + SAME_VALUE)]
+    # A result that has run away may be too stiff to prove, where the first stable loop is not.
+    rivals += [
+        top._replace(x=x, rank=tuner.rank(x, top), optimizer=None) for x in (starts[0], top.first)
+    ]
+    best, lowest, is_stable = None, np.inf, False
+    for trial in sorted(rivals, key=lambda each: each.rank):
+        if trial.rank >= lowest:
+            break
+        x, proof = tuner.proved(trial, proving)
+        is_stable |= proof.is_stable
+        if (rank := proof.rank(aim, proof.proved)) < lowest:
+            best, lowest = (x, proof.proved, proof.attained), rank
+    if best is None and is_stable:
+        raise LinAlgError(
+            "a loop was found that is proved stable on the whole box, but no bound on its "
+            "performance could be proved: there are too many terms, or it is too close to "
+            "instability"
+        )
+    if best is None:
+        raise _refusal(structure, trials, proving)
+    return Tuning(*best, runaway, tuner.is_at_limits(top.x))

@@ -1,0 +1,189 @@
+"""The optimizer's objective for any structure: a measure of the loop, on the plants of a box."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._analysis.branch_and_bound.budget import CALL, Budget
+from ..._analysis.branch_and_bound.destabilizing_search import climb, cost
+from ..._expressions.taylor_enclosure import jacobians
+from ..._family.input_output import transfer_of
+from ..._family.loop import Loop
+from ..._family.smooth import SmoothFamily
+from ..._linalg.dense import TINY, Array, adjoint, norm, solved, split, whitener
+from ..._lti import system_norms
+from ..minimax.slsqp import CLIMB_STEPS, minimax
+from . import goals
+from .goals import Goal, Poles
+from .structures import Structure
+
+# A round of SLSQP takes at most this many iterations, and changes the loop by at most about this
+# many times its own size. Then the coordinates are chosen anew.
+_ITERATIONS, _REACH = 60, 5.0
+# Its accuracy on the logarithm. Under cheap control, a gain ten times too small costs only 1e-3.
+_ACCURACY = 1e-8
+# Rounds end after this many, or once one lowers the logarithm by less than this.
+_ROUNDS, _LEAST_GAIN = 4, 1e-3
+# Moves that hardly change the loop still count, as this share of their own effect.
+_RIDGE = 1e-6
+# As measured: the calls that it takes to choose coordinates and to evaluate a measure, and those
+# for each feature of the loop in each. An H-infinity norm takes this many times the work of others.
+_PLACING_CALLS, _PLACING_FEATURE_CALLS, _MEASURE_CALLS, _FEATURE_CALLS, _HINF = 3000, 200, 150, 6, 4
+# An end of a range is reached only to this share of the step, and is then taken exactly.
+_AT_END = 1e-9
+
+
+class _Values(NamedTuple):
+    """For each plant: its logarithms, and their slopes in the terms and then in the moves."""
+
+    logs: Array
+    slopes: Array
+
+
+class Neighbourhood:
+    """The loop near some unknowns, in coordinates that suit it."""
+
+    def __init__(self, structure: Structure, x: Array) -> None:
+        self.x, (self.system, self.moves) = x, structure.around(x)
+        self.transfer = transfer_of(self.system, is_for_values=True)
+        family = self.transfer.block.family
+        assert isinstance(family, SmoothFamily)
+        self.family, self.n, self.features = family, self.transfer.n, len(family.E.roots)
+        self.discrete, self.terms = self.system.discrete, len(self.system.labels) - len(self.moves)
+        self.nominal = self.family.at(np.zeros((1, self.family.terms)))
+        self.poles = Poles(self.nominal, self.n, self.discrete)
+
+    def own(self, points: Array, step: Array | float = 0.0) -> Array:
+        return self.transfer.own(
+            np.hstack((points, np.zeros((len(points), len(self.moves))) + step))
+        )
+
+    @cached_property
+    def _slopes(self) -> Array:
+        labels, sizes = self.system.labels[self.terms :], self.system.sides[1, self.terms :]
+        return jacobians([self.family.E.node], labels)[0] * sizes[:, None, None]
+
+    def basis(self, shift: float = 0.0, sees_gain: bool = False) -> Array:
+        """Rows of multiples of the moves, each of which changes the loop by about its own size.
+
+        That is judged by the resolvent, and by the response if it `sees_gain`, at some frequencies.
+        """
+        S, n, H = self.nominal.copy(), self.n, self._slopes
+        S[:, :n, :n] -= np.expm1(shift) * np.eye(n) if self.discrete else shift * np.eye(n)
+        frequencies = system_norms.grid(S, n, self.discrete)
+        pencils = system_norms.pencils(S, n, self.discrete, frequencies)[0]
+        resolvent = solved(pencils, np.eye(n) + 0 * pencils)
+        effects = [resolvent @ H[:, None, :n, :n]]
+        if sees_gain:
+            _, B, C, D = split(S[0], n)
+            ports = np.eye(len(D)) + np.zeros((len(pencils), 1, 1))
+            left, right = (
+                np.concatenate((C @ resolvent, ports), 2),
+                np.concatenate((resolvent @ B, ports), 1),
+            )
+            effects.append(
+                left
+                @ H[:, None]
+                @ right
+                / (system_norms.largest(C @ resolvent @ B + D).max() + TINY)
+            )
+        flat = np.nan_to_num(np.hstack([each.reshape(len(H), -1) for each in effects]))
+        metric = (flat @ adjoint(flat)).real / len(pencils)
+        sizes = metric.diagonal()
+        white = whitener(metric + np.diag(np.where(sizes > 0, _RIDGE * sizes, 1)))
+        return np.eye(len(H)) if white is None else white
+
+
+class Tuned:
+    """The objective. A `shift` slows every loop down.
+
+    A loop that is faster or stiffer than the `limits` counts as unstable.
+    """
+
+    one_sided = False
+
+    def __init__(self, structure: Structure, goal: Goal, budget: Budget, start: Array) -> None:
+        self.structure, self.goal, self.budget, self.shift = structure, goal, budget, 0.0
+        self.low, self.high, self.limits = structure.low, structure.high, np.full(2, np.inf)
+        self._known: dict[bytes, Neighbourhood] = {}
+        first = self.near(start)
+        self.terms, self.states = first.terms, first.n
+        self._usual = float(np.nan_to_num(first.poles.slowness().values[0, 0]))
+
+    def near(self, x: Array) -> Neighbourhood:
+        if (key := x.tobytes()) not in self._known:
+            self._known = {
+                **dict(list(self._known.items())[-3:]),
+                key: Neighbourhood(self.structure, x),
+            }
+            calls = _PLACING_CALLS + _PLACING_FEATURE_CALLS * self._known[key].features
+            self.budget.spend(calls * CALL + 20 * cost(self._known[key].n))
+        return self._known[key]
+
+    def loop(self, x: Array) -> Loop:
+        return self.structure.fixed(x).loop()
+
+    def is_near(self, x: Array, other: Array, share: float) -> bool:
+        return norm(x - other) < share * norm(x)
+
+    def _values(self, near: Neighbourhood, own: Array, watched: Array | None = None) -> _Values:
+        n, discrete, S = near.n, near.discrete, near.family.at(own)
+        work = (3 * len(S) * cost(n) + _MEASURE_CALLS * CALL) * (
+            _HINF if self.goal == "hinf" else 1
+        )
+        self.budget.spend(work + _FEATURE_CALLS * near.features * CALL)
+        poles = Poles(S, n, discrete, self.shift)
+        if self.goal in ("decay", "slowness"):
+            logs, gradients = poles.slowest() if self.goal == "decay" else poles.slowness()
+        else:
+            logs, gradients = goals.norm(self.goal, S, n, discrete, poles, self._usual, watched)
+            logs = logs + np.log(near.transfer.unit)
+        is_sound = poles.is_stable & np.isfinite(logs).all(1) & ~near.family.is_undefined(own)
+        is_sound &= (poles.extremes() <= self.limits).all(1)
+        slopes = near.family.slopes(own, np.nan_to_num(gradients, posinf=0, neginf=0))
+        slopes = near.transfer.whole(slopes, len(near.system.labels)) * is_sound[:, None, None]
+        return _Values(np.where(is_sound[:, None], logs, np.inf), slopes)
+
+    def values(self, x: Array, points: Array) -> Array:
+        return self._values(near := self.near(x), near.own(points)).logs.max(1)
+
+    def peaks(self, x: Array, starts: Array, scale: float) -> tuple[Array, Array]:
+        def height(points: Array) -> tuple[Array, Array]:
+            logs, slopes = self._values(near, near.own(points * scale))
+            return logs.max(1), slopes[np.arange(len(logs)), logs.argmax(1), : self.terms]
+
+        near = self.near(x)
+        return climb(height, starts, False, CLIMB_STEPS)
+
+    def improved(self, x: Array, points: Array, reach: float = _REACH) -> tuple[Array, float]:
+        """The result of one round, and by how much it has lowered the worst logarithm."""
+        near, is_norm = self.near(x), self.goal in ("hinf", "h2")
+        basis, watched = near.basis(self.shift, is_norm), None
+        if self.goal == "hinf":
+            watched = goals.other_peaks(near.family.at(near.own(points)), near.n, near.discrete)
+
+        def evaluate(z: Array) -> tuple[Array, Array]:
+            logs, slopes = self._values(near, near.own(points, z @ basis), watched)
+            return logs.ravel(), slopes[..., self.terms :].reshape(logs.size, -1) @ basis.T
+
+        changes = basis @ near.moves.reshape(len(basis), -1)
+        rooms = np.concatenate(((self.high - x).ravel(), (x - self.low).ravel()))
+        rows, lengths = (
+            np.vstack((changes.T, -changes.T)),
+            np.tile(np.linalg.norm(changes, axis=0), 2),
+        )
+        kept = np.isfinite(rooms) & (lengths > 0)
+        limits = rows[kept] / lengths[kept, None], rooms[kept] / lengths[kept]
+        z, gain = minimax(evaluate, len(basis), _ITERATIONS, _ACCURACY, reach, limits)
+        moved = np.clip(x + (z @ changes).reshape(x.shape), self.low, self.high)
+        for end in (self.low, self.high):  # An end that is reached is met only to rounding.
+            moved = np.where(np.abs(moved - end) < _AT_END * np.abs(moved - x), end, moved)
+        return (moved, gain) if gain > 0 else (x, 0.0)
+
+    def minimized(self, x: Array, points: Array) -> Array:
+        for _ in range(_ROUNDS):
+            x, gain = self.improved(x, points)
+            if gain < _LEAST_GAIN or self.budget.left < 0:
+                break
+        return x

@@ -1,0 +1,165 @@
+"""A model's terms read as uncertainty: the box that is asked for, and the plant for the engines."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arguments.parsing import LARGEST, Model
+from .._expressions.varying import lifted
+from .._family.loop import Loop, Plant
+from .._family.plant_matrix import Exact
+from .._family.system import System
+from .._linalg.dense import Array
+from .._model.plain_systems import LOST_NOISE
+from .._model.uncertain_model import before_sampling
+from .._support import checks
+from .._support.warning import caution
+from ..ellipsoid import Ellipsoid
+from ..noise import term_names
+
+# Two sides count as equal if they differ by less than this share, and only by the rounding of a
+# range's ends.
+_SAME_SIDE = 1e-9
+# A mode that decays by more than this rate in one step cannot be told from zero.
+_FASTEST = 30.0
+
+
+class Box(NamedTuple):
+    """`sides` has two rows: how far each term reaches below zero, and how far above."""
+
+    sides: Array
+    is_tolerance: bool = False  # It is a box that is wanted, and not only a shape.
+    is_stated: bool = False  # It is made of the Parameters' own ranges.
+
+
+def _given(model: Model, sizes: Any, name: str) -> Array:
+    if not isinstance(sizes, Mapping) and (sizes := checks.real_array(sizes, name)).ndim == 0:
+        sizes = np.full(len(model.terms), sizes)
+    names = term_names(model.terms) if model.record is None else model.record.names
+    shape = checks.per_term(sizes, name, names)
+    if shape.min() < 0:
+        raise checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
+    if not shape.any():
+        raise checks.BadValue(f"{name} are all zero, so nothing is uncertain")
+    if not 1 / LARGEST < shape.max() < LARGEST:
+        raise checks.BadValue(f"{name} of size {shape.max():g} are out of range; change the units")
+    return np.array([shape, shape])
+
+
+def _default(model: Model) -> Box:
+    record = model.record
+    sides = np.sqrt([model.variances] * 2) if record is None else record.sides()
+    if not sides.any() and record is not None and record.parameters:
+        raise checks.BadValue(
+            "no Parameter has a range, so nothing is uncertain: give one, or pass weights="
+        )
+    if not sides.any():
+        raise checks.BadValue(
+            "every variance is zero, and the weights default to the standard deviations: "
+            "pass weights="
+        )
+    is_stated = record is not None and bool(sides[:, record.own :].any())
+    rounding = 2 * np.spacing(sides.max(0) + (0 if record is None else np.abs(record.centres)))
+    is_even = np.ptp(sides, axis=0) <= np.minimum(_SAME_SIDE * sides.max(0), rounding)
+    return Box(np.where(is_even, sides.max(0), sides), is_stated, is_stated)
+
+
+def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = False) -> Box:
+    """The box of `weights=` or `bounds=`; by default, the stated ranges and the deviations.
+
+    For a design, `bounds` `may_be_endless`, which asks for the largest box of the shape.
+    """
+    if isinstance(bounds, Ellipsoid):
+        raise checks.BadValue(
+            "only robust_margin, robust_design and robust_tradeoff take an ellipsoid. Here, use "
+            "the "
+            'box that estimate_model gives with region="box"'
+        )
+    if not model.terms:
+        raise checks.BadValue(
+            "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...), or "
+            f"write the model with a Parameter. If there were some: {LOST_NOISE}"
+        )
+    if may_be_endless and isinstance(bounds, (float, np.floating)) and bounds == np.inf:
+        return box_of(model, weights, None)._replace(is_tolerance=False)
+    if bounds is None:
+        return _default(model) if weights is None else Box(_given(model, weights, "weights"))
+    if weights is not None:
+        raise checks.BadValue("give weights or bounds, not both: bounds fix the box's shape too")
+    return Box(_given(model, bounds, "bounds"), True)
+
+
+def served_box(model: Model, bounds: Any) -> Box:
+    """The box of `bounds=` for a question that also has an answer if nothing is uncertain."""
+    if not model.terms and bounds is not None:
+        raise checks.BadValue(
+            f"there are bounds, but no uncertain terms. If there were some: {LOST_NOISE}"
+        )
+    if bounds is None and model.record is not None and not model.record.sides().any():
+        return Box(model.record.sides())
+    return box_of(model, None, bounds)._replace(is_tolerance=True)
+
+
+def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
+    """The model in a box with these sides. One row stands for both."""
+    checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
+    G, one_sided = model.dynamics().G, checks.flag(one_sided, "one_sided")
+    sides, record, exact = np.ones((2, 1)) * sides, model.record, None
+    sides = sides[[one_sided * 1, 1]]
+    weights = sides.max(0)
+    if record is not None and (record.exact is not None or np.ptp(sides, axis=0).any()):
+        matrix = lifted(lifted(record.matrix())[: len(G), : G.shape[1]])
+        exact = Exact.of(matrix, record.labels, record.guards, sides)
+    return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided, exact)
+
+
+def checked_decay(model: Model, decay: Any) -> float:
+    """A user's `decay=` as the rate for each step, or for each unit of continuous time."""
+    if (rate := checks.number(decay, "decay")) < 0:
+        raise checks.BadValue(
+            f"decay is the rate at which every mode must die away, so it cannot be negative: for "
+            f"poles to the left of {rate:g}, pass decay={-rate:g}"
+        )
+    if model.discrete and (rate := rate * model.period) > _FASTEST:
+        advice = ". The system has no period, so that is a rate for each step: give it a dt"
+        raise checks.BadValue(
+            f"decay={decay:g} asks for poles within exp(-{rate:g}) of zero, which is below rounding"
+            + advice * (model.dt is True or model.dt is None)
+        )
+    return rate
+
+
+def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plant:
+    """The plant with the checked `decay=` and `time_varying=`."""
+    is_varying = checks.flag(time_varying, "time_varying")
+    return plant._replace(decay=checked_decay(model, decay), is_time_varying=is_varying)
+
+
+def uncertain_system(model: Model, sides: Array) -> System:
+    """A system with its inputs and outputs, in a box with these sides."""
+    record = model.record
+    assert record is not None
+    S = lifted(record.matrix())
+    return System(S, record.n, record.labels, sides, model.discrete)
+
+
+def easiest_loop(model: Model, sides: Array, one_sided: bool = False) -> Loop:
+    """A loop that is stable exactly where a model without inputs is, for constant terms.
+
+    If it was sampled as a whole, that is the loop as it was before, which is easier to prove.
+    """
+    if model.record is not None and (record := before_sampling(model.record)) is not None:
+        model = Model(record.matrices()[0], model.B, record.terms, 0, record)
+    return Loop(uncertain_plant(model, sides, one_sided), model.B.T)
+
+
+def for_the_paper(model: Model, plant: Plant, method: str) -> tuple[Model, Plant, bool]:
+    """What one of the paper's methods answers for, and whether that is only a first order."""
+    if model.record is None or plant.is_affine:
+        return model, plant._replace(exact=None), False
+    caution(
+        f'method="{method}" is about terms that enter linearly, so it answers for sys.first_order, '
+        'and proves nothing about the exact plant. The default, method="auto", does'
+    )
+    return model._replace(record=model.record.first_order()), plant._replace(exact=None), True
