@@ -17,7 +17,7 @@ __all__ = ["append", "feedback", "interconnect", "parallel", "series"]
 def _ours(value: Any) -> Any:
     """An operand whose operators lose nothing. A system is copied, so its names stay its own."""
     if isinstance(value, StateSpace):
-        return operators.remembering(operators.wrapped(value), formula_of(value))
+        return operators.converted(operators.wrapped(value), value)
     if isinstance(value, TransferFunction):
         names = wiring.ports(value)
         return operators.transfer_function(formula_of(value), value, name=value.name, **names)

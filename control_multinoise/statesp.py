@@ -76,6 +76,9 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         initialize(self, record.matrices(), remove_useless_states=prunes, **kwargs)
         self._record = record._replace(n=self.nstates)
         self._formula: formula.Formula | None = None
+        is_conversion = len(args) == 1 and isinstance(args[0], InputOutputSystem)
+        if is_conversion and noise is None and E is None and not prunes:
+            operators.converted(self, args[0])
         self._made_with = {*vars(self), "_made_with", "_current_params"}
 
     @property

@@ -96,6 +96,13 @@ def wrapped(system: StateSpace) -> Any:
     return CLASSES[StateSpace](record_of(system), dt=system.dt, **options)
 
 
+def converted(system: Any, source: Any) -> Any:
+    """A state-space system that was made from another system, as the same block of a formula."""
+    is_plain = isinstance(source, TransferFunction) and not _is_ours(source)
+    is_reduced = is_plain and system.nstates < len(source.den_array[0, 0]) - 1
+    return system if is_reduced else remembering(system, formula_of(source))
+
+
 def in_state_space(value: Any) -> Any:
     """A transfer function, or a matrix of systems, in state space. Improper ones stay."""
     if not isinstance(value, InputOutputSystem) and members(value):
@@ -107,8 +114,7 @@ def in_state_space(value: Any) -> Any:
     except Improper:
         return value
     system = CLASSES[StateSpace](record, dt=value.dt, name=value.name, **ports(value))
-    is_reduced = not _is_ours(value) and record.n < len(value.den_array[0, 0]) - 1
-    return system if is_reduced else remembering(system, formula_of(value))
+    return converted(system, value)
 
 
 def _is_improper(*operands: Any) -> bool:
