@@ -2,31 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._analysis.small_gain import ball_bracket
-from ._arguments.costs import cost_of
-from ._arguments.parsing import Model, parse
-from ._family.loop import Plant
-from ._linalg.dense import Array, Poles, eigenvalues
-from ._meansquare.dynamics import Dynamics
+from ._linalg.dense import Array, Poles
 from ._support import checks
-from ._support.progress import Report, reporting
-from ._support.time_base import timebase_hint
-from ._synthesis.statefbk import methods, riccati_designs
-from ._synthesis.statefbk.guaranteed_cost import Designer, Guarantee
-from ._synthesis.statefbk.lq_cost import cost_matrix
-from ._synthesis.statefbk.max_margin import Proved
-from ._synthesis.statefbk.tradeoff_curve import BACKOFF, curve, front
-from ._uncertainty.box import Box, box_of, demanding, for_the_paper, uncertain_plant
-from ._uncertainty.ellipsoid_set import Region, region_of, require_method
-from .errors import UnstabilizableError
-from .margins import RobustMargin, packaged, packaged_ball
+from ._support.progress import reporting
+from ._synthesis.statefbk import methods
+from ._uncertainty.choice import design_problem
+from ._uncertainty.uncertainty_set import Gain, Options
+from .margins import RobustMargin
 
 __all__ = ["RobustDesign", "robust_design"]
 
@@ -58,120 +45,9 @@ class RobustDesign(NamedTuple):
         return f"K = {gain}\nNominal cost, trace(S): {np.trace(self.S):.6g}\n{self.margin}"
 
 
-@contextmanager
-def _explaining(decay: float, hint: str = "", dt: Any = 0) -> Iterator[None]:
-    """Say what a decay rate has to do with a refusal, and add a hint if the box is at fault."""
-    try:
-        yield
-    except UnstabilizableError as error:
-        about = f". With decay={decay:g}, a mode that is slower than that counts as unstable"
-        message = f"{error}{about * bool(decay)}{hint * bool(error.limit)}{timebase_hint(dt)}"
-        raise UnstabilizableError(message, error.limit) from None
-
-
-class BoxProblem(NamedTuple):
-    """The checked arguments of a design for a box."""
-
-    model: Model
-    box: Box
-    plant: Plant
-    weight: Array
-    is_first_order: bool = False
-
-    def _explaining(self) -> AbstractContextManager[None]:
-        is_estimate = len(self.model.terms) == self.plant.G.size and self.plant.discrete
-        hint = '. If the box is from estimate_model, region="ellipsoid" needs far less data'
-        return _explaining(self.plant.decay / self.model.period, hint * is_estimate, self.model.dt)
-
-    def _finished(self, design: Proved) -> RobustDesign:
-        margin = packaged(self.model, self.box, *design, self.is_first_order)
-        loop = design.loop.without_decay
-        return RobustDesign(
-            loop.K, cost_matrix(loop.nominal, loop.K, self.weight), eigenvalues(loop.F), margin
-        )
-
-    def design(self, method: str, backoff: float, report: Report) -> RobustDesign:
-        model, box, plant, weight, is_first_order = self
-        if method in riccati_designs.ALGORITHMS:
-            model, plant, is_first_order = for_the_paper(model, plant, method)
-        with self._explaining():
-            found = methods.design(plant, weight, method, backoff, box.is_tolerance, report)
-        return BoxProblem(model, box, plant, weight, is_first_order)._finished(found)
-
-    def curve(self, points: int, report: Report) -> list[RobustDesign]:
-        with self._explaining():
-            designs = curve(self.plant, self.weight, points, self.box.is_tolerance, report)
-        # A gain on the way is not meant to serve the box. But stated ranges are worth a verdict.
-        problem = self._replace(box=self.box._replace(is_tolerance=self.box.is_stated))
-        return list(map(problem._finished, designs))
-
-
-class BallProblem(NamedTuple):
-    """The same for an ellipsoid."""
-
-    region: Region
-    weight: Array
-
-    def _finished(self, found: Guarantee) -> RobustDesign:
-        region, (K, proof, cost) = self.region, found
-        is_whole = region.is_tolerance and proof.scale >= 1
-        margin = packaged_ball(
-            region, K, ball_bracket(region.sped_up, K, proof), cost if is_whole else None
-        )
-        loop = Dynamics(margin.loop.A, None, True)
-        return RobustDesign(K, cost_matrix(loop, K, self.weight), eigenvalues(loop.G), margin)
-
-    def _last(self, backoff: float) -> tuple[Designer, Guarantee]:
-        region = self.region
-        with _explaining(region.decay / (region.dt or 1)):
-            try:
-                designer = Designer(region.sped_up, self.weight)
-                return designer, designer.served(
-                    1.0 if region.is_tolerance else designer.largest_scale(backoff)
-                )
-            except UnstabilizableError as error:
-                raise region.refusal(error) from None
-
-    def design(self, method: str, backoff: float, report: Report) -> RobustDesign:
-        require_method(method, ("auto", "direct"))
-        return self._finished(self._last(backoff)[1])
-
-    def curve(self, points: int, report: Report) -> list[RobustDesign]:
-        designer, last = self._last(BACKOFF)
-        scales, found = np.linspace(0, last.proof.scale, points)[1:-1], [designer.regulator(), last]
-        for k, scale in enumerate(scales):
-            report(f"designing gain {k + 1} of {len(scales)}", k / len(scales))
-            found += filter(None, [designer.cheapest(scale)])
-        designs = list(map(self._finished, found))
-        return [designs[k] for k in front([(x.S.trace(), x.margin.scale) for x in designs])]
-
-
-def design_problem(
-    function: str,
-    args: tuple[Any, ...],
-    costs: tuple[Any, Any, Any],
-    noise: Any,
-    dt: Any,
-    weights: Any,
-    bounds: Any,
-    one_sided: Any,
-    integral_action: Any,
-    decay: Any,
-    time_varying: Any = False,
-) -> BoxProblem | BallProblem:
-    Q, R, N = costs
-    names: Any = {"required": {"Q": Q, "R": R}, "optional": {"N": N}}
-    model, (Q, R, N) = parse(function, args, noise, dt, inputs=True, reading="uncertainty", **names)
-    if region := region_of(model, weights, bounds, one_sided, decay):
-        if integral_action is not None:
-            region = region.with_integrators(integral_action)
-        return BallProblem(region, cost_of(Q, R, N, region.ball.n, model.B.shape[1]).semidefinite())
-    if integral_action is not None:
-        model = model.with_integrators(integral_action)
-    weight = cost_of(Q, R, N, *model.B.shape).semidefinite()
-    box = box_of(model, weights, bounds, may_be_endless=True)
-    plant = uncertain_plant(model, box.sides, one_sided)
-    return BoxProblem(model, box, demanding(plant, model, decay, time_varying), weight)
+def packaged(gain: Gain) -> RobustDesign:
+    """The public form of a design."""
+    return RobustDesign(gain.K, gain.S, gain.poles, RobustMargin(**gain.margin))
 
 
 def robust_design(
@@ -254,20 +130,18 @@ def robust_design(
     >>> mn.robust_design(sys, np.eye(2), 1, bounds=1).K.round()
     array([[26.,  7.]])
     """
-    problem = design_problem(
-        "robust_design",
-        args,
-        (Q, R, N),
-        noise,
-        dt,
-        weights,
-        bounds,
-        one_sided,
-        integral_action,
-        decay,
-        time_varying,
+    options = Options(
+        weights=weights,
+        bounds=bounds,
+        one_sided=one_sided,
+        integral_action=integral_action,
+        decay=decay,
+        time_varying=time_varying,
+    )
+    plants, weight = design_problem(
+        "robust_design", args, options, noise=noise, dt=dt, Q=Q, R=R, N=N
     )
     method = checks.choice(method, "method", methods.METHODS)
     backoff = checks.fraction(backoff, "backoff")
     with reporting("robust_design", checks.optional_flag(progress, "progress")) as report:
-        return problem.design(method, backoff, report)
+        return packaged(plants.design(weight, method, backoff, report))

@@ -7,34 +7,22 @@ from typing import Any
 
 import numpy as np
 from control import ControlArgument, ControlDimension, ControlPlot, TransferFunction
-from numpy.linalg import LinAlgError
 from numpy.typing import ArrayLike
 
 from ._analysis.certificates.theorem_3_2 import COROLLARIES
-from ._analysis.small_gain import BallBracket, ball_bracket
-from ._analysis.stability_margin import METHODS, NOTHING_PROVED, RTOL, Ask, Bracket, margin
-from ._arguments.parsing import Model, own_model, parse, with_any_states
-from ._expressions.varying import joined
-from ._family.diagonal_blocks import growth_rates
-from ._family.loop import Loop, Plant
-from ._linalg.dense import Array, feedback_map, is_definite
-from ._meansquare.directions import Directions
-from ._meansquare.stability import is_stable, require_stable
+from ._analysis.stability_margin import METHODS
+from ._arguments.parsing import parse, with_any_states
+from ._linalg.dense import Array, is_definite
 from ._model import printout
 from ._model.results import Result, values_at
-from ._model.uncertain_model import transformed
 from ._plots import margin_plot
 from ._support import checks
-from ._support.progress import Report, reporting
-from ._support.time_base import hinting_timebase
+from ._support.progress import reporting
 from ._support.warning import caution
-from ._uncertainty.box import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
-from ._uncertainty.ellipsoid_set import Region, region_of, require_method
-from ._uncertainty.witness import doubt_rounding, witness
+from ._uncertainty.choice import uncertainty_set
+from ._uncertainty.uncertainty_set import Options
 from .ellipsoid import Ellipsoid
-from .errors import UnstableError
-from .noise import NoiseTerm
-from .statesp import MultNoiseStateSpace, mnss
+from .statesp import MultNoiseStateSpace
 
 __all__ = ["RobustMargin", "robust_margin"]
 
@@ -188,110 +176,6 @@ class RobustMargin(Result):
         return printout.margin(self, self.loop._record)
 
 
-def _closed_system(model: Model, loop: Loop) -> MultNoiseStateSpace:
-    """The loop as a system with an idle input, and its states as outputs."""
-    record, (n, m) = model.record, model.B.shape
-    if record is not None and record.exact is not None:
-
-        def closed(S: Any) -> Any:
-            return joined([[S[:n, : n + m] @ feedback_map(loop.K), idle], [np.eye(n), idle]])
-
-        idle = np.zeros((n, 1))
-        record = transformed(closed, n, record)
-        nominal = record.nominal.copy()
-        nominal[:n, :n] = loop.F
-        return MultNoiseStateSpace(record._replace(nominal=nominal), dt=model.dt)
-    pairs = zip(loop.directions, model.terms, strict=True)
-    noise = [NoiseTerm(A, None, term.variance, term.name) for A, term in pairs]
-    stored = record and record.stored()
-    return mnss(loop.F, np.zeros((n, 1)), dt=model.dt, noise=noise, dependence=stored)
-
-
-def packaged(
-    model: Model, box: Box, loop: Loop, found: Bracket, is_first_order: bool = False
-) -> RobustMargin:
-    """The public form of a bracket."""
-    sides, worst = box.sides[[loop.one_sided * 1, 1]], witness(model.whole_record, loop, found)
-    scale, method, P = found.proof
-    doubt_rounding(found.rounding_effect, scale if box.is_tolerance else np.inf)
-    return RobustMargin(
-        scale=float(scale),
-        weights=sides.min(0),
-        one_sided=loop.one_sided,
-        method=method,
-        P=P,
-        worst_case=None if worst is None else worst.mu,
-        upper_scale=np.inf if worst is None else worst.scale,
-        loop=_closed_system(model, loop.without_decay),
-        is_tolerance=box.is_tolerance,
-        sides=sides if box.is_stated else None,
-        is_undefined=worst is not None and worst.is_undefined,
-        is_first_order=is_first_order,
-        decay=float(f"{loop.plant.decay / model.period:.15g}"),
-        is_time_varying=loop.plant.is_time_varying,
-        is_borderline=worst is not None and worst.is_borderline,
-    )
-
-
-def packaged_ball(
-    region: Region, K: Array, found: BallBracket, cost: float | None = None
-) -> RobustMargin:
-    """The public form of a bracket for an ellipsoid."""
-    (scale, method, P), Z = found
-    return RobustMargin(
-        float(scale),
-        region.sizes / region.sizes.size**0.5,
-        False,
-        method,
-        P,
-        None if Z is None else Z.ravel() * region.sizes,
-        np.inf if Z is None else float(np.linalg.norm(Z, 2)),
-        region.loop(K),
-        region.is_tolerance,
-        decay=float(f"{region.decay / (region.dt or 1):.15g}"),
-        is_time_varying=True,
-        region=region.ellipsoid,
-        cost_bound=cost,
-    )
-
-
-def _ball_margin(model: Model, region: Region, K: Array, is_closed: bool) -> RobustMargin:
-    G, none = region.ball.G, np.empty(0)
-    certain = Plant(
-        G, Directions(0, np.empty((0, *G.shape)), np.empty(0, np.intp)), none, none, True, False
-    )
-    _require_stable(Loop(certain._replace(decay=region.decay), K), model, is_closed)
-    if not (found := ball_bracket(region.sped_up, K)).proof.scale:
-        raise LinAlgError(NOTHING_PROVED)
-    return packaged_ball(region, K, found)
-
-
-def _require_stable(loop: Loop, model: Model, is_closed: bool) -> None:
-    which = (
-        "closed loop A - B K"
-        if is_closed
-        else "system (an open loop, unless you closed it: no gain K was given)"
-    )
-    plain = loop.without_decay
-    with hinting_timebase(plain.F, model.dt):
-        require_stable(plain.nominal, f"the nominal {which} is not stable, so it has no margin")
-    if loop.plant.decay and not is_stable(loop.nominal):
-        slowest = growth_rates(plain)(np.zeros((1, len(loop.weights))))[0]
-        rate = -(np.log1p(slowest) if loop.discrete else slowest) / model.period
-        raise UnstableError(
-            f"the nominal {which} decays at the rate {rate:.6g}, so it has no margin for "
-            f"decay={loop.plant.decay / model.period:g}"
-        )
-
-
-def bracketed(system: MultNoiseStateSpace, box: Box, report: Report) -> RobustMargin:
-    """The margin of a loop that a design has proved for the box, or with the box as its shape."""
-    model = own_model(system)
-    ask = Ask.BOTH if box.is_tolerance else Ask.MARGIN
-    found = margin(easiest_loop(model, box.sides), "auto", np.eye(len(model.A)), RTOL, ask, report)
-    return packaged(model, box, Loop(uncertain_plant(model, box.sides, False), model.B.T), found)
-
-
 def robust_margin(
     *args: Any,
     K: ArrayLike | None = None,
@@ -391,11 +275,16 @@ def robust_margin(
     )
     if integral_action is not None and not is_closed:
         raise ControlArgument("integral_action needs the gain K that was designed with it")
-    if region := region_of(model, weights, bounds, one_sided, decay):
-        region = region if integral_action is None else region.with_integrators(integral_action)
-    elif integral_action is not None:
-        model = model.with_integrators(integral_action)
-    n, m = region.ball.n if region else len(model.A), model.B.shape[1]
+    options = Options(
+        weights=weights,
+        bounds=bounds,
+        one_sided=one_sided,
+        integral_action=integral_action,
+        decay=decay,
+        time_varying=time_varying,
+    )
+    plants = uncertainty_set(model, options)
+    n, m = plants.shape
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
     K = np.zeros((m, n)) if not rest or rest[0] is None else checks.gain(rest[0], m, n)
@@ -406,18 +295,5 @@ def robust_margin(
     if not is_definite(Q):
         raise checks.BadValue("Q must be positive definite")
     rtol = checks.fraction(rtol, "rtol")
-    if region:
-        require_method(method, ("auto",))
-        return _ball_margin(model, region, K, is_closed)
-    box = box_of(model, weights, bounds)
-    plant, is_first_order = uncertain_plant(model, box.sides, one_sided), False
-    if method != "auto":
-        model, plant, is_first_order = for_the_paper(model, plant, method)
-    loop = Loop(plant := demanding(plant, model, decay, time_varying), K)
-    is_plain = method == "auto" and not (m or plant.decay or plant.is_time_varying)
-    easier = easiest_loop(model, box.sides, one_sided) if is_plain and plant.exact else None
-    ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
     with reporting("robust_margin", checks.optional_flag(progress, "progress")) as report:
-        _require_stable(easier or loop, model, is_closed)
-        found = margin(easier or loop, method, Q, rtol, ask, report)
-    return packaged(model, box, loop, found, is_first_order)
+        return RobustMargin(**plants.margin(K, method, Q, rtol, report))

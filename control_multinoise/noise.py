@@ -280,6 +280,11 @@ def with_variance(term: NoiseTerm, variance: float) -> NoiseTerm:
     return object.__new__(NoiseTerm)._fill(term._A, term._B, term._C, term._D, variance, term.name)
 
 
+def without_outputs(term: NoiseTerm) -> NoiseTerm:
+    """The term without its directions on C and D, for bare matrices."""
+    return object.__new__(NoiseTerm)._fill(term._A, term._B, None, None, term.variance, term.name)
+
+
 def whole_direction(term: NoiseTerm) -> Array:
     """[A B; C D] of a filled term."""
     return np.block([[term.A, term.B], [term.C, term.D]])

@@ -10,6 +10,7 @@ from control import ControlDimension, StateSpace
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from ._analysis.norms import H2
 from ._arguments.costs import cost_of
 from ._arguments.parsing import uncertain_model
 from ._linalg.dense import gram_root
@@ -21,10 +22,12 @@ from ._support.progress import reporting, stage
 from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured import lqg_starts
-from ._synthesis.structured.optimize_and_prove import MOST_STATES, MOST_UNKNOWNS, tune
+from ._synthesis.structured.goals import LeastNorm
 from ._synthesis.structured.structures import Compensators
+from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
 from ._uncertainty.box import served_box, uncertain_system
-from .margins import RobustMargin, bracketed
+from ._uncertainty.box_set import margin_of_design
+from .margins import RobustMargin
 from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["RobustCompensator", "robust_lqg"]
@@ -120,12 +123,16 @@ def robust_lqg(
     progress = checks.optional_flag(progress, "progress")
     with reporting("robust_lqg", progress) as report, hinting_design(model.dt):
         starts = lqg_starts.starts(structure, cost, block_diag(W, V))
-        found = tune(structure, "h2", "h2", starts, np.random.default_rng(0), stage(report, 0, 0.9))
+        goal, rng = LeastNorm(H2), np.random.default_rng(0)
+        found = tune(structure, goal, goal, starts, rng, stage(report, 0, 0.9))
         controller = mnss(*structure.matrices(found.x), 0, model.dt)
         loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)
-        margin = bracketed(loop, box, stage(report, 0.9, 1)) if box.sides.any() else None
+        margin = margin_of_design(loop, box, stage(report, 0.9, 1))
     if found.is_at_limits:
         caution("The controller's gains run away, as they may if R or V is singular")
     return RobustCompensator(
-        controller, float(np.nextafter(found.proved**2, np.inf)), found.attained**2, margin
+        controller,
+        float(np.nextafter(found.proved**2, np.inf)),
+        found.attained**2,
+        RobustMargin(**margin) if margin else None,
     )

@@ -81,21 +81,13 @@ def mlqr(
     )
     dynamics = model.dynamics()
     if integral_action is not None:
-        C = checks.matrix(integral_action, "integral_action", None, dynamics.n)
-        dynamics = _with_integrators(dynamics, C)
+        integrators = model.integrators(integral_action)
+        left, right = map(integrators.embedding, dynamics.G.shape)
+        noisy = dynamics.noise.between(left, right.T)
+        dynamics = Dynamics(integrators.appended(dynamics.G), noisy, dynamics.discrete)
     with model.explaining_noise():
         S, K = cost_of(Q, R, N, dynamics.n, dynamics.m).minimized(dynamics, back_end(method))
     return K, S, dynamics.poles(K)
-
-
-def _with_integrators(plant: Dynamics, C: Array) -> Dynamics:
-    n, size = plant.n, plant.n + len(C)
-    rows = np.eye(size, n)
-    columns = np.delete(np.eye(size + plant.m), np.s_[n:size], axis=0)
-    G = rows @ plant.G @ columns
-    G[n:, :n] = C
-    G[n:, n:size] = np.eye(len(C)) * plant.discrete
-    return Dynamics(G, plant.noise.between(rows, columns), plant.discrete)
 
 
 def _per_step(value: Any, name: str, horizon: int, may_be_scalars: bool) -> list[Any]:

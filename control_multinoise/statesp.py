@@ -11,6 +11,7 @@ from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunc
 from numpy.typing import ArrayLike
 
 from ._linalg.dense import Array
+from ._lti.integral_action import Integrators
 from ._model import construction, printout
 from ._model.formulas import formula
 from ._model.interconnection import operators, wiring
@@ -127,7 +128,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         record, names = record_of(self), wiring.signals(self)
         if integral_action is not None:
             C = checks.matrix(integral_action, "integral_action", None, self.nstates)
-            record = with_integrators(record, C, checks.is_discrete(self.dt))
+            record = with_integrators(record, Integrators(C, checks.is_discrete(self.dt)))
             names["states"] += [f"integral[{k}]" for k in range(self.nstates, record.n)]
         checks.gain(nominal_of(K), self.ninputs, record.n)
         gain = construction.of_gain(K, "K", self.ninputs, record.n)

@@ -16,7 +16,9 @@ from ._support import checks
 from ._support.digits import rounded_down
 from ._support.progress import reporting
 from ._support.time_base import timebase_name
-from .design import RobustDesign, design_problem
+from ._uncertainty.choice import design_problem
+from ._uncertainty.uncertainty_set import Options
+from .design import RobustDesign, packaged
 
 __all__ = ["RobustTradeoff", "robust_tradeoff"]
 
@@ -116,18 +118,16 @@ def robust_tradeoff(
     >>> curve.scales[[0, -1]].round(2), curve.costs[[0, -1]].round()
     (array([0.41, 9.94]), array([  313., 20248.]))
     """
-    problem = design_problem(
-        "robust_tradeoff",
-        args,
-        (Q, R, N),
-        noise,
-        dt,
-        weights,
-        bounds,
-        one_sided,
-        integral_action,
-        decay,
+    options = Options(
+        weights=weights,
+        bounds=bounds,
+        one_sided=one_sided,
+        integral_action=integral_action,
+        decay=decay,
+    )
+    plants, weight = design_problem(
+        "robust_tradeoff", args, options, noise=noise, dt=dt, Q=Q, R=R, N=N
     )
     points = checks.count(points, "points", 2, _MOST_POINTS)
     with reporting("robust_tradeoff", checks.optional_flag(progress, "progress")) as report:
-        return RobustTradeoff(tuple(problem.curve(points, report)))
+        return RobustTradeoff(tuple(map(packaged, plants.tradeoff(weight, points, report))))

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 from control import ControlArgument, ControlDimension
 
+from ._analysis.norms import H2, H_INFINITY
 from ._arguments.parsing import own_model, uncertain_model, with_any_states
 from ._expressions.varying import pattern
+from ._family.system import System
 from ._model.interconnection.wiring import signals
 from ._model.plain_systems import LOST_NOISE
 from ._model.printout import setting
@@ -19,20 +21,22 @@ from ._support.digits import rounded_down, rounded_up
 from ._support.progress import reporting, stage
 from ._support.time_base import hinting_design
 from ._support.warning import caution
-from ._synthesis.structured.optimize_and_prove import MOST_STATES, MOST_UNKNOWNS, tune
+from ._synthesis.structured.goals import FastestDecay, Goal, LargestMargin, LeastNorm, TimeConstants
 from ._synthesis.structured.structures import Tunables
+from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
 from ._uncertainty.box import served_box, uncertain_system
-from .margins import RobustMargin, bracketed
+from ._uncertainty.box_set import margin_of_design
+from .margins import RobustMargin
 from .parameters import Parameter
 from .statesp import MultNoiseStateSpace
 
 __all__ = ["RobustTuning", "robust_tune"]
 
-_OBJECTIVES = {
-    "hinf": "Worst H-infinity norm",
-    "h2": "Worst H2 norm",
-    "decay": "Slowest decay rate",
-    "margin": "Margin",
+_GOALS: dict[str, Goal] = {
+    "hinf": LeastNorm(H_INFINITY),
+    "h2": LeastNorm(H2),
+    "decay": FastestDecay(),
+    "margin": LargestMargin(),
 }
 
 
@@ -73,13 +77,13 @@ class RobustTuning(Result):
 
     def __repr__(self) -> str:
         lines = [f"{name} = {value:.6g}" for name, value in self.tuned]
-        is_norm = self.goal in ("hinf", "h2")
+        goal = _GOALS[self.goal]
         bound = (
             f"at most {rounded_up(self.objective)}"
-            if is_norm
+            if goal.is_upper_bound
             else f"at least {rounded_down(self.objective)}"
         )
-        lines.append(f"{_OBJECTIVES[self.goal]}: {bound} (proved), {self.attained:.6g} (attained)")
+        lines.append(f"{goal.title}: {bound} (proved), {self.attained:.6g} (attained)")
         if self.runaway:
             lines.append(_runaway(self.runaway))
         about = setting(self.loop.dt, self.loop._record.frozen)
@@ -114,6 +118,21 @@ def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
         chosen[own.name] = own
     checks.count(len(chosen), "the number of tunable Parameters", 1, MOST_UNKNOWNS)
     return sorted(chosen.values(), key=str) if isinstance(tunable, set) else list(chosen.values())
+
+
+def _require_sense(goal: Goal, system: System) -> None:
+    """Refuse a goal that this loop cannot have."""
+    if goal.grows_the_box and not system.sides.any():
+        raise checks.BadValue('objective="margin" needs something uncertain that is not tunable')
+    if isinstance(goal, LeastNorm):
+        feedthrough = pattern(system.S)[system.n :, system.n :]
+        if not feedthrough.size:
+            raise ControlDimension("a gain needs at least one input and one output")
+        if goal.norm.is_infinite(feedthrough.any(), system.discrete):
+            raise checks.BadValue(
+                "the loop has a feedthrough D, which makes its H2 norm infinite in continuous "
+                'time. Filter that input, or use objective="hinf"'
+            )
 
 
 def robust_tune(
@@ -170,44 +189,44 @@ def robust_tune(
     >>> round(tuned.values["k"], 2), round(tuned.objective, 4)
     (0.82, 1.5651)
     """
-    aim, loop = checks.choice(objective, "objective", _OBJECTIVES), with_any_states(loop)
+    goal = _GOALS[checks.choice(objective, "objective", _GOALS)]
+    loop = with_any_states(loop)
     model, record = uncertain_model("robust_tune", loop)
-    chosen, names = _chosen(record, tunable), signals(loop)
+    chosen = _chosen(record, tunable)
     checks.count(record.n, "the number of states", 1, MOST_STATES)
 
     def fixed(x: Any) -> MultNoiseStateSpace:
         values = dict(zip(chosen, x.tolist(), strict=True))
-        return MultNoiseStateSpace(with_values(record, values), dt=model.dt, **names)
+        return MultNoiseStateSpace(with_values(record, values), dt=model.dt, **signals(loop))
 
     start = np.array([each.nominal for each in chosen])
     rest = own_model(fixed(start), inputs=True)
     box = served_box(rest, bounds)
-    system = uncertain_system(model, box.sides)._replace(labels=rest.whole_record().labels)
-    if aim == "margin" and not box.sides.any():
-        raise checks.BadValue('objective="margin" needs something uncertain that is not tunable')
-    if aim in ("hinf", "h2") and not (loop.ninputs and loop.noutputs):
-        raise ControlDimension("a gain needs at least one input and one output")
-    if aim == "h2" and not model.discrete and pattern(system.S)[record.n :, record.n :].any():
-        raise checks.BadValue(
-            "the loop has a feedthrough D, which makes its H2 norm infinite in continuous time. "
-            'Filter that input, or use objective="hinf"'
-        )
+    system = uncertain_system(model, box.sides)._replace(labels=rest.record.labels)
+    _require_sense(goal, system)
     low, high = np.array([each.range or (-np.inf, np.inf) for each in chosen]).T
-    structure, rng = (
-        Tunables(system, list(chosen), low, high),
-        np.random.default_rng(0 if rng is None else rng),
-    )
+    structure = Tunables(system, list(chosen), low, high)
+    rng = np.random.default_rng(0 if rng is None else rng)
     with reporting("robust_tune", checks.optional_flag(progress, "progress")) as report:
         with hinting_design(model.dt):
-            found = tune(structure, aim, "slowness", [start], rng, stage(report, 0, 0.9))
+            found = tune(structure, goal, TimeConstants(), [start], rng, stage(report, 0, 0.9))
         tuned = fixed(found.x)
-        margin = bracketed(tuned, box, stage(report, 0.9, 1)) if box.sides.any() else None
-    figures = [x / (model.period if aim == "decay" else 1) for x in (found.proved, found.attained)]
-    if aim == "margin" and margin is not None:
-        figures = [margin.scale, margin.upper_scale]
-    if runaway := tuple(
-        each.name for each, runs in zip(chosen, found.runaway, strict=True) if runs
-    ):
+        fields = margin_of_design(tuned, box, stage(report, 0.9, 1))
+    margin = RobustMargin(**fields) if fields else None
+    proved, attained = found.proved, found.attained
+    if isinstance(goal, FastestDecay):
+        proved, attained = proved / model.period, attained / model.period
+    if goal.grows_the_box and margin is not None:
+        proved, attained = margin.scale, margin.upper_scale
+    runaway = tuple(each.name for each, runs in zip(chosen, found.runaway, strict=True) if runs)
+    if runaway:
         caution(_runaway(runaway))
-    values = tuple(zip((each.name for each in chosen), found.x.tolist(), strict=True))
-    return RobustTuning(values, tuned, figures[0], figures[1], margin, aim, runaway)
+    return RobustTuning(
+        tuned=tuple(zip((each.name for each in chosen), found.x.tolist(), strict=True)),
+        loop=tuned,
+        objective=proved,
+        attained=attained,
+        margin=margin,
+        goal=objective,
+        runaway=runaway,
+    )

@@ -7,20 +7,23 @@ import numpy as np
 from control import ControlDimension, ControlPlot
 
 from ._analysis.branch_and_bound.budget import FULL
+from ._analysis.norms import H2, H_INFINITY, Norm
 from ._analysis.stability_margin import verdict
 from ._analysis.worst_case_gain import gain_bracket
 from ._arguments.parsing import uncertain_model, with_any_states
+from ._family.loop import Loop
+from ._family.plant_matrix import deviations
 from ._linalg.dense import Array
 from ._meansquare.stability import require_stable
 from ._model import printout
 from ._model.interconnection.wiring import signals
 from ._model.results import Result, values_at
-from ._model.uncertain_model import Uncertain, before_sampling
+from ._model.uncertain_model import Uncertain
 from ._plots import gain_plot
 from ._support import checks
 from ._support.progress import reporting, stage
 from ._support.time_base import hinting_timebase
-from ._uncertainty.box import easiest_loop, served_box, uncertain_system
+from ._uncertainty.box import easiest_model, served_box, uncertain_plant, uncertain_system
 from ._uncertainty.witness import doubt_rounding, witness
 from .errors import UnstableError
 from .statesp import MultNoiseStateSpace
@@ -86,11 +89,11 @@ class WorstCaseGain(Result):
         return printout.gain(self, self.system._record)
 
 
-def _is_h2(p: Any) -> bool:
+def _norm(p: Any) -> Norm:
     if isinstance(p, str) and p == "inf":
-        return False
+        return H_INFINITY
     if isinstance(p, (int, float, np.number)) and p in (2, np.inf):
-        return bool(p == 2)
+        return H2 if p == 2 else H_INFINITY
     raise checks.BadValue(f'unknown norm p={p!r}; choose 2 or "inf"')
 
 
@@ -150,33 +153,34 @@ def worst_case_gain(
       c              0.5  0.2 to 1       0.2
     That plant has its peak at the frequency 0.989949
     """
-    is_h2, rtol = _is_h2(p), checks.fraction(rtol, "rtol")
+    norm, rtol = _norm(p), checks.fraction(rtol, "rtol")
     sys = with_any_states(sys, noise)
     model, record = uncertain_model("worst_case_gain", sys, noise, inputs=False)
     if not (sys.ninputs and sys.noutputs):
         raise ControlDimension("a gain needs at least one input and one output")
     sides = served_box(model, bounds).sides
-    system, loop = uncertain_system(model, sides), easiest_loop(model, sides)
+    system, easiest = uncertain_system(model, sides), easiest_model(model)
+    loop = Loop(uncertain_plant(easiest, sides, False), model.B.T)
     with reporting("worst_case_gain", checks.optional_flag(progress, "progress")) as report:
         with hinting_timebase(model.A, model.dt):
             require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
         stable = verdict(loop, stage(report, 0, 0.2))
-        worst = witness(lambda: before_sampling(record) or record, loop, stable)
+        worst = witness(easiest.record, loop, stable)
         if worst is not None and worst.scale <= 1 and not worst.is_borderline:
             raise _unstable(record, worst.mu, worst.is_undefined)
         doubt_rounding(stable.rounding_effect, np.inf)
         work = FULL * (stable.proof.scale >= 1)
-        found = gain_bracket(system, is_h2, rtol, work, stage(report, 0.2, 1))
+        found = gain_bracket(system, norm, rtol, work, stage(report, 0.2, 1))
     frequency = found.frequency
     if frequency is not None and model.discrete:
         frequency = 2 * float(np.arctan(frequency / 2)) / model.period
     return WorstCaseGain(
-        found.lower,
-        found.upper,
-        found.nominal,
-        found.point * np.where(found.point > 0, *sides[::-1]) + 0.0,
-        frequency,
-        2 if is_h2 else "inf",
-        MultNoiseStateSpace(record, dt=model.dt, **signals(sys)),
-        sides,
+        lower=found.lower,
+        upper=found.upper,
+        nominal=found.nominal,
+        worst_case=deviations(found.point, sides) + 0.0,
+        frequency=frequency,
+        p=norm.p,
+        system=MultNoiseStateSpace(record, dt=model.dt, **signals(sys)),
+        sides=sides,
     )

@@ -22,7 +22,6 @@ from .certificates.mu_upper_bound import FrequencyScalings
 from .certificates.paper_theorems import Theorems, as_printed
 from .certificates.polynomial_lyapunov import TaylorCells
 from .certificates.quadratic_stability import CommonMatrix
-from .certificates.theorem_4_1_on_taylor_models import FirstOrderTheorem
 from .certificates.vertex_working_set import usual_work
 
 # The gap to which the margins of designs are bracketed.
@@ -82,7 +81,6 @@ def certificates(block: Block) -> list[Certificate]:
 
 
 def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Report) -> Driver:
-    is_affine = incumbent.loop.plant.is_affine
     if any(is_nominally_unstable(block.family) for block in incumbent.blocks):
         work = 0.0  # A - B K is stable only as rounded, and every cover starts from its stability.
     parts = []
@@ -90,7 +88,7 @@ def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Repor
     for block in (
         uncertain_blocks(incumbent.loop, is_whole=True) if is_varying else incumbent.blocks
     ):
-        broad = theorems if is_affine else FirstOrderTheorem(block.family)
+        broad = theorems.for_block(block.family)
         if not is_varying or block.coordinates is None:  # Without states, it watches the domain.
             parts.append((block, [*certificates(block), broad]))
         else:
@@ -215,7 +213,7 @@ def margin(loop: Loop, method: str, Q: Array, rtol: float, ask: Ask, report: Rep
             found = bracket(loop, rtol, report, work=FULL, must_decide=ask is Ask.BOTH)
         is_decided = ask is Ask.VERDICT and not 0 < found.proof.scale < 1 < found.upper
         is_done = found.proof.scale == np.inf or (is_decided and found.proof.scale)
-        if loop.plant.is_affine and not is_done:
+        if not is_done:
             found = found._replace(proof=as_printed(loop, Q, found.proof))
     if not found.proof.scale and method in ("auto", "auxiliary"):
         raise LinAlgError(NOTHING_PROVED)

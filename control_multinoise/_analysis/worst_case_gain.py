@@ -5,20 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from .._family.corners import some_corners
 from .._family.diagonal_blocks import Block
 from .._family.input_output import Transfer, transfer_of
-from .._family.lft import PortedFraction
-from .._family.loop import vertices
 from .._family.system import System
 from .._linalg.dense import Array, quiet
 from .._lti import system_norms
 from .._support.progress import Report, silent
 from .branch_and_bound import destabilizing_search
 from .branch_and_bound.budget import FULL, Budget
-from .branch_and_bound.certificate import Certificate
 from .branch_and_bound.driver import Driver
-from .certificates.bounded_real import GainCells
-from .certificates.mu_upper_bound import FrequencyScalings
+from .norms import Norm
 
 # The search starts from as many points as this work allows, within limits. Half are corners.
 _START_WORK, _FEWEST_STARTS, _MOST_STARTS = 1e9, 4, 48
@@ -50,8 +47,8 @@ class Peak:
 
     size = np.inf  # No cover's box shrinks: the bound rises instead.
 
-    def __init__(self, transfer: Transfer, is_h2: bool) -> None:
-        self.transfer, self.family, self.is_h2 = transfer, transfer.block.family, is_h2
+    def __init__(self, transfer: Transfer, norm: Norm) -> None:
+        self.transfer, self.family, self.norm = transfer, transfer.block.family, norm
         self.point, self.gap = np.zeros(self.family.terms), _FIRST_GAP
         self.nominal = self.gain = max(float(self._height(self.point[None])[0][0]), 0.0)
 
@@ -61,15 +58,9 @@ class Peak:
     def _height(self, points: Array) -> tuple[Array, Array]:
         n, discrete = self.transfer.n, self.family.discrete
         S, is_stable = system_norms.stable_part(self.family.at(points), n, discrete)
-        if self.is_h2:
-            values, gradients = system_norms.powers(S, n, discrete)
-            values = np.sqrt(values)
-            gradients = (gradients / (2 * values[:, None, None]))[:, None]
-            if not discrete:
-                values[S[:, n:, n:].any((1, 2))] = np.inf
-        else:
-            values, where = system_norms.peaks(S, n, discrete)
-            gradients = system_norms.at_frequencies(S, n, discrete, where[:, None]).gradients
+        values, gradients = self.norm.measured(S, n, discrete)
+        is_infinite = self.norm.is_infinite(S[:, n:, n:].any((1, 2)), discrete)
+        values = np.where(is_infinite, np.inf, values[:, 0])
         slopes = self.family.slopes(points, np.nan_to_num(gradients))[:, 0]
         return np.where(is_stable, values, -1.0), slopes
 
@@ -98,8 +89,7 @@ class Peak:
                 _MOST_STARTS,
             )
         )
-        few = 2**terms <= count // 2
-        corners = vertices(terms, False) if few else rng.choice([-1.0, 1.0], (count // 2, terms))
+        corners = some_corners(terms, count // 2, rng)
         inside = rng.uniform(-1, 1, (min(count // 2, 2 * len(corners)), terms))
         self._climb(np.vstack((self.point, corners, inside)))
 
@@ -114,22 +104,8 @@ class Peak:
         self.examine(block, points)
 
     def frequency(self) -> float | None:
-        if self.is_h2:
-            return None
-        S, n = self.family.at(self.point[None]), self.transfer.n
-        (found,), (ends,) = (
-            system_norms.peaks(S, n, self.family.discrete)[1],
-            system_norms.grid(S, n, self.family.discrete),
-        )
-        return float(found if found < ends[-1] else np.inf)
-
-
-def certificates(peak: Peak) -> list[Certificate]:
-    """Every certificate that applies to this gain."""
-    found: list[Certificate] = [GainCells(peak.transfer, peak.is_h2, peak.level)]
-    if not peak.is_h2 and (fraction := peak.family.fraction) is not None:
-        found.append(FrequencyScalings(PortedFraction(fraction, peak.transfer.n, peak.level)))
-    return found
+        S = self.family.at(self.point[None])
+        return self.norm.frequency(S, self.transfer.n, self.family.discrete)
 
 
 def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
@@ -138,7 +114,11 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
     The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
     and then narrowed.
     """
-    block, each, upper = peak.transfer.block, certificates(peak), np.inf
+    block, each, upper = (
+        peak.transfer.block,
+        peak.norm.certificates(peak.transfer, peak.level),
+        np.inf,
+    )
     peak.gap, share, failed = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_SHARE, 0.0
     while failed * _GAP_RATIO**0.5 < peak.gap < _WIDEST_GAP:
         work = min(share * budget.left, polish if upper < np.inf else np.inf)
@@ -158,7 +138,7 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
 @quiet
 def gain_bracket(
     system: System,
-    is_h2: bool,
+    norm: Norm,
     rtol: float,
     work: float = FULL,
     report: Report = silent,
@@ -169,11 +149,10 @@ def gain_bracket(
     Once there is a bound, each attempt at a better one gets at most the work `polish`.
     """
     transfer = transfer_of(system)
-    peak = Peak(transfer, is_h2)
+    peak = Peak(transfer, norm)
     report("searching for the worst plant", 0.0)
     peak.search()
-    is_endless = is_h2 and transfer.has_feedthrough and not system.discrete
-    if is_endless or not work:
+    if norm.is_infinite(transfer.has_feedthrough, system.discrete) or not work:
         upper = np.inf
     elif transfer.has_dynamics or transfer.has_feedthrough:
         upper = _upper(peak, rtol, Budget(work, report), polish)
@@ -181,6 +160,6 @@ def gain_bracket(
         upper = 0.0
     point, worst = transfer.whole(peak.point, len(system.labels)), peak
     if transfer.is_cancelling:
-        worst = Peak(transfer_of(system.at(point)), is_h2)
+        worst = Peak(transfer_of(system.at(point)), norm)
     nominal, lower = transfer.unit * peak.nominal, worst.transfer.unit * worst.gain
     return GainBracket(nominal, lower, max(transfer.unit * upper, lower), point, worst.frequency())

@@ -9,6 +9,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction
 
 from .._linalg.dense import Array, norm, quiet
+from .._lti.integral_action import Integrators
 from .._meansquare.directions import Directions
 from .._meansquare.dynamics import Dynamics
 from .._meansquare.noise_free import slycot_module
@@ -26,7 +27,7 @@ from .._support import checks
 from .._support.time_base import agreed_timebase, doubt_default_timebase, doubt_timebase
 from .._support.warning import caution, listed
 from ..errors import UnstabilizableError, UnstableError
-from ..noise import NoiseTerm, checked_terms, stack
+from ..noise import NoiseTerm, checked_terms, stack, without_outputs
 from ..parameters import entries, nominal_of
 from ..statesp import mnss
 
@@ -36,14 +37,15 @@ LARGEST = 1e50
 class Model(NamedTuple):
     """A system as checked arrays. B has no columns where the question has no inputs.
 
-    Bare matrices of numbers have no `record`.
+    `terms` are as the question reads them, and `record` is all that was given. For bare matrices
+    that are read as noise, its terms are not filled, which would take longer than a small equation.
     """
 
     A: Array
     B: Array
     terms: tuple[NoiseTerm, ...]
     dt: Any
-    record: Uncertain | None = None
+    record: Uncertain
     laws: Mapping[int, Any] = MappingProxyType({})  # As in `Uncertain`.
 
     @property
@@ -58,7 +60,7 @@ class Model(NamedTuple):
     @property
     def tolerances(self) -> list[str]:
         """The Parameters that have a range, but no variance of their own."""
-        parameters = () if self.record is None else self.record.parameters
+        parameters = self.record.parameters
         return [each.name for each in parameters if each.variance and not each._has_own_variance]
 
     def as_noise(self) -> str:
@@ -80,17 +82,13 @@ class Model(NamedTuple):
                 error.args = (f"{error}. {self.as_noise()}. {advice}",)
             raise
 
-    def whole_record(self) -> Uncertain:
-        """Its record, or for bare matrices one without outputs."""
-        if self.record is not None:
-            return self.record
-        terms = [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in self.terms]
-        return with_terms(Uncertain(np.hstack((self.A, self.B)), len(self.A)), terms)
+    def integrators(self, integral_action: Any) -> Integrators:
+        """Those of the C that a user gave."""
+        C = checks.matrix(integral_action, "integral_action", None, len(self.A))
+        return Integrators(C, self.discrete)
 
     def with_integrators(self, integral_action: Any) -> "Model":
-        """The model with integrators of C x after its states, for the C that a user gave."""
-        C = checks.matrix(integral_action, "integral_action", None, len(self.A))
-        record = with_integrators(self.whole_record(), C, self.discrete)
+        record = with_integrators(self.record, self.integrators(integral_action))
         return Model(*record.matrices()[:2], record.terms, self.dt, record)
 
     @property
@@ -103,7 +101,6 @@ class Model(NamedTuple):
 
     def whole(self) -> tuple[Array, Directions]:
         """[A B; C D] of a system, and its stacked directions."""
-        assert self.record is not None
         n, S = len(self.A), self.record.nominal
         return S, stack(self.terms, n, S.shape[1] - n, len(S) - n)
 
@@ -174,7 +171,11 @@ def parse(
         B = checks.matrix(B, "B", len(A))
     laws: dict[int, Any] = {}
     if record is None:
+        G = A if B is None else np.concatenate((A, B), axis=1)
         terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
+        record = Uncertain(G, len(A), terms)
+        if reading == "uncertainty":
+            record = with_terms(Uncertain(G, len(A)), list(map(without_outputs, terms)))
     elif reading == "uncertainty":
         terms = record.terms
     else:
@@ -191,7 +192,6 @@ def uncertain_model(
     model, _ = parse(
         function, (state_space(system),), noise, None, inputs=inputs, reading="uncertainty"
     )
-    assert model.record is not None
     return model, model.record
 
 
@@ -244,7 +244,7 @@ def _of_expressions(A: Any, B: Any, noise: Any) -> Uncertain | None:
         B, noise = np.zeros((n, 0)), checked_terms(noise, n, None)
     record = construction.of_matrices(A, B, np.zeros((0, n)), 0)
     terms = checked_terms(noise, n, record.nominal.shape[1] - n)
-    return with_terms(record, [NoiseTerm(t.A, t.B, t.variance, t.name, D=0) for t in terms])
+    return with_terms(record, list(map(without_outputs, terms)))
 
 
 def _usage(function: str, inputs: bool, required: dict[str, Any], optional: dict[str, Any]) -> str:

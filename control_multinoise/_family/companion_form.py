@@ -11,7 +11,7 @@ from math import lcm
 import numpy as np
 
 from .._expressions import scalars
-from .._expressions.exact_polynomials import expanded
+from .._expressions.exact_polynomials import expanded, product
 from .._expressions.node import Node
 from .._expressions.varying import Varying, pattern
 from .._linalg.dense import EPS, TINY
@@ -51,6 +51,16 @@ def _in_atoms(S: Varying, shift: np.ndarray) -> tuple[list[Node], _Polynomial]:
     return atoms, total
 
 
+def _sparse_product(
+    left: tuple[int, np.ndarray, np.ndarray, np.ndarray], Y: np.ndarray
+) -> np.ndarray:
+    """X @ Y, from the number of rows of X, its non-zero rows and columns, and that part of it."""
+    count, rows, inner, part = left
+    found = np.zeros((count, Y.shape[1]), object)
+    found[rows] = part @ Y[inner]
+    return found
+
+
 class _Multiplier:
     """It multiplies polynomials, and raises OverflowError once that has taken too much work."""
 
@@ -58,17 +68,17 @@ class _Multiplier:
         self._left = _MOST_PRODUCTS
 
     def __call__(self, left: _Polynomial, right: _Polynomial) -> _Polynomial:
-        total: _Polynomial = {}
-        for a, X in left.items():
+        parts = {}
+        for monomial, X in left.items():
             rows, inner = (np.flatnonzero((X != 0).any(axis)) for axis in (1, 0))
-            part = X[np.ix_(rows, inner)]
-            self._left -= sum((part.size + len(X)) * Y.shape[1] for Y in right.values())
-            if self._left < 0:
-                raise OverflowError
-            for b, Y in right.items() if part.size else ():
-                if (key := tuple(sorted(a + b))) not in total:
-                    total[key] = np.zeros((len(X), Y.shape[1]), object)
-                total[key][rows] += part @ Y[inner]
+            self._left -= sum(
+                (rows.size * inner.size + len(X)) * Y.shape[1] for Y in right.values()
+            )
+            if rows.size:
+                parts[monomial] = len(X), rows, inner, X[np.ix_(rows, inner)]
+        if self._left < 0:
+            raise OverflowError
+        total = product(parts, right, _sparse_product)
         return {key: M for key, M in total.items() if any(M.flat)}
 
 

@@ -16,7 +16,7 @@ from .._meansquare.directions import Noise
 from .affine import AffineFamily
 from .family import Family
 from .loop import Loop
-from .plant_matrix import Chart, Exact
+from .plant_matrix import ExpressionMatrix
 from .precise_feedback import Closure
 from .smooth import Doubts, SmoothFamily
 
@@ -66,7 +66,7 @@ def _feedback_pattern(loop: Loop) -> Array:
     return np.abs(feedback_map(loop.K))
 
 
-def _smooth(loop: Loop, exact: Exact, E: Varying, doubts: Doubts) -> Block | None:
+def _smooth(loop: Loop, exact: ExpressionMatrix, E: Varying, doubts: Doubts) -> Block | None:
     held = set(labels_of(E.roots))
     terms = np.flatnonzero([label in held for label in exact.labels] & (loop.weights > 0))
     if not terms.size:
@@ -76,8 +76,8 @@ def _smooth(loop: Loop, exact: Exact, E: Varying, doubts: Doubts) -> Block | Non
     return Block(family, terms, loop.one_sided)
 
 
-def _smooth_block(loop: Loop, exact: Exact, states: Index, hints: Array) -> Block | None:
-    G, reads = exact.G, _feedback_pattern(loop)[:, states]
+def _smooth_block(loop: Loop, exact: ExpressionMatrix, states: Index, hints: Array) -> Block | None:
+    G, reads = exact.M, _feedback_pattern(loop)[:, states]
     acting = np.flatnonzero((G.directions[:, states].any(1) @ reads).any(1))
     blocks = [
         (L, node, R) for L, node, R in G.blocks if linked(L[states], node.moves, R, reads).any()
@@ -96,7 +96,7 @@ def _smooth_block(loop: Loop, exact: Exact, states: Index, hints: Array) -> Bloc
     return block and block._replace(coordinates=coordinates, states=states)
 
 
-def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
+def _guard_block(loop: Loop, exact: ExpressionMatrix, guard: Node) -> Block | None:
     """A stable state that nothing moves, so that only the guard's domain ends its margin."""
     stable = np.array([[-0.5]])
     if guard.moves is None:
@@ -111,8 +111,9 @@ def _guard_block(loop: Loop, exact: Exact, guard: Node) -> Block | None:
 def secant(M: Varying, labels: Sequence[Any], sides: Array) -> Array:
     """The change of M some way into the box, in a stack. A slope alone may be zero."""
     point = _HINT_SHARE * np.random.default_rng(0).uniform(0.5, 1, (1, len(labels)))
-    chart = Chart(M.without_constant(), (), labels, sides.max(0) * np.ones((2, 1)))
-    return chart.at(point)[0] - chart.nominal
+    moving = M.without_constant()
+    matrix = ExpressionMatrix(moving, (), labels, sides.max(0) * np.ones((2, 1)))
+    return matrix.at(point)[0] - moving.nominal
 
 
 def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, Block | None]]:
@@ -120,11 +121,11 @@ def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, Block | Non
 
     What they leave of the model's domain is watched by blocks without states.
     """
-    if (exact := loop.plant.exact) is None:
+    if not isinstance(exact := loop.plant.unit_matrix, ExpressionMatrix):
         parts = components((loop.F != 0) | loop.H.any(0) | is_whole)
         return [(states, _affine_block(loop, states)) for states in parts]
-    far = secant(exact.G, exact.labels, loop.plant.sides) @ feedback_map(loop.K)
-    moves = linked(pattern(exact.G.without_constant()), _feedback_pattern(loop))
+    far = secant(exact.M, exact.labels, loop.plant.sides) @ feedback_map(loop.K)
+    moves = linked(pattern(exact.M.without_constant()), _feedback_pattern(loop))
     parts, hints = components((loop.F != 0) | moves | is_whole), np.concatenate((loop.H, far))
     found = [(states, _smooth_block(loop, exact, states, hints)) for states in parts]
     families = [block.family for _, block in found if block]

@@ -26,7 +26,7 @@ from .._expressions.varying import Varying
 from .._linalg.dense import EPS, TINY, Array, norm, norms, rounding
 from .affine import MOST_CHANNELS, factors
 from .lft import Fraction
-from .plant_matrix import Chart
+from .plant_matrix import deviations
 
 Monomial = tuple[int, ...]
 
@@ -97,24 +97,24 @@ class _Atoms(NamedTuple):
     """The atoms as functions of the terms. Each is measured from its nominal value, in `units`."""
 
     program: Program
-    chart: Chart
+    sides: Array
     nominal: Array
     units: Array
     slopes: Array  # (atom, term)
     holds: np.ndarray  # (atom, term)
 
     @staticmethod
-    def of(atoms: list[Node], chart: Chart, labels: Sequence[Any], natural: float) -> "_Atoms":
+    def of(atoms: list[Node], sides: Array, labels: Sequence[Any], natural: float) -> "_Atoms":
         program, nominal = Program(atoms, labels), np.array([atom.nominal for atom in atoms])
-        slopes = np.array(jacobians(atoms, labels)) * chart.sides.max(0)
+        slopes = np.array(jacobians(atoms, labels)) * sides.max(0)
         holds = [[label in own for label in labels] for own in (set(labels_of([x])) for x in atoms)]
         sizes = np.where(nominal != 0, np.abs(nominal), natural * np.abs(slopes).sum(1))
         units = np.ldexp(1.0, np.frexp(sizes)[1])
-        return _Atoms(program, chart, nominal, units, slopes, np.array(holds))
+        return _Atoms(program, sides, nominal, units, slopes, np.array(holds))
 
     def ranges(self, low: Array, high: Array) -> Array:
         """An array (lower or upper, cell, atom)."""
-        ends = self.chart.deviations(np.array([low, high]))
+        ends = deviations(np.array([low, high]), self.sides)
         outward = np.array([-4, 4])[:, None, None]
         found = ranges(self.program, *(ends + outward * np.spacing(np.abs(ends))))
         found = (found.transpose(1, 2, 0) - self.nominal) / self.units
@@ -181,7 +181,7 @@ class PolynomialFraction(Fraction):
 def realized(
     E: Varying,
     doubts: tuple[float, Array],
-    chart: Chart,
+    sides: Array,
     labels: Sequence[Any],
     natural: float,
     discrete: bool,
@@ -194,7 +194,7 @@ def realized(
     keys = list(dict.fromkeys(key for each in features for key in each))
     if len(keys) * E.nominal.size > _MOST_NUMBERS or not E.directions.any():
         return None
-    atoms = _Atoms.of(nodes, chart, labels, natural)
+    atoms = _Atoms.of(nodes, sides, labels, natural)
     weights = np.array([[float(each.get(key, 0)) for each in features] for key in keys])
     weights *= np.array([atoms.units[list(key)].prod() for key in keys])[:, None]
     stack = np.tensordot(weights, E.directions, 1)

@@ -9,13 +9,14 @@ from .._linalg.dense import EPS, Array
 from .._linalg.extended_precision import closed, in_chunks
 from .._meansquare.directions import Directions, Noise
 from .._meansquare.dynamics import Dynamics, Stored
-from .plant_matrix import Chart, Exact
+from .plant_matrix import AffineMatrix, PlantMatrix, deviations
 
 
 class Plant(NamedTuple):
     """[A B] + sum mu_k [A_k B_k], for mu in a multiple of the box with the given weights.
 
-    With `exact`, that is only the first order, and the smallest symmetric box around the true one.
+    That is its first order, and the smallest symmetric box around the true one. `unit_matrix` is
+    [A B] itself, for weights of 1.
     With a `decay`, a rate for each step or unit of time, its loops are sped up by that rate, so
     that they are stable exactly if the true ones decay faster.
     """
@@ -26,9 +27,16 @@ class Plant(NamedTuple):
     weights: Array
     discrete: bool
     one_sided: bool
-    exact: Exact | None = None
+    unit_matrix: PlantMatrix
     decay: float = 0.0
     is_time_varying: bool = False  # Whether the terms may change as fast as they like.
+
+    @staticmethod
+    def certain(G: Array, *, discrete: bool) -> "Plant":
+        """The plant without terms."""
+        none = np.empty(0)
+        directions = Directions(0, np.empty((0, *G.shape)), np.empty(0, np.intp))
+        return Plant(G, directions, none, none, discrete, False, AffineMatrix.of(G, directions))
 
     @property
     def factor(self) -> float:
@@ -47,25 +55,27 @@ class Plant(NamedTuple):
     @property
     def is_affine(self) -> bool:
         """Whether a proof for the first order is one for the plant."""
-        return self.exact is None or (self.exact.G.is_affine and not self.exact.guards)
+        return self.unit_matrix.is_affine
 
     @property
     def sides(self) -> Array:
         """How far the box of scale 1 reaches below and above zero, as two rows."""
-        return self.weights * (np.ones((2, 1)) if self.exact is None else self.exact.sides)
+        return self.weights * self.unit_matrix.sides
 
     def deviations(self, point: Array) -> Array:
         """The terms' own deviations at a point of the box."""
-        return point * np.where(point > 0, *self.sides[::-1]) + 0.0
+        return deviations(point, self.sides) + 0.0
 
     def is_undefined(self, point: Array) -> bool:
         """Whether a point of the box lies beyond the model's domain."""
-        return (chart := self.chart()) is not None and bool(chart.at(point[None])[1][0])
+        return not self.is_affine and bool(self.matrix().at(point[None])[1][0])
 
-    def chart(self) -> Chart | None:
-        """The exact [A B], if there is one."""
-        exact = self.exact
-        return exact and Chart(exact.G, exact.guards, exact.labels, self.sides)
+    def matrix(self) -> PlantMatrix:
+        """[A B] on the box."""
+        return self.unit_matrix.scaled(self.weights)
+
+    def first_order(self) -> "Plant":
+        return self._replace(unit_matrix=AffineMatrix.of(self.G, self.directions))
 
     def dynamics(self, variances: Array) -> Dynamics:
         """The open loop, with the terms read as noise of the given variances."""
@@ -110,9 +120,7 @@ class Loop:
 
     def at(self, point: Array) -> Array:
         """The loop at one point, in the user's coordinates and in double precision."""
-        if (chart := self.plant.chart()) is None:
-            return self.F + np.tensordot(point, self.H, 1)
-        return self._closed(chart.at(point[None])[0][0], self.plant.shift)
+        return self._closed(self.plant.matrix().at(point[None])[0][0], self.plant.shift)
 
     def noisy(self, variances: Array) -> Dynamics:
         """The loop with the terms read as noise of the given variances."""
@@ -138,9 +146,3 @@ NOTHING = Proof(0.0, "")
 def best_of(*proofs: Proof) -> Proof:
     """The first of those with the largest box."""
     return max(proofs, key=lambda proof: proof.scale)
-
-
-def vertices(terms: int, one_sided: bool) -> Array:
-    """The corners of the unit box, one in each row."""
-    bits = (np.arange(2**terms)[:, None] >> np.arange(terms) & 1).astype(float)
-    return bits if one_sided else 2 * bits - 1

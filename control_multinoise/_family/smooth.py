@@ -15,7 +15,7 @@ from .._linalg.dense import Array, identity, norm, norms, quiet
 from .family import TaylorModel
 from .lft import Fraction
 from .lft_realization import realized
-from .plant_matrix import Chart
+from .plant_matrix import ExpressionMatrix, deviations
 
 # The natural scale is looked for on these multiples of the weights.
 _SCALES = 4.0 ** np.arange(-20, 21)
@@ -47,7 +47,7 @@ class SmoothFamily:
     def __init__(
         self, E: Varying, doubts: Doubts, labels: Sequence[Any], sides: Array, discrete: bool
     ) -> None:
-        self.E, self._doubts, self._chart = E, doubts, Chart(E, (), labels, sides)
+        self.E, self._doubts, self._matrix = E, doubts, ExpressionMatrix(E, (), labels, sides)
         self.states, self.terms, self.discrete = len(E), len(labels), discrete
         self.degree = int(min(E.node.degree, affordable_order(self.terms)))
         self._labels, self._size = labels, norm(E.nominal)
@@ -55,7 +55,7 @@ class SmoothFamily:
     @cached_property
     def work(self) -> tuple[float, float]:
         pairs, calls, each = comb(2 * self.terms + self.degree, self.degree), 0.0, 0.0
-        for node in self._chart.program.nodes:
+        for node in self._matrix.program.nodes:
             count, size = _PRODUCTS.get(node.op, self.degree), max(node.nominal.shape, default=0)
             calls += count * _CALLS_A_PRODUCT * _CALL
             each += count * (pairs + 10) * (2 * size**3 + 40 * size**2 + 100)
@@ -73,17 +73,19 @@ class SmoothFamily:
 
     @cached_property
     def fraction(self) -> Fraction | None:
-        if any(node.moves is not None for node in self._chart.program.nodes[:-1]):
+        if any(node.moves is not None for node in self._matrix.program.nodes[:-1]):
             return None
         errors = self._doubts.constant, self._doubts.directions
-        return realized(self.E, errors, self._chart, self._labels, self.natural, self.discrete)
+        return realized(
+            self.E, errors, self._matrix.sides, self._labels, self.natural, self.discrete
+        )
 
     def at(self, points: Array) -> Array:
-        E, is_undefined = self._chart.at(points)
+        E, is_undefined = self._matrix.at(points)
         return np.where(is_undefined[:, None, None], self._size * identity(self.states), E)
 
     def is_undefined(self, points: Array) -> np.ndarray:
-        return self._chart.at(points)[1]
+        return self._matrix.at(points)[1]
 
     @cached_property
     def _error_at_zero(self) -> float:
@@ -93,12 +95,12 @@ class SmoothFamily:
         return self._error_at_zero * (1 + np.abs(points).max(1) / self.natural)
 
     def slopes(self, points: Array, weights: Array) -> Array:
-        return self._chart.slopes(points, weights)
+        return self._matrix.slopes(points, weights)
 
     def _slip(self, models: list[Taylor]) -> Array:
         """What the errors in the constants add to the remainder."""
-        E, doubts, program = self.E, self._doubts, self._chart.program
-        places = zip(E.roots, program.args[self._chart.root], strict=True)
+        E, doubts, program = self.E, self._doubts, self._matrix.program
+        places = zip(E.roots, program.args[self._matrix.root], strict=True)
         sizes = [moving_part(node, models[k]).bound() for node, k in places]
         total: Any = doubts.constant + sum(map(np.multiply, sizes, doubts.directions))
         blocks = zip(sizes[len(E.features) :], E.blocks, doubts.blocks, strict=True)
@@ -108,12 +110,15 @@ class SmoothFamily:
 
     @quiet
     def taylor(self, centres: Array, radii: Array) -> TaylorModel:
-        chart, program = self._chart, self._chart.program
-        low, high = chart.deviations(centres - radii), chart.deviations(centres + radii)
+        matrix, program = self._matrix, self._matrix.program
+        low, high = (
+            deviations(centres - radii, matrix.sides),
+            deviations(centres + radii, matrix.sides),
+        )
         # A little wider, for the rounding of the sides.
         radii = (high - low) / 2 + 8 * np.spacing(np.maximum(-low, high))
         models = enclosed(program, (low + high) / 2, radii, self.degree)
-        (space, coefficients, entries), slip = models[chart.root], self._slip(models)
+        (space, coefficients, entries), slip = models[matrix.root], self._slip(models)
         remainder = norms(entries) + slip
         is_bounded = np.isfinite(remainder)
         for node, model in zip(program.nodes, models, strict=True):

@@ -12,7 +12,7 @@ from .._expressions.varying import Matrix, Varying, lifted
 from .._linalg.dense import Array
 from .._meansquare.directions import Directions
 from .loop import Loop, Plant
-from .plant_matrix import Exact
+from .plant_matrix import AffineMatrix, ExpressionMatrix, deviations, simplest
 
 
 class System(NamedTuple):
@@ -37,7 +37,7 @@ class System(NamedTuple):
 
     def at(self, point: Array) -> "System":
         """The one plant at a point of the box."""
-        moves = dict(zip(self.labels, point * np.where(point > 0, *self.sides[::-1]), strict=True))
+        moves = dict(zip(self.labels, deviations(point, self.sides), strict=True))
         nodes = (node for node in ordered(self.S.roots) if node.op == "variable")
         values = {x.data[0]: float(x.nominal + moves.get(x.data[0], 0.0)) for x in nodes}
         return self.with_matrix(substituted(self.S, values))
@@ -50,8 +50,15 @@ class System(NamedTuple):
             slopes = jacobians([G.node], self.labels)[0]
         directions, weights = Directions(terms, slopes, np.arange(terms)), self.sides.max(0)
         guards = tuple(node for node in ordered(self.S.roots) if node.is_partial)
-        exact = Exact.of(G, self.labels, guards, self.sides) if weights.any() else None
+        whole = ExpressionMatrix(G, guards, self.labels, self.sides)
         plant = Plant(
-            G.nominal, directions, weights**2, weights, self.discrete, False, exact, decay
+            G=G.nominal,
+            directions=directions,
+            variances=weights**2,
+            weights=weights,
+            discrete=self.discrete,
+            one_sided=False,
+            unit_matrix=simplest(AffineMatrix.of(G.nominal, directions), whole),
+            decay=decay,
         )
         return Loop(plant, np.zeros((0, self.n)))

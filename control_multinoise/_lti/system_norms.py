@@ -21,6 +21,8 @@ ENDLESS = 1e9
 _ABOVE, _MOST_STEPS, _CROSSINGS = 1e-9, 12, 8
 # This quantile of a response on its grid is typical, even if a pole lies on the boundary.
 _TYPICAL = 0.75
+# An optimizer sees this many peaks of a response beside the highest.
+_PEAKS = 2
 
 
 class Measured(NamedTuple):
@@ -155,3 +157,12 @@ def storages(S: Array, n: int, discrete: bool) -> Array:
     stable = np.take_along_axis(vectors, np.argsort(roots.real)[:, None, :n], 2)
     P = solved(turned(stable[:, :n]), turned(stable[:, n:])).real
     return (P + turned(P)) / 2
+
+
+def other_peaks(S: Array, n: int, discrete: bool) -> Array:
+    """For each system, the frequencies of the highest local peaks on its grid."""
+    frequencies = grid(S, n, discrete)
+    heights = np.pad(magnitudes(S, n, discrete, frequencies), ((0, 0), (1, 1)))
+    is_peak = (heights[:, 1:-1] >= heights[:, :-2]) & (heights[:, 1:-1] >= heights[:, 2:])
+    order = np.argsort(-heights[:, 1:-1] * is_peak, kind="stable")[:, : 1 + _PEAKS]
+    return np.take_along_axis(frequencies, order, 1)

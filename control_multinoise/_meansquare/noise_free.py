@@ -12,6 +12,7 @@ import scipy.linalg
 
 from .._linalg.delta_operator import growth
 from .._linalg.dense import HUGE, Array, inverse, norm, solve_definite, sym
+from .._linalg.doubling import doubled
 from .dynamics import Dynamics
 
 Inverse = Callable[[Array], Array]
@@ -19,7 +20,7 @@ Inverse = Callable[[Array], Array]
 # The Krylov iteration mends what a truncated Smith series leaves, for less than more steps cost.
 _SMITH_TAIL = 0.3
 # After this many squarings, a matrix that has not decayed is stable only within rounding.
-_MOST_SQUARINGS, _MOST_DOUBLINGS = 56, 60
+_MOST_SQUARINGS = 56
 # Doubling ends once this much of the loop is left, since Newton's method follows.
 _ROUGH = 1e-2
 # Its Cayley shift is this many times the norm of A, and so clear of every pole.
@@ -108,13 +109,7 @@ def _doubling(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) 
         resolvent = np.linalg.inv(A - shift * identity)
         core = 2 * shift * np.linalg.inv(A.T - shift * identity + X @ resolvent @ G)
         A, G, X = identity + core.T, resolvent @ G @ core, core @ X @ resolvent
-    for _ in range(_MOST_DOUBLINGS):
-        if not _ROUGH < norm(A) < HUGE:
-            break
-        core = np.linalg.inv(identity + G @ X)
-        step = core @ A
-        A, G, X = A @ step, sym(G + A @ core @ G @ A.T), sym(X + A.T @ X @ step)
-    return X
+    return doubled(A[None], G[None], X[None], _ROUGH)[0][0]
 
 
 def _slycot_riccati(A: Array, B: Array, Q: Array, R: Array, N: Array, discrete: bool) -> Array:

@@ -157,7 +157,8 @@ def _verdict(result: Any) -> str:
         )
     if is_stated:
         return f"{subject} not met: they hold {_faulty_plant(result)}"
-    return f"{subject} not met: it holds {_faulty_plant(result)}. Use weights= for the exact margin"
+    advice = ". Use weights= for the exact margin" if result.region is None else ""
+    return f"{subject} not met: it holds {_faulty_plant(result)}{advice}"
 
 
 def _in_ellipsoid(result: Any) -> str:
@@ -169,7 +170,7 @@ def _in_ellipsoid(result: Any) -> str:
         _bracket(result),
     ]
     if result.is_tolerance:
-        lines.append(_verdict(result).partition(". Use weights=")[0])
+        lines.append(_verdict(result))
     if result.cost_bound is not None:
         lines.append(f"In it, trace(S) is at most {rounded_up(result.cost_bound)}")
     return "\n".join(lines)

@@ -22,7 +22,8 @@ def drawn(result: Any, ax: Any, title: str | None) -> ControlPlot:
     """The plot of a WorstCaseGain. A stiff loop's own coordinates would show only rounding."""
     model = own_model(result.system)
     transfer, mu = transfer_of(uncertain_system(model, result.sides)), result.worst_case
-    worst = np.nan_to_num(mu / np.where(mu > 0, *result.sides[::-1]))
+    below, above = result.sides
+    worst = np.nan_to_num(mu / np.where(mu > 0, above, below))
     sampled = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, len(mu)))
     S = transfer.block.family.at(transfer.own(np.vstack((0 * worst, worst, sampled))))
     n, discrete = transfer.n, model.discrete

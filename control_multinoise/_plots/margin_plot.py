@@ -6,8 +6,9 @@ import numpy as np
 from control import ControlPlot
 
 from .._arguments.parsing import own_model
+from .._family.corners import vertices
 from .._family.diagonal_blocks import growth_rates
-from .._family.loop import Loop, vertices
+from .._family.loop import Loop
 from .._linalg.dense import Array, quiet
 from .._support import checks
 from .._uncertainty.box import uncertain_plant

@@ -8,7 +8,7 @@ import numpy as np
 from .._arguments.parsing import LARGEST, Model
 from .._expressions.varying import lifted
 from .._family.loop import Loop, Plant
-from .._family.plant_matrix import Exact
+from .._family.plant_matrix import AffineMatrix, ExpressionMatrix, PlantMatrix, simplest
 from .._family.system import System
 from .._linalg.dense import Array
 from .._model.plain_systems import LOST_NOISE
@@ -16,7 +16,6 @@ from .._model.uncertain_model import before_sampling
 from .._support import checks
 from .._support.warning import caution
 from ..ellipsoid import Ellipsoid
-from ..noise import term_names
 
 # Two sides count as equal if they differ by less than this share, and only by the rounding of a
 # range's ends.
@@ -36,8 +35,7 @@ class Box(NamedTuple):
 def _given(model: Model, sizes: Any, name: str) -> Array:
     if not isinstance(sizes, Mapping) and (sizes := checks.real_array(sizes, name)).ndim == 0:
         sizes = np.full(len(model.terms), sizes)
-    names = term_names(model.terms) if model.record is None else model.record.names
-    shape = checks.per_term(sizes, name, names)
+    shape = checks.per_term(sizes, name, model.record.names)
     if shape.min() < 0:
         raise checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
     if not shape.any():
@@ -49,8 +47,8 @@ def _given(model: Model, sizes: Any, name: str) -> Array:
 
 def _default(model: Model) -> Box:
     record = model.record
-    sides = np.sqrt([model.variances] * 2) if record is None else record.sides()
-    if not sides.any() and record is not None and record.parameters:
+    sides = record.sides()
+    if not sides.any() and record.parameters:
         raise checks.BadValue(
             "no Parameter has a range, so nothing is uncertain: give one, or pass weights="
         )
@@ -59,8 +57,8 @@ def _default(model: Model) -> Box:
             "every variance is zero, and the weights default to the standard deviations: "
             "pass weights="
         )
-    is_stated = record is not None and bool(sides[:, record.own :].any())
-    rounding = 2 * np.spacing(sides.max(0) + (0 if record is None else np.abs(record.centres)))
+    is_stated = bool(sides[:, record.own :].any())
+    rounding = 2 * np.spacing(sides.max(0) + np.abs(record.centres))
     is_even = np.ptp(sides, axis=0) <= np.minimum(_SAME_SIDE * sides.max(0), rounding)
     return Box(np.where(is_even, sides.max(0), sides), is_stated, is_stated)
 
@@ -96,7 +94,7 @@ def served_box(model: Model, bounds: Any) -> Box:
         raise checks.BadValue(
             f"there are bounds, but no uncertain terms. If there were some: {LOST_NOISE}"
         )
-    if bounds is None and model.record is not None and not model.record.sides().any():
+    if bounds is None and not model.record.sides().any():
         return Box(model.record.sides())
     return box_of(model, None, bounds)._replace(is_tolerance=True)
 
@@ -104,14 +102,15 @@ def served_box(model: Model, bounds: Any) -> Box:
 def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
     """The model in a box with these sides. One row stands for both."""
     checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
-    G, one_sided = model.dynamics().G, checks.flag(one_sided, "one_sided")
-    sides, record, exact = np.ones((2, 1)) * sides, model.record, None
-    sides = sides[[one_sided * 1, 1]]
-    weights = sides.max(0)
-    if record is not None and (record.exact is not None or np.ptp(sides, axis=0).any()):
-        matrix = lifted(lifted(record.matrix())[: len(G), : G.shape[1]])
-        exact = Exact.of(matrix, record.labels, record.guards, sides)
-    return Plant(G, model.directions(), model.variances, weights, model.discrete, one_sided, exact)
+    one_sided = checks.flag(one_sided, "one_sided")
+    sides = np.ones((2, 1)) * sides
+    sides = sides[[1, 1]] if one_sided else sides
+    G, directions, record = model.dynamics().G, model.directions(), model.record
+    matrix: PlantMatrix = AffineMatrix.of(G, directions)
+    if record.exact is not None or np.ptp(sides, axis=0).any():  # Else sparse terms stay sparse.
+        whole = lifted(lifted(record.matrix())[: len(G), : G.shape[1]])
+        matrix = simplest(matrix, ExpressionMatrix(whole, record.guards, record.labels, sides))
+    return Plant(G, directions, model.variances, sides.max(0), model.discrete, one_sided, matrix)
 
 
 def checked_decay(model: Model, decay: Any) -> float:
@@ -139,27 +138,30 @@ def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plan
 def uncertain_system(model: Model, sides: Array) -> System:
     """A system with its inputs and outputs, in a box with these sides."""
     record = model.record
-    assert record is not None
     S = lifted(record.matrix())
     return System(S, record.n, record.labels, sides, model.discrete)
 
 
-def easiest_loop(model: Model, sides: Array, one_sided: bool = False) -> Loop:
-    """A loop that is stable exactly where a model without inputs is, for constant terms.
+def easiest_model(model: Model) -> Model:
+    """One that is stable exactly where a model without inputs is, for constant terms.
 
-    If it was sampled as a whole, that is the loop as it was before, which is easier to prove.
+    If it was sampled as a whole, that is the model as it was before, which is easier to prove.
     """
-    if model.record is not None and (record := before_sampling(model.record)) is not None:
-        model = Model(record.matrices()[0], model.B, record.terms, 0, record)
-    return Loop(uncertain_plant(model, sides, one_sided), model.B.T)
+    if (record := before_sampling(model.record)) is None:
+        return model
+    return Model(record.matrices()[0], model.B, record.terms, 0, record)
+
+
+def easiest_loop(model: Model, sides: Array, one_sided: bool = False) -> Loop:
+    return Loop(uncertain_plant(easiest_model(model), sides, one_sided), model.B.T)
 
 
 def for_the_paper(model: Model, plant: Plant, method: str) -> tuple[Model, Plant, bool]:
     """What one of the paper's methods answers for, and whether that is only a first order."""
-    if model.record is None or plant.is_affine:
-        return model, plant._replace(exact=None), False
+    if plant.is_affine:
+        return model, plant.first_order(), False
     caution(
         f'method="{method}" is about terms that enter linearly, so it answers for sys.first_order, '
         'and proves nothing about the exact plant. The default, method="auto", does'
     )
-    return model._replace(record=model.record.first_order()), plant._replace(exact=None), True
+    return model._replace(record=model.record.first_order()), plant.first_order(), True

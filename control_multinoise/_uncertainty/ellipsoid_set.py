@@ -1,69 +1,40 @@
 """A model's terms read as the entries of an Ellipsoid's matrix, and the loop that results."""
 
 from math import ceil
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.linalg import LinAlgError
 
+from .._analysis.small_gain import BallBracket, ball_bracket
+from .._analysis.stability_margin import NOTHING_PROVED
 from .._arguments.parsing import Model
+from .._family.loop import Loop, Plant
 from .._family.norm_bounded import Ball
-from .._linalg.dense import EPS, Array, feedback_map
+from .._linalg.dense import EPS, Array, eigenvalues, feedback_map
+from .._meansquare.dynamics import Dynamics
 from .._support import checks
 from .._support.digits import rounded_down
+from .._support.progress import Report
+from .._synthesis.statefbk.guaranteed_cost import Designer, Guarantee
+from .._synthesis.statefbk.lq_cost import cost_matrix
+from .._synthesis.statefbk.tradeoff_curve import BACKOFF, front
 from ..ellipsoid import Ellipsoid
 from ..errors import UnstabilizableError
 from ..noise import outer_terms
 from ..statesp import MultNoiseStateSpace, mnss
 from .box import checked_decay
+from .uncertainty_set import (
+    Gain,
+    MarginFields,
+    Options,
+    explaining_refusal,
+    rate_for_unit_time,
+    require_nominally_stable,
+)
 
 # A direction may differ from the product of its factors by this share, which is a few roundings.
 _ROUNDING = 1e-12
-
-
-class Region(NamedTuple):
-    """An Ellipsoid on a model. `ball` is the true one, and `decay` a rate for each step."""
-
-    ellipsoid: Ellipsoid
-    ball: Ball
-    sizes: Array  # The deviation of each term for each unit of Z.
-    dt: Any
-    is_tolerance: bool
-    decay: float
-
-    @property
-    def sped_up(self) -> Ball:
-        factor = np.exp(self.decay) * (1 + EPS) if self.decay else 1.0
-        return Ball(self.ball.G * factor, self.ball.U * factor, self.ball.V)
-
-    def with_integrators(self, integral_action: Any) -> "Region":
-        (G, U, V), n = self.ball, self.ball.n
-        C = checks.matrix(integral_action, "integral_action", None, n)
-        places = np.full(len(C), n)
-        G = np.vstack(
-            (np.insert(G, places, 0, 1), np.hstack((C, np.eye(len(C), len(C) + len(G.T) - n))))
-        )
-        return self._replace(ball=Ball(G, np.insert(U, places, 0, 0), np.insert(V, places, 0, 1)))
-
-    def loop(self, K: Array) -> MultNoiseStateSpace:
-        """As a system with an idle input, whose terms are still the region's."""
-        (G, U, V), region, feedback = self.ball, self.ellipsoid, feedback_map(K)
-        left, right = _lengths(region)
-        noise = outer_terms(
-            U / (left * region.radius), V @ feedback / right[:, None], np.outer(left, right) ** 2
-        )
-        return mnss(G @ feedback, np.zeros((len(G), 1)), dt=self.dt, noise=noise)
-
-    def refusal(self, error: UnstabilizableError) -> UnstabilizableError:
-        """With about how much data would do. The region shrinks as the root of that."""
-        if not error.limit:
-            return error
-        factor, steps = error.limit**-2, self.ellipsoid.steps
-        return UnstabilizableError(
-            f"the region is too large: no gain is proved for more than {rounded_down(error.limit)} "
-            f"times it. That takes about {factor:.2g} times as much data of the same kind, so "
-            f"{ceil(steps * factor):,} steps in place of {steps:,}; or stronger inputs",
-            error.limit,
-        )
 
 
 def _lengths(region: Ellipsoid) -> tuple[Array, Array]:
@@ -96,9 +67,7 @@ def _ball(model: Model, region: Ellipsoid) -> Ball:
     G, (left, right) = np.hstack((model.A, model.B)), _lengths(region)
     if not model.terms and np.array_equal(G, region.centre):
         return Ball(G, region.left * region.radius, region.right)
-    is_plain = model.discrete and (
-        model.record is None or not (model.record.exact or model.record.parameters)
-    )
+    is_plain = model.discrete and model.record.is_affine and not model.record.parameters
     variances = np.outer(left, right).ravel() ** 2
     if (
         is_plain
@@ -115,29 +84,128 @@ def _ball(model: Model, region: Ellipsoid) -> Ball:
     )
 
 
-def region_of(model: Model, weights: Any, bounds: Any, one_sided: Any, decay: Any) -> Region | None:
-    """The region of `weights=` or `bounds=`, if one of them is an Ellipsoid."""
-    is_tolerance = isinstance(bounds, Ellipsoid)
-    if not (is_tolerance or isinstance(weights, Ellipsoid)):
-        return None
-    ellipsoid, other = (bounds, weights) if is_tolerance else (weights, bounds)
-    if other is not None and not (np.isscalar(other) and other == np.inf):
-        raise checks.BadValue("give weights or bounds, not both: bounds fix the shape too")
-    if checks.flag(one_sided, "one_sided"):
-        raise checks.BadValue("an ellipsoid has no sides, so one_sided=True has no meaning for it")
-    sizes = ellipsoid.radius * np.outer(*_lengths(ellipsoid)).ravel()
-    return Region(
-        ellipsoid,
-        _ball(model, ellipsoid),
-        sizes,
-        model.dt,
-        is_tolerance,
-        checked_decay(model, decay),
-    )
-
-
-def require_method(method: str, allowed: tuple[str, ...]) -> None:
+def _require_method(method: str, allowed: tuple[str, ...]) -> None:
     if method not in allowed:
         raise checks.BadValue(
             f'method="{method}" is about boxes. For an ellipsoid, leave method out'
         )
+
+
+class EllipsoidSet(NamedTuple):
+    """An Ellipsoid on a model. `ball` is the true one, and `decay` a rate for each step."""
+
+    model: Model
+    ellipsoid: Ellipsoid
+    ball: Ball
+    is_tolerance: bool
+    decay: float
+
+    @staticmethod
+    def of(model: Model, options: Options) -> "EllipsoidSet":
+        is_tolerance = isinstance(options.bounds, Ellipsoid)
+        ellipsoid = options.bounds if is_tolerance else options.weights
+        other = options.weights if is_tolerance else options.bounds
+        if other is not None and not (np.isscalar(other) and other == np.inf):
+            raise checks.BadValue("give weights or bounds, not both: bounds fix the shape too")
+        if checks.flag(options.one_sided, "one_sided"):
+            raise checks.BadValue(
+                "an ellipsoid has no sides, so one_sided=True has no meaning for it"
+            )
+        ball = _ball(model, ellipsoid)
+        if options.integral_action is not None:
+            integrators = model.integrators(options.integral_action)
+            left, right = map(integrators.embedding, ball.G.shape)
+            ball = Ball(integrators.appended(ball.G), left @ ball.U, ball.V @ right.T)
+        return EllipsoidSet(
+            model, ellipsoid, ball, is_tolerance, checked_decay(model, options.decay)
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ball.n, self.model.B.shape[1]
+
+    @property
+    def _sped_up(self) -> Ball:
+        factor = np.exp(self.decay) * (1 + EPS) if self.decay else 1.0
+        return Ball(self.ball.G * factor, self.ball.U * factor, self.ball.V)
+
+    def _loop(self, K: Array) -> MultNoiseStateSpace:
+        """As a system with an idle input, whose terms are still the ellipsoid's."""
+        G, U, V = self.ball
+        feedback = feedback_map(K)
+        left, right = _lengths(self.ellipsoid)
+        columns = U / (left * self.ellipsoid.radius)
+        noise = outer_terms(columns, V @ feedback / right[:, None], np.outer(left, right) ** 2)
+        return mnss(G @ feedback, np.zeros((len(G), 1)), dt=self.model.dt, noise=noise)
+
+    def _margin_fields(
+        self, K: Array, found: BallBracket, cost: float | None = None
+    ) -> MarginFields:
+        (scale, method, P), Z = found
+        # The deviation of each term for each unit of Z.
+        sizes = self.ellipsoid.radius * np.outer(*_lengths(self.ellipsoid)).ravel()
+        return {
+            "scale": float(scale),
+            "weights": sizes / sizes.size**0.5,
+            "one_sided": False,
+            "method": method,
+            "P": P,
+            "worst_case": None if Z is None else Z.ravel() * sizes,
+            "upper_scale": np.inf if Z is None else float(np.linalg.norm(Z, 2)),
+            "loop": self._loop(K),
+            "is_tolerance": self.is_tolerance,
+            "decay": rate_for_unit_time(self.decay, self.model),
+            "is_time_varying": True,
+            "region": self.ellipsoid,
+            "cost_bound": cost,
+        }
+
+    def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
+        _require_method(method, ("auto",))
+        centre = Plant.certain(self.ball.G, discrete=True)._replace(decay=self.decay)
+        require_nominally_stable(Loop(centre, K), self.model)
+        if not (found := ball_bracket(self._sped_up, K)).proof.scale:
+            raise LinAlgError(NOTHING_PROVED)
+        return self._margin_fields(K, found)
+
+    def _refusal(self, limit: float) -> UnstabilizableError:
+        """With about how much data would do. The region shrinks as the root of that."""
+        factor, steps = limit**-2, self.ellipsoid.steps
+        return UnstabilizableError(
+            f"the region is too large: no gain is proved for more than {rounded_down(limit)} "
+            f"times it. That takes about {factor:.2g} times as much data of the same kind, so "
+            f"{ceil(steps * factor):,} steps in place of {steps:,}; or stronger inputs",
+            limit,
+        )
+
+    def _most_robust(self, weight: Array, backoff: float) -> tuple[Designer, Guarantee]:
+        with explaining_refusal(self.decay / self.model.period):
+            try:
+                designer = Designer(self._sped_up, weight)
+                scale = 1.0 if self.is_tolerance else designer.largest_scale(backoff)
+                return designer, designer.served(scale)
+            except UnstabilizableError as error:
+                raise (self._refusal(error.limit) if error.limit else error) from None
+
+    def _gain(self, found: Guarantee, weight: Array) -> Gain:
+        K, proof, cost = found
+        is_whole = self.is_tolerance and proof.scale >= 1
+        fields = self._margin_fields(
+            K, ball_bracket(self._sped_up, K, proof), cost if is_whole else None
+        )
+        loop = Dynamics(fields["loop"].A, None, True)
+        return Gain(K, cost_matrix(loop, K, weight), eigenvalues(loop.G), fields)
+
+    def design(self, weight: Array, method: str, backoff: float, report: Report) -> Gain:
+        _require_method(method, ("auto", "direct"))
+        return self._gain(self._most_robust(weight, backoff)[1], weight)
+
+    def tradeoff(self, weight: Array, points: int, report: Report) -> list[Gain]:
+        designer, last = self._most_robust(weight, BACKOFF)
+        scales = np.linspace(0, last.proof.scale, points)[1:-1]
+        found = [designer.regulator(), last]
+        for k, scale in enumerate(scales):
+            report(f"designing gain {k + 1} of {len(scales)}", k / len(scales))
+            found += filter(None, [designer.cheapest(scale)])
+        gains = [self._gain(each, weight) for each in found]
+        return [gains[k] for k in front([(x.S.trace(), x.margin["scale"]) for x in gains])]

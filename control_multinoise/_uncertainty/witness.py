@@ -4,7 +4,6 @@ A pole that touches the boundary and one that stops 1e-16 short of it look alike
 Only the first may refute a tolerance, so the plant is evaluated once more, in exact arithmetic.
 """
 
-from collections.abc import Callable
 from fractions import Fraction
 from functools import partial
 from typing import Any, NamedTuple
@@ -98,8 +97,8 @@ class Witness(NamedTuple):
 
 
 @quiet
-def witness(record: Callable[[], Uncertain], loop: Loop, found: Bracket) -> Witness | None:
-    """The best plant that a bracket knows. `record` gives that of the loop's open plant."""
+def witness(record: Uncertain, loop: Loop, found: Bracket) -> Witness | None:
+    """The best plant that a bracket knows. `record` is that of the loop's open plant."""
 
     def at(point: Array, mu: Array | None = None, *, is_borderline: bool = False) -> Witness:
         mu = loop.plant.deviations(point) if mu is None else mu
@@ -110,7 +109,7 @@ def witness(record: Callable[[], Uncertain], loop: Loop, found: Bracket) -> Witn
         return None if found.worst is None else at(found.worst)
     for factor in _NUDGES:
         point = found.worst * factor
-        if (mu := _confirmed(record(), loop, loop.plant.deviations(point))) is not None:
+        if (mu := _confirmed(record, loop, loop.plant.deviations(point))) is not None:
             return at(point, mu)
     if found.sure is not None and np.abs(found.sure).max() <= max(1, _NUDGES[-1] * found.upper):
         return at(found.sure)

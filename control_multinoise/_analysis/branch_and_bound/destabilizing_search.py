@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._family.corners import lower_end, some_corners
 from ..._family.diagonal_blocks import Block
 from ..._family.family import Family
-from ..._family.loop import vertices
 from ..._linalg.dense import EPS, TINY, Array, norm, norms, rounding
 from .budget import CALL
 
@@ -58,7 +58,7 @@ def climb(
     `height` gives values and gradients for rows of points. Only the gradients' signs are used,
     since their sizes mean little where eigenvalues meet.
     """
-    low = 0.0 if one_sided else -1.0
+    low = lower_end(one_sided)
     points, best, heights = starts.copy(), starts.copy(), np.full(len(starts), -np.inf)
     strides, heading = np.full(starts.shape, (1 - low) / 2), np.zeros(starts.shape)
     rows = np.arange(len(starts))
@@ -139,17 +139,16 @@ def _rays(block: Block) -> tuple[Array, float]:
 
     Where there are too many corners, those in which the slowest modes speed up come first.
     """
-    family, low = block.family, block.one_sided - 1.0
+    family, low = block.family, lower_end(block.one_sided)
     count = int(np.clip(_RAY_WORK / cost(family.states), _FEWEST_RAYS, _MOST_RAYS))
     (rates,), (gradients,) = _modes(family, np.zeros((1, family.terms)), max(2 * count, _MODES))
     margins = np.nan_to_num(-rates / np.abs(gradients).sum(1), nan=np.inf)
-    if 2**family.terms <= count:
-        rays = vertices(family.terms, block.one_sided)
-    else:
+    first = np.empty((0, family.terms))
+    if 2**family.terms > count:
         steepest = np.where(gradients[np.argsort(margins, kind="stable")] > 0, 1.0, low)
-        first = np.sort(np.unique(steepest, axis=0, return_index=True)[1])[: count // 2]
-        random = np.random.default_rng(0).choice([low, 1.0], (count - len(first), family.terms))
-        rays = np.concatenate((steepest[first], random))
+        first = steepest[np.sort(np.unique(steepest, axis=0, return_index=True)[1])[: count // 2]]
+    rng = np.random.default_rng(0)
+    rays = np.vstack((first, some_corners(family.terms, count - len(first), rng, block.one_sided)))
     return rays[rays.any(1)], max(float(margins.min()), _NEAREST * family.natural)
 
 

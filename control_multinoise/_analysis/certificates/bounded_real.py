@@ -92,19 +92,18 @@ def _evened(reach: Array) -> Array:
     return turned(white) @ white
 
 
-class GainCells:
-    """The certificate, for any family. `level` gives the bound, which may rise."""
+class _StorageCells:
+    """What the two certificates share. `level` gives the bound, which may rise."""
 
     name = "branch-and-bound"
     sharpness = 1.0
+    has_input: bool  # Whether the inequality is one in (x, u), and not in x alone.
 
-    def __init__(self, transfer: Transfer, is_h2: bool, level: Callable[[], float]) -> None:
-        self.family, self.n, self.is_h2, self.level = (
-            transfer.block.family,
-            transfer.n,
-            is_h2,
-            level,
-        )
+    def _examined(self, S: Taylor) -> _Findings:
+        raise NotImplementedError
+
+    def __init__(self, transfer: Transfer, level: Callable[[], float]) -> None:
+        self.family, self.n, self.level = transfer.block.family, transfer.n, level
         size, terms = self.family.states, self.family.terms
         self.order = affordable_order(terms)
         pairs = comb(2 * terms + self.order + 1, self.order + 1)
@@ -123,7 +122,7 @@ class GainCells:
             np.arange(self.family.states) < n, 1, np.nextafter(1 / self.level(), np.inf)
         )
         S = model.arithmetic(self.order + 1).scaled(scale[:, None])
-        trial, excess, blame, tests = (self._h2 if self.is_h2 else self._hinf)(S)
+        trial, excess, blame, tests = self._examined(S)
         if model.strain is not None:
             spoiled = np.fmin(model.remainder * norms(trial.P) / norms(trial.surplus), HUGE)
             blame = blame + (self.order + 1) * np.nan_to_num(spoiled)[:, None] * model.strain
@@ -135,46 +134,52 @@ class GainCells:
         work = tests * self._each + self._overhead
         return Verdicts.of(cells, failed, axis[failed], work, suspects)
 
-    def _hinf(self, S: Taylor) -> _Findings:
-        trial = self._hinf_trial(S)
+    def _form(self, S: Array, P: Array) -> Array:
+        """`_supply` for one system in each cell, and T = I."""
+        n, size = self.n, S.shape[-1]
+        form = 2 * turned(S[:, :n]) @ P @ (identity(n, size) + self.family.discrete / 2 * S[:, :n])
+        return sym(form) + turned(S[:, n:]) @ S[:, n:] - np.diag(np.arange(size) >= n)
+
+    def _series(self, S: Taylor, trial: _Trial) -> tuple[Taylor, Taylor]:
+        """P, and the T that makes `_supply` nearly minus the identity, degree by degree."""
+        n, discrete, centre = self.n, self.family.discrete, S.coefficients[0]
+        start = np.zeros_like(centre) + identity(centre.shape[-1])
+        start[:, n:, :n] = trial.K
+        P, T = (
+            constant(S.space, trial.P),
+            constant(S.space, start[..., : None if self.has_input else n]),
+        )
+        E, B, _, _ = split(centre @ start, n)
+        solve, held = (
+            batch_solver(np.nan_to_num(E), discrete),
+            -self._form(centre, trial.P)[:, n:, n:],
+        )
+        for degree in range(1, self.order + 1):
+            own, lower = slice(*S.space.starts[degree : degree + 2]), space(S.space.terms, degree)
+            form = _supply(S.cut(lower), P.cut(lower), T.cut(lower), discrete)
+            known = sym(form.coefficients[own])
+            P.coefficients[own] = found = solve(-known[..., :n, :n])
+            if self.has_input:
+                cross = known[..., n:, :n] + turned(B) @ found @ (identity(n) + discrete * E)
+                T.coefficients[own, :, n:, :n] = solved(held, cross)
+        white = np.zeros_like(centre)
+        white[:, :n, :n], white[:, n:, n:] = map(turned, map(whiteners, (trial.surplus, held)))
+        size = T.remainder.shape[-1]
+        P.coefficients[:] = sym(P.coefficients)
+        return P, T._replace(coefficients=T.coefficients @ white[:, :size, :size])
+
+
+class BoundedRealLemma(_StorageCells):
+    """The parameter-dependent bounded real lemma, which bounds the H-infinity norm."""
+
+    has_input = True
+
+    def _examined(self, S: Taylor) -> _Findings:
+        trial = self._trial(S)
         excess, blame = ceiling(_supply(S, *self._series(S, trial), self.family.discrete))
         return _Findings(trial, excess, blame, len(excess))
 
-    def _h2(self, S: Taylor) -> _Findings:
-        def tested(S: Taylor, trial: _Trial) -> tuple[Array, Array, Array]:
-            P, T = self._series(S, trial)
-            (decay, blame), (power, more) = (
-                ceiling(_supply(S, P, T, self.family.discrete)),
-                self._power(S, P),
-            )
-            return decay, np.maximum(decay, power - 1), np.where(decay[:, None] < 0, more, blame)
-
-        trial = self._h2_trial(S, np.ones(len(S.remainder)))
-        decay, excess, blame = tested(S, trial)
-        # Where the surplus was more than enough, it may be what took the bound past 1.
-        shares = np.maximum(_SPARE * (1 + decay), 1 / _UNEVEN)
-        if (again := np.flatnonzero((excess >= 0) & (shares < 1) & (trial.gain < 1))).size:
-            some = Taylor(S.space, S.coefficients[:, again], S.remainder[again])
-            _, excess[again], blame[again] = tested(some, self._h2_trial(some, shares[again]))
-        return _Findings(trial, excess, blame, len(excess) + len(again))
-
-    def _h2_trial(self, S: Taylor, shares: Array) -> _Trial:
-        n, discrete, centre = self.n, self.family.discrete, S.coefficients[0]
-        Y = system_norms.gramians(centre, n, discrete)
-        power, gradients = system_norms.powers(centre, n, discrete, Y)
-        slopes = (S.coefficients[1 : 1 + S.space.terms] * gradients).sum((2, 3))
-        room = np.fmax(1 - power - np.abs(slopes).sum(0), np.abs(1 - power) / _UNEVEN)
-        others = system_norms.stable_part(_neighbours(S), n, discrete)[0]
-        Y = system_norms.gramians(others, n, discrete).reshape(-1, *Y.shape).mean(0) + Y
-        surplus = _evened(Y := Y / 2)
-        surplus *= (_H2_SHARE * shares * room / ((surplus * Y).sum((1, 2)) + 1 / HUGE))[
-            :, None, None
-        ]
-        E, B, C, _ = split(centre, n)
-        P = batch_solver(E, discrete)(-(turned(C) @ C + surplus)[None])[0]
-        return _Trial(P, surplus, 0 * turned(B), power)
-
-    def _hinf_trial(self, S: Taylor) -> _Trial:
+    def _trial(self, S: Taylor) -> _Trial:
         n, discrete, centre = self.n, self.family.discrete, S.coefficients[0]
         peaks, where = system_norms.peaks(centre, n, discrete)
         frequencies = np.column_stack((system_norms.grid(centre, n, discrete), where))
@@ -192,39 +197,45 @@ class GainCells:
         form = self._form(centre, P)
         return _Trial(P, surplus, -solved(form[:, n:, n:], form[:, n:, :n]), peaks)
 
-    def _form(self, S: Array, P: Array) -> Array:
-        """`_supply` for one system in each cell, and T = I."""
-        n, size = self.n, S.shape[-1]
-        form = 2 * turned(S[:, :n]) @ P @ (identity(n, size) + self.family.discrete / 2 * S[:, :n])
-        return sym(form) + turned(S[:, n:]) @ S[:, n:] - np.diag(np.arange(size) >= n)
 
-    def _series(self, S: Taylor, trial: _Trial) -> tuple[Taylor, Taylor]:
-        """P, and the T that makes `_supply` nearly minus the identity, degree by degree."""
+class H2Lyapunov(_StorageCells):
+    """A parameter-dependent observability Gramian, which bounds the H2 norm."""
+
+    has_input = False
+
+    def _examined(self, S: Taylor) -> _Findings:
+        def tested(S: Taylor, trial: _Trial) -> tuple[Array, Array, Array]:
+            P, T = self._series(S, trial)
+            (decay, blame), (power, more) = (
+                ceiling(_supply(S, P, T, self.family.discrete)),
+                self._power(S, P),
+            )
+            return decay, np.maximum(decay, power - 1), np.where(decay[:, None] < 0, more, blame)
+
+        trial = self._trial(S, np.ones(len(S.remainder)))
+        decay, excess, blame = tested(S, trial)
+        # Where the surplus was more than enough, it may be what took the bound past 1.
+        shares = np.maximum(_SPARE * (1 + decay), 1 / _UNEVEN)
+        if (again := np.flatnonzero((excess >= 0) & (shares < 1) & (trial.gain < 1))).size:
+            some = Taylor(S.space, S.coefficients[:, again], S.remainder[again])
+            _, excess[again], blame[again] = tested(some, self._trial(some, shares[again]))
+        return _Findings(trial, excess, blame, len(excess) + len(again))
+
+    def _trial(self, S: Taylor, shares: Array) -> _Trial:
         n, discrete, centre = self.n, self.family.discrete, S.coefficients[0]
-        start = np.zeros_like(centre) + identity(centre.shape[-1])
-        start[:, n:, :n] = trial.K
-        P, T = (
-            constant(S.space, trial.P),
-            constant(S.space, start[..., : n if self.is_h2 else None]),
-        )
-        E, B, _, _ = split(centre @ start, n)
-        solve, held = (
-            batch_solver(np.nan_to_num(E), discrete),
-            -self._form(centre, trial.P)[:, n:, n:],
-        )
-        for degree in range(1, self.order + 1):
-            own, lower = slice(*S.space.starts[degree : degree + 2]), space(S.space.terms, degree)
-            form = _supply(S.cut(lower), P.cut(lower), T.cut(lower), discrete)
-            known = sym(form.coefficients[own])
-            P.coefficients[own] = found = solve(-known[..., :n, :n])
-            if not self.is_h2:
-                cross = known[..., n:, :n] + turned(B) @ found @ (identity(n) + discrete * E)
-                T.coefficients[own, :, n:, :n] = solved(held, cross)
-        white = np.zeros_like(centre)
-        white[:, :n, :n], white[:, n:, n:] = map(turned, map(whiteners, (trial.surplus, held)))
-        size = T.remainder.shape[-1]
-        P.coefficients[:] = sym(P.coefficients)
-        return P, T._replace(coefficients=T.coefficients @ white[:, :size, :size])
+        Y = system_norms.gramians(centre, n, discrete)
+        power, gradients = system_norms.powers(centre, n, discrete, Y)
+        slopes = (S.coefficients[1 : 1 + S.space.terms] * gradients).sum((2, 3))
+        room = np.fmax(1 - power - np.abs(slopes).sum(0), np.abs(1 - power) / _UNEVEN)
+        others = system_norms.stable_part(_neighbours(S), n, discrete)[0]
+        Y = system_norms.gramians(others, n, discrete).reshape(-1, *Y.shape).mean(0) + Y
+        surplus = _evened(Y := Y / 2)
+        surplus *= (_H2_SHARE * shares * room / ((surplus * Y).sum((1, 2)) + 1 / HUGE))[
+            :, None, None
+        ]
+        E, B, C, _ = split(centre, n)
+        P = batch_solver(E, discrete)(-(turned(C) @ C + surplus)[None])[0]
+        return _Trial(P, surplus, 0 * turned(B), power)
 
     def _power(self, S: Taylor, P: Taylor) -> tuple[Array, Array]:
         """The bound on the squared H2 norm, and each term's part in it."""

@@ -6,11 +6,13 @@ from functools import cached_property
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ..._family.family import Family
 from ..._family.loop import NOTHING, Loop, Proof, best_of
 from ..._linalg.dense import Array
 from ..branch_and_bound.budget import CALL
-from ..branch_and_bound.certificate import STUCK, Cells, Verdicts
+from ..branch_and_bound.certificate import STUCK, Cells, Certificate, Verdicts
 from . import theorem_3_2, theorem_4_1
+from .theorem_4_1_on_taylor_models import FirstOrderTheorem
 
 # Theorem 4.1 with free weights applies the noisy operator about this often, in this many calls.
 _APPLICATIONS, _CALLS = 3000, 15000
@@ -31,6 +33,10 @@ class Theorems:
         """The box of Theorem 4.1 with free weights, which is only about affine plants."""
         return theorem_4_1.weighted(self.loop) if self.loop.plant.is_affine else NOTHING
 
+    def for_block(self, family: Family) -> Certificate:
+        """The theorem as it applies to one block of the loop."""
+        return self if self.loop.plant.is_affine else FirstOrderTheorem(family)
+
     def cost(self, cells: Cells) -> float:
         n, terms = self.loop.n, len(self.loop.weights)
         if "proof" in vars(self):
@@ -46,6 +52,8 @@ class Theorems:
 
 def as_printed(loop: Loop, Q: Array, best: Proof) -> Proof:
     """The best of a proof, Theorems 4.1 and 3.2, and the corollary that can win for one term."""
+    if not loop.plant.is_affine:
+        return best
     best = best_of(best, theorem_4_1.theorem(loop, best.scale))
     if theorem_3_2.is_affordable(loop.plant):
         with suppress(LinAlgError):  # The loop need not be stable at the terms' own variances.

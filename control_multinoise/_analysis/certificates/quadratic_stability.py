@@ -7,14 +7,16 @@ part of a Taylor model, and the least decay there must exceed what the rest can 
 import numpy as np
 
 from ..._expressions.taylor_models import constant
+from ..._family.corners import vertices
 from ..._family.diagonal_blocks import Block
 from ..._family.family import Family
-from ..._family.loop import Proof, vertices
+from ..._family.loop import Proof
 from ..._linalg.delta_operator import midpoint
 from ..._linalg.dense import Array, inverse, is_definite, norms, rounding, sym, whiteners
 from ..branch_and_bound.budget import BATCH_NUMBERS, CALL, SECOND
 from ..branch_and_bound.certificate import STUCK, Cells, Verdicts
 from ..branch_and_bound.cover import Cover
+from ..branch_and_bound.refinement import Outcome, optimize_and_prove
 from .bernstein import ceiling
 from .vertex_working_set import WorkingSet, usual_work
 
@@ -104,26 +106,33 @@ class CommonMatrix:
     def cost(self, cells: Cells) -> float:
         return cells.size * self._work
 
+    def _optimized(self, scale: float) -> Array | None:
+        """The best P for the working set of plants."""
+        if (X := self._plants.covariance(scale)) is None:
+            return None
+        P = sym(inverse(X))
+        return P if is_definite(P, len(P) * rounding(len(P))) else None
+
+    def _proved(self, P: Array, scale: float) -> Outcome:
+        found = _Violations(P)
+        cover = Cover(self.block, GivenMatrix(self.block.family, P), found, scale, 0.0)
+        while cover.open.size and not (found.points or cover.is_stuck or cover.spent > _CHECK_WORK):
+            cover.advance()
+        self._plants.work += cover.spent
+        if cover.open.size:
+            return Outcome(None, np.array(found.points) if found.points else None)
+        assert self.block.coordinates is not None
+        rows = self.block.coordinates.basis().rows
+        return Outcome(Proof(scale, _NAME, sym(rows.T @ P @ rows)))
+
     def test(self, cells: Cells) -> Verdicts:
-        block, family, scale = self.block, self.block.family, float(cells.high.max())
-        plants, before, proof = self._plants, self._plants.work, None
-        for _ in range(_TRIES):
-            if (X := plants.covariance(scale)) is None:
-                break
-            if not is_definite(P := sym(inverse(X)), family.states * rounding(family.states)):
-                break
-            cover = Cover(block, GivenMatrix(family, P), found := _Violations(P), scale, 0.0)
-            while cover.open.size and not (
-                found.points or cover.is_stuck or cover.spent > _CHECK_WORK
-            ):
-                cover.advance()
-            plants.work += cover.spent
-            if not cover.open.size:
-                assert block.coordinates is not None
-                rows = block.coordinates.basis().rows
-                proof = Proof(scale, _NAME, sym(rows.T @ P @ rows))
-            if proof or not found.points:
-                break
-            plants.add(np.array(found.points) / scale)
+        scale = float(cells.high.max())
+        before = self._plants.work
+        proof = optimize_and_prove(
+            lambda _: self._optimized(scale),
+            lambda P: self._proved(P, scale),
+            lambda points, _: self._plants.add(points / scale),
+            tries=_TRIES,
+        )
         failed = np.arange(0 if proof else cells.size)
-        return Verdicts.of(cells, failed, STUCK, plants.work - before)._replace(proof=proof)
+        return Verdicts.of(cells, failed, STUCK, self._plants.work - before)._replace(proof=proof)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..._family.loop import Loop, Proof, vertices
+from ..._family.corners import vertices
+from ..._family.loop import Loop, Proof
 from ..._linalg.dense import Array, inverse, norm, quiet, sym, whitener
 from ..._meansquare.stability import solve_lyapunov
 from ..._meansquare.units import units

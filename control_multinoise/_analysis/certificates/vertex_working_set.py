@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._family.loop import vertices
+from ..._family.corners import vertices
 from ..._linalg.dense import Array, cholesky, inverse
 from ..._lti import covariance_lmi
 from ..branch_and_bound.budget import CALL, MOST_NUMBERS

@@ -7,7 +7,8 @@ import numpy as np
 from control import InterconnectedSystem, StateSpace
 
 from ..._expressions.varying import Matrix, joined, side_by_side
-from ..._linalg.dense import Array, split
+from ..._linalg.dense import split
+from ..._lti.integral_action import Integrators
 from ..._support import checks
 from ...noise import NoiseTerm, filled_terms
 from ..uncertain_model import Uncertain, inherited, transformed
@@ -101,13 +102,8 @@ def under_gain(record: Uncertain, gain: Uncertain) -> Uncertain:
     return _filled(record._replace(nominal=closed(record.nominal, K), terms=terms))
 
 
-def with_integrators(record: Uncertain, C: Array, discrete: bool) -> Uncertain:
-    """The system with integrators of C x after its states. They carry no noise."""
-    (rows, columns), n, added = record.nominal.shape, record.n, np.s_[record.n : record.n + len(C)]
-    left, right = (np.delete(np.eye(size + len(C)), added, 1) for size in (rows, columns))
-    fixed = np.zeros((len(left), len(right)))
-    fixed[added, :n], fixed[added, added] = C, np.eye(len(C)) * discrete
-    return transformed(lambda S: left @ S @ right.T + fixed, n + len(C), record)
+def with_integrators(record: Uncertain, integrators: Integrators) -> Uncertain:
+    return transformed(integrators.appended, record.n + len(integrators.C), record)
 
 
 def with_terms(record: Uncertain, terms: Sequence[NoiseTerm]) -> Uncertain:

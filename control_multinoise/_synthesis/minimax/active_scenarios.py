@@ -12,7 +12,8 @@ import numpy as np
 from ..._analysis.branch_and_bound import destabilizing_search
 from ..._analysis.branch_and_bound.budget import PROBE, Budget
 from ..._analysis.stability_margin import probed, searched
-from ..._family.loop import Loop, vertices
+from ..._family.corners import lower_end, some_corners
+from ..._family.loop import Loop
 from ..._linalg.dense import Array
 from .slsqp import SMALL_STATES
 
@@ -90,12 +91,11 @@ class Optimizer:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.budget = objective, objective.budget
         self._probes_left = _VAIN_PROBES
-        terms, low = objective.terms, objective.one_sided - 1.0
+        terms, low = objective.terms, lower_end(objective.one_sided)
         self.capacity = _CAPACITY if objective.states <= SMALL_STATES else _CAPACITY_IF_LARGE
-        if 2**terms < self.capacity:
-            corners = vertices(terms, objective.one_sided)
-        else:
-            corners = np.random.default_rng(0).choice([low, 1.0], (self.capacity - 1, terms))
+        corners = some_corners(
+            terms, self.capacity - 1, np.random.default_rng(0), objective.one_sided
+        )
         self.points = np.unique(np.vstack((corners, np.zeros(terms))), axis=0)
         inside = np.random.default_rng(1).uniform(low, 1, (self.capacity // 3, terms))
         self.seeds = np.vstack((self.points, inside))

@@ -5,11 +5,13 @@ The value of that game bounds the cost on the ball, and its trace has one minimu
 a value exactly when one gain and one Lyapunov matrix serve the whole ball.
 """
 
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ..._analysis.branch_and_bound.refinement import Outcome, optimize_and_prove
 from ..._analysis.small_gain import NAME, is_proved
 from ..._family.loop import NOTHING, Proof
 from ..._family.norm_bounded import Ball
@@ -117,20 +119,22 @@ class Designer:
                 break
             found += zip(costs[games.is_solved], shares[games.is_solved], strict=True)
             low, _, high = logs[costs.argmin() :][:3]
-        for _, share in sorted(found)[:: _GAMES // 2]:
-            for surplus in _SURPLUSES:
-                (P,), (K,), (is_solved,) = self._games(
-                    np.array([scale]), np.array([share]), surplus
-                )
-                # A little less than P leaves the error's own block some room too.
-                if is_solved and is_proved(
-                    ball, K, P := P / (1 + surplus / 2), scale, share * self._weight
-                ):
-                    P = P / share * np.outer(units, units)
-                    return Guarantee(
-                        K / self._gain_units, Proof(scale, NAME, P), P.trace() * (1 + surplus)
-                    )
-        return None
+
+        def optimize(backoff: tuple[float, float]) -> tuple[Games, float, float]:
+            share, surplus = backoff
+            return self._games(np.array([scale]), np.array([share]), surplus), share, surplus
+
+        def prove(candidate: tuple[Games, float, float]) -> Outcome:
+            ((P,), (K,), (is_solved,)), share, surplus = candidate
+            P = P / (1 + surplus / 2)  # This leaves the error's own block some room too.
+            if not (is_solved and is_proved(ball, K, P, scale, share * self._weight)):
+                return Outcome()
+            P = P / share * np.outer(units, units)
+            cost = P.trace() * (1 + surplus)
+            return Outcome(Guarantee(K / self._gain_units, Proof(scale, NAME, P), cost))
+
+        best = [share for _, share in sorted(found)[:: _GAMES // 2]]
+        return optimize_and_prove(optimize, prove, backoffs=product(best, _SURPLUSES))
 
     def served(self, scale: float) -> Guarantee:
         """As `cheapest`. The error's limit is the share of that scale that can be had."""

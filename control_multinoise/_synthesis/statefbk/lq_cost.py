@@ -58,9 +58,8 @@ class GainCost:
         self.discrete, self.one_sided = plant.discrete, plant.one_sided
         scale = units(plant.dynamics(plant.weights**2))
         change = scale[:n, None] / scale
-        self.G, self._change, self._chart = plant.sped_up(plant.G) * change, change, plant.chart()
-        self.directions = plant.directions.toarray() * plant.weights[:, None, None] * change
-        self.directions *= plant.factor
+        self._change, self._matrix = change, plant.matrix()
+        self.G = plant.sped_up(plant.G) * change
         self.weight = padded(weight / np.outer(scale, scale), _BLIND_SHARE)
         self.start = np.diag(scale[:n] ** 2)
         self._gain_units = scale[n:, None] / scale[:n]
@@ -75,22 +74,20 @@ class GainCost:
 
     def weigh_evenly(self, K: Array) -> None:
         """Count all initial states alike, whatever their units, going by their cost under K."""
-        S = self._costs(K * self._gain_units, np.zeros((1, len(self.directions)))).S[0]
+        S = self._costs(K * self._gain_units, np.zeros((1, self.terms))).S[0]
         white = whitener(S + _EVEN_RIDGE * np.diag(S.diagonal()))
         self.start = np.eye(self.states) if white is None else white.T @ white
 
     def _plants(self, points: Array) -> tuple[Array, np.ndarray]:
         """[A B] at each point, and whether the point is beyond the model's domain."""
-        if self._chart is None:
-            return self.G + np.tensordot(points, self.directions, 1), np.zeros(len(points), bool)
         if (key := points.tobytes()) != self._last[0]:  # An optimization keeps its plants.
-            G, is_undefined = self._chart.at(points)
+            G, is_undefined = self._matrix.at(points)
             self._last = key, (self.plant.sped_up(G) * self._change, is_undefined)
         return self._last[1]
 
     def _costs(self, K: Array, points: Array) -> _Costs:
         n, feedback = self.states, feedback_map(K)
-        each = 150 * n**3 + 2000 * n**2 + 2 * self.directions.size
+        each = 150 * n**3 + 2000 * n**2 + 2 * self.terms * self.G.size
         self.budget.spend(len(points) * each + 100 * CALL)
         G, is_undefined = self._plants(points)
         F = np.nan_to_num(G @ feedback)
@@ -112,14 +109,11 @@ class GainCost:
 
     def peaks(self, K: Array, starts: Array, scale: float) -> tuple[Array, Array]:
         K = K * self._gain_units
-        closed = (self.directions @ feedback_map(K)).reshape(len(self.directions), -1)
 
         def height(points: Array) -> tuple[Array, Array]:
             costs = self._costs(K, points * scale)
-            if self._chart is None:
-                return costs.logs, costs.adjoint.reshape(len(points), -1) @ closed.T
             weights = costs.adjoint @ feedback_map(K).T * self._change
-            return costs.logs, self._chart.slopes(points * scale, weights[:, None])[:, 0]
+            return costs.logs, self._matrix.slopes(points * scale, weights[:, None])[:, 0]
 
         return climb(height, starts, self.one_sided, CLIMB_STEPS)
 

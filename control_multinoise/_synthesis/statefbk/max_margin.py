@@ -1,9 +1,6 @@
 """The gain with the largest margin: climb from the classical gains, then prove what was reached."""
 
-from contextlib import suppress
 from typing import NamedTuple
-
-from numpy.linalg import LinAlgError
 
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL
 from ..._analysis.stability_margin import RTOL, Bracket, bracket, searched
@@ -31,27 +28,6 @@ class Proved(NamedTuple):
     @property
     def scale(self) -> float:
         return self.found.proof.scale
-
-
-def _classical(
-    plant: Plant, weight: Array, backoff: float
-) -> tuple[list[riccati_designs.Design], int]:
-    """The designs of the paper's algorithms, and how many those are; then the plain regulator."""
-    if not plant.is_affine:  # Its margin may well have a maximum where the first order's has none.
-        gains = riccati_designs.starting_gains(plant, weight, backoff)
-        return [riccati_designs.Design(Loop(plant, K), NOTHING) for K in gains], len(gains)
-    designs, failure = [], None
-    for method in riccati_designs.ALGORITHMS:
-        try:
-            designs.append(riccati_designs.most_robust(plant, weight, method, backoff))
-        except LinAlgError as error:
-            failure = failure or error
-    if failure is not None and not designs:
-        raise failure
-    count = len(designs)
-    with suppress(LinAlgError):  # Without noise, a singular cost may have no stabilizing optimum.
-        designs.append(riccati_designs.regulator(plant, weight))
-    return designs, count
 
 
 def _require_finite_gain(plant: Plant, best: Candidate) -> None:
@@ -101,7 +77,7 @@ def most_robust(
     An exhaustive design goes on from where the other ends, so it is never worse. If it
     `must_be_maximum`, a margin that ever larger gains would raise is an error.
     """
-    designs, of_the_paper = _classical(plant, weight, backoff)
+    designs, of_the_paper = riccati_designs.classical_designs(plant, weight, backoff)
     ascent = ascent_of_gains(
         plant, weight, [design.loop.K for design in designs], stage(report, 0, 0.5)
     )

@@ -5,13 +5,13 @@ of that shape meets the same limit, and the cheap gain that is looked for afterw
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
+from functools import partial
 from itertools import tee
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL, Budget
+from ..._analysis.branch_and_bound.refinement import optimize_and_prove
 from ..._analysis.stability_margin import bracket, decided
 from ..._family.loop import NOTHING, Loop, Plant
 from ..._linalg.dense import EPS, Array, quiet
@@ -92,21 +92,22 @@ def _cheapened(
     plant = served.loop.plant
     optimizer = Optimizer(GainCost(plant, weight, Budget(WORK, report)))
     ceiling = optimizer.worst_cost(served.loop.K, 1.0)[1]
-    for scale in _INFLATIONS:
-        K = served.loop.K if scale == 1 else next(ladder.tolerating(scale * size), None)
-        if K is None:
-            break
-        for _ in range(_MENDS):
-            loop = Loop(plant, optimizer.cheapest(K, scale))
-            if optimizer.worst_cost(loop.K, 1.0)[1] > ceiling:
-                return served
-            attempt = decided(loop, 1.0, _CHEAP_WORK)
-            if attempt.proof.scale >= 1:
-                return Design(loop, attempt.proof)
-            if attempt.worst is None or attempt.upper > 1:
-                break
-            optimizer.add(attempt.worst[None] / scale, K, scale)
-    return served
+
+    def start_for(scale: float) -> Array | None:
+        return served.loop.K if scale == 1 else next(ladder.tolerating(scale * size), None)
+
+    def optimize(scale: float) -> Loop | None:
+        if (K := start_for(scale)) is None:
+            return None
+        loop = Loop(plant, optimizer.cheapest(K, scale))
+        return None if optimizer.worst_cost(loop.K, 1.0)[1] > ceiling else loop
+
+    def learn(points: Array, scale: float) -> None:
+        if (K := start_for(scale)) is not None:
+            optimizer.add(points / scale, K, scale)
+
+    prove = partial(riccati_designs.proved_for_box, work=_CHEAP_WORK)
+    return optimize_and_prove(optimize, prove, learn, backoffs=_INFLATIONS, tries=_MENDS) or served
 
 
 @quiet
@@ -116,10 +117,7 @@ def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> Desi
     shape = np.ldexp(np.round(mantissas * 2**_SHAPE_BITS), exponents - _SHAPE_BITS)
     shaped = plant._replace(weights=shape)
     size = float((plant.weights[shape > 0] / shape[shape > 0]).max()) * (1 + 4 * EPS)
-    served = None
-    if plant.is_affine:
-        with suppress(LinAlgError):
-            served = riccati_designs.auxiliary_for_box(plant, weight)
+    served = riccati_designs.auxiliary_if_it_proves(plant, weight)
     starts = (
         riccati_designs.starting_gains(shaped, weight, backoff)
         if served is None

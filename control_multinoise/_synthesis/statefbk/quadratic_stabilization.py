@@ -1,13 +1,15 @@
 """A gain with one Lyapunov matrix for a whole box, so that the terms may vary in time."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 from numpy.linalg import LinAlgError
 
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL
+from ..._analysis.branch_and_bound.refinement import optimize_and_prove
 from ..._analysis.certificates.vertex_working_set import WorkingSet, usual_work
-from ..._analysis.stability_margin import RTOL, bracket, decided
+from ..._analysis.stability_margin import RTOL, bracket
 from ..._family.loop import NOTHING, Loop, Plant
 from ..._linalg.delta_operator import increment
 from ..._linalg.dense import Array, norm, quiet
@@ -36,24 +38,21 @@ class _Gains:
 
     def __init__(self, plant: Plant, weight: Array) -> None:
         n, self._terms = len(plant.G), np.flatnonzero(plant.weights)
-        self._plant, self._chart = plant, plant.chart()
+        self._plant, self._matrix = plant, plant.matrix()
         scale = units(plant.dynamics(plant.weights**2))
         self._change, self._gain_units = scale[:n, None] / scale, scale[n:, None] / scale[:n]
-        self._directions = plant.directions.toarray() * plant.weights[:, None, None]
+        directions = plant.directions.toarray() * plant.weights[:, None, None]
         self._cost = padded(weight / np.outer(scale, scale), _PADDING), np.diag(1 / scale[:n])
         shape = len(self._terms), plant.one_sided, plant.is_affine, plant.discrete
         self._set = WorkingSet(self._at, *shape)
-        changes = norm(self._directions * self._change)
+        changes = norm(directions * self._change)
         self.natural = norm(self._at(np.zeros((1, len(self._terms))))) / (changes or 1.0)
 
     def _at(self, points: Array) -> Array:
-        plant, whole = self._plant, np.zeros((len(points), len(self._directions)))
+        plant, whole = self._plant, np.zeros((len(points), len(self._plant.weights)))
         whole[:, self._terms] = points
-        if self._chart is None:
-            G = plant.G + np.tensordot(whole, self._directions, 1)
-        else:
-            G, is_undefined = self._chart.at(whole)
-            G[is_undefined] = np.nan
+        G, is_undefined = self._matrix.at(whole)
+        G[is_undefined] = np.nan
         return increment(plant.sped_up(G), plant.discrete) * self._change
 
     def exists(self, scale: float) -> bool:
@@ -85,15 +84,9 @@ class _Gains:
 
 
 def _for_box(plant: Plant, weight: Array, gains: _Gains | None) -> Design | None:
-    for inflation in _INFLATIONS:
-        if gains is None or (loop := gains.cheapest(inflation)) is None:
-            break
-        if (proof := decided(loop, 1.0, FULL).proof).scale >= 1:
-            return Design(loop, proof)
-    if plant.is_affine:
-        with suppress(LinAlgError):
-            return riccati_designs.auxiliary_for_box(plant, weight)
-    return None
+    prove = partial(riccati_designs.proved_for_box, work=FULL)
+    found = gains and optimize_and_prove(gains.cheapest, prove, backoffs=_INFLATIONS)
+    return found or riccati_designs.auxiliary_if_it_proves(plant, weight)
 
 
 def _for_limit(

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ..._analysis.branch_and_bound.refinement import Outcome
 from ..._analysis.certificates.theorem_3_2 import is_affordable, require_affordable, theorem_scale
+from ..._analysis.stability_margin import decided
 from ..._family.loop import NOTHING, Loop, Plant, Proof
 from ..._linalg.dense import Array, quiet
 from ..._meansquare.continuation import Path, auxiliary_path, noise_path
@@ -37,6 +39,16 @@ class Design(NamedTuple):
 
     loop: Loop
     proof: Proof
+
+
+def proved_for_box(loop: Loop, work: float) -> Outcome:
+    """The Design of a loop that is proved on the box of scale 1, or a plant of it that fails."""
+    found = decided(loop, 1.0, work)
+    if found.proof.scale >= 1:
+        return Outcome(Design(loop, found.proof))
+    return Outcome(
+        None, found.worst[None] if found.worst is not None and found.upper <= 1 else None
+    )
 
 
 def path_of(plant: Plant, method: str) -> Path:
@@ -122,6 +134,25 @@ def starting_gains(plant: Plant, weight: Array, backoff: float) -> list[Array]:
     return starts or [solve_riccati(paths[0].at(0.0), padded(weight, _PADDING)).K]
 
 
+def classical_designs(plant: Plant, weight: Array, backoff: float) -> tuple[list[Design], int]:
+    """The designs of the paper's algorithms, and how many those are; then the plain regulator."""
+    if not plant.is_affine:  # Its margin may well have a maximum where the first order's has none.
+        gains = starting_gains(plant, weight, backoff)
+        return [Design(Loop(plant, K), NOTHING) for K in gains], len(gains)
+    designs, failure = [], None
+    for method in ALGORITHMS:
+        try:
+            designs.append(most_robust(plant, weight, method, backoff))
+        except LinAlgError as error:
+            failure = failure or error
+    if failure is not None and not designs:
+        raise failure
+    count = len(designs)
+    with suppress(LinAlgError):  # Without noise, a singular cost may have no stabilizing optimum.
+        designs.append(regulator(plant, weight))
+    return designs, count
+
+
 def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
     """The error for a box that is too large; `limit` is the share of it that can be had."""
     sizes = [rounded_down(size) for size in limit * plant.sides.min(0)[:_SHOWN_TERMS]]
@@ -146,6 +177,13 @@ def auxiliary_for_box(plant: Plant, weight: Array) -> Design:
     except UnstabilizableError:
         pass
     raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO)
+
+
+def auxiliary_if_it_proves(plant: Plant, weight: Array) -> Design | None:
+    """The same; None if it fails, or if its proof would be only for the plant's first order."""
+    with suppress(LinAlgError):
+        return auxiliary_for_box(plant, weight) if plant.is_affine else None
+    return None
 
 
 def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:

@@ -1,97 +1,157 @@
-"""What a tuning minimizes, as logarithms with their gradients, for a stack of systems.
+"""What a tuning aims at. A goal gives the optimizer its values and gradients, and proves itself.
 
-Each measure has one or more values for a system, of which the largest counts. An optimizer that
-sees the runners-up does not stall where two of them meet.
+Values are logarithms, and lower is better. A goal may have several for one plant, of which the
+largest counts: an optimizer that sees the runners-up does not stall where two of them meet.
 """
 
-from typing import Literal
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._analysis.branch_and_bound.destabilizing_search import eigenvectors
-from ..._linalg.dense import TINY, Array, turned
+from ..._analysis.branch_and_bound.budget import FULL
+from ..._analysis.norms import Norm
+from ..._analysis.stability_margin import bracket, verdict
+from ..._analysis.worst_case_decay import decay_bracket
+from ..._analysis.worst_case_gain import gain_bracket
+from ..._family.loop import Loop
+from ..._family.system import System
+from ..._linalg.dense import TINY, Array, quiet
 from ..._lti import system_norms
 from ..._lti.system_norms import Measured
+from ..._meansquare.stability import is_stable
+from ..._support.progress import Report
+from .modes import Modes
 
-Goal = Literal["hinf", "h2", "decay", "slowness"]
-
-# How many of the slowest poles, and of the other peaks of a response, the optimizer sees.
-_POLES, _PEAKS = 6, 2
-# A norm may be blind to a mode, and let it drift to the boundary. So this share of the slowness,
-# relative to what that was at first, is added to its logarithm.
+# The gap that a proof aims for, and that for a loop without uncertainty, where digits are cheap.
+_RTOL, _CERTAIN_RTOL = 0.002, 1e-6
+# Without a bound on the gain a tuning has no result, so that gets much work. A better one does not.
+_GAIN_WORK, _POLISH = 6 * FULL, FULL / 4
+# A norm may be blind to a mode, and let it drift to the boundary. So this share of the sum of the
+# time constants, relative to what that was at first, is added to its logarithm.
 _BLIND_SHARE = 1e-6
 
 
-class Poles:
-    """The poles of each system, slowed down by a `shift`, with what their gradients need."""
+class Performance(NamedTuple):
+    """`attained` is the value at `point`. Where nothing is proved, `proved` is as bad as can be."""
 
-    def __init__(self, S: Array, n: int, discrete: bool, shift: float = 0.0) -> None:
-        self._shape, self._discrete = S.shape, discrete
-        poles, self._left, self._right = eigenvectors(S[:, :n, :n])
-        self._factor = np.exp(-shift) if discrete else 1.0
-        self.poles = (poles + 0j) * self._factor + (np.expm1(-shift) if discrete else -shift)
-        squares = np.maximum(2 * self.poles.real + np.abs(self.poles) ** 2, np.nextafter(-1, 0))
-        # For each step or unit of time; positive if the pole is stable.
-        self.rates = -np.log1p(squares) / 2 if discrete else -self.poles.real
-        self.is_stable = (self.rates > 0).all(1)
+    proved: float
+    attained: float
+    point: Array | None
+    is_stable: bool = True
 
-    def _pulled(self, weights: np.ndarray) -> Array:
-        """The gradient of Re sum(weights * poles), for `weights` (system, value, pole)."""
-        found, n = np.zeros((*weights.shape[:2], *self._shape[1:])), weights.shape[-1]
-        matrices = self._right[:, None] * weights[:, :, None] @ self._left[:, None]
-        found[..., :n, :n] = self._factor * turned(matrices.real)
-        return found
 
-    def extremes(self) -> Array:
-        """For each system: the size of its fastest pole, and that over its least rate."""
-        speeds = np.abs(self.poles).max(1)
-        return np.column_stack((speeds, speeds / np.abs(self.rates).min(1)))
+class Scenarios(NamedTuple):
+    """Some plants of the box, as matrices [E B; C D] with n states and gains in `unit`.
 
-    def slowest(self) -> Measured:
-        """Minus the logarithm of the least rates."""
-        order = np.argsort(self.rates, kind="stable")[:, :_POLES]
-        weights = (1 / (1 + self._discrete * self.poles + TINY) / self.rates)[:, None]
-        chosen = order[..., None] == np.arange(self.rates.shape[1])
-        return Measured(
-            -np.log(np.take_along_axis(self.rates, order, 1)), self._pulled(weights * chosen)
+    `usual` is the logarithm of the sum of the time constants at the start.
+    """
+
+    S: Array
+    n: int
+    discrete: bool
+    modes: Modes
+    unit: float
+    usual: float
+
+
+class Goal:
+    """By default, more is better, and only the poles count."""
+
+    title = ""
+    is_upper_bound = False
+    sees_gain = False
+    # Whether it is reached by making the box larger, and not by minimizing on the box.
+    grows_the_box = False
+    work = 1.0
+
+    def watched(self, S: Array, n: int, discrete: bool) -> Array | None:
+        """For each plant, the frequencies that one round of the optimizer keeps an eye on."""
+        return None
+
+    def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
+        raise NotImplementedError
+
+    def rank(self, value: float) -> float:
+        """The logarithm that is lower for better values."""
+        return float(np.log(value)) * (1 if self.is_upper_bound else -1)
+
+    def _on_stable_box(
+        self, system: System, loop: Loop, rtol: float, report: Report
+    ) -> Performance:
+        raise NotImplementedError
+
+    def _failure(self, point: Array | None = None) -> Performance:
+        worst = np.inf if self.is_upper_bound else 0.0
+        return Performance(worst, worst, point, is_stable=False)
+
+    def _from_stable_centre(
+        self, system: System, loop: Loop, rtol: float, report: Report
+    ) -> Performance:
+        if (stable := verdict(loop, report)).proof.scale < 1:
+            return self._failure(stable.worst if stable.upper <= 1 else None)
+        return self._on_stable_box(system, loop, rtol, report)
+
+    @quiet
+    def proved(self, system: System, report: Report) -> Performance:
+        """Its worst case on the box of scale 1, which is first proved stable."""
+        loop = system.loop()
+        if not is_stable(loop.nominal):
+            return self._failure()
+        rtol = _RTOL if system.sides.any() else _CERTAIN_RTOL
+        return self._from_stable_centre(system, loop, rtol, report)
+
+
+class LeastNorm(Goal):
+    is_upper_bound = sees_gain = True
+
+    def __init__(self, norm: Norm) -> None:
+        self.norm, self.work, self.title = norm, norm.work, f"Worst {norm.name} norm"
+
+    def watched(self, S: Array, n: int, discrete: bool) -> Array | None:
+        return self.norm.other_peaks(S, n, discrete)
+
+    def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
+        S = system_norms.stable_part(plants.S, plants.n, plants.discrete)[0]
+        values, gradients = self.norm.measured(S, plants.n, plants.discrete, watched)
+        slowness = plants.modes.slowness()
+        blind = _BLIND_SHARE * np.exp(slowness.values - plants.usual)
+        gradients = (
+            gradients / values[..., None, None] + blind[..., None, None] * slowness.gradients
         )
+        return Measured(np.log(values + TINY) + blind + np.log(plants.unit), gradients)
 
-    def slowness(self) -> Measured:
-        """The log of the sum of the time constants of all products of two modes.
-
-        It is smooth where poles meet, does not depend on coordinates, and grows without bound
-        towards the boundary.
-        """
-        own, other = self.poles[:, :, None], self.poles[:, None].conj()
-        times = -1 / (own + other + self._discrete * own * other)
-        total = times.real.sum((1, 2))[:, None]
-        weights = 2 * (times**2 * (1 + self._discrete * other)).sum(2) / total
-        return Measured(np.log(total), self._pulled(weights[:, None]))
+    def _on_stable_box(
+        self, system: System, loop: Loop, rtol: float, report: Report
+    ) -> Performance:
+        gain = gain_bracket(system, self.norm, rtol, _GAIN_WORK, report, _POLISH)
+        return Performance(gain.upper, gain.lower, gain.point)
 
 
-def other_peaks(S: Array, n: int, discrete: bool) -> Array:
-    """For each system, the frequencies of the highest local peaks on its grid."""
-    frequencies = system_norms.grid(S, n, discrete)
-    heights = np.pad(system_norms.magnitudes(S, n, discrete, frequencies), ((0, 0), (1, 1)))
-    is_peak = (heights[:, 1:-1] >= heights[:, :-2]) & (heights[:, 1:-1] >= heights[:, 2:])
-    order = np.argsort(-heights[:, 1:-1] * is_peak, kind="stable")[:, : 1 + _PEAKS]
-    return np.take_along_axis(frequencies, order, 1)
+class FastestDecay(Goal):
+    title = "Slowest decay rate"
+
+    def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
+        return plants.modes.slowest()
+
+    def _on_stable_box(
+        self, system: System, loop: Loop, rtol: float, report: Report
+    ) -> Performance:
+        return Performance(*decay_bracket(system, loop, rtol, report))
 
 
-def norm(
-    goal: Goal, S: Array, n: int, discrete: bool, poles: Poles, usual: float, watched: Array | None
-) -> Measured:
-    """The log of a norm. `usual` is a slowness to compare with, and `watched` more frequencies."""
-    S = system_norms.stable_part(S, n, discrete)[0]
-    if goal == "h2":
-        powers, gradients = system_norms.powers(S, n, discrete)
-        values = np.sqrt(powers)[:, None]
-        gradients = gradients[:, None] / (2 * values[..., None, None])
-    else:
-        where = system_norms.peaks(S, n, discrete)[1][:, None]
-        where = where if watched is None else np.hstack((where, watched))
-        values, gradients = system_norms.at_frequencies(S, n, discrete, where)
-    slowness = poles.slowness()
-    blind = _BLIND_SHARE * np.exp(slowness.values - usual)
-    gradients = gradients / values[..., None, None] + blind[..., None, None] * slowness.gradients
-    return Measured(np.log(values + TINY) + blind, gradients)
+class LargestMargin(Goal):
+    title = "Margin"
+    grows_the_box = True
+
+    def _from_stable_centre(
+        self, system: System, loop: Loop, rtol: float, report: Report
+    ) -> Performance:
+        found = bracket(loop, rtol, report)
+        return Performance(found.proof.scale, found.upper, None)
+
+
+class TimeConstants(Goal):
+    """Their sum grows without bound towards instability, so it is a barrier. It is never proved."""
+
+    def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
+        return plants.modes.slowness()

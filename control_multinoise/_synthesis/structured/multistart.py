@@ -3,23 +3,21 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain, islice
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._analysis.branch_and_bound.budget import SECOND, Budget
-from ..._analysis.worst_case_decay import Performance, performance
+from ..._analysis.branch_and_bound.refinement import Outcome, optimize_and_prove
 from ..._linalg.dense import Array, norm
 from ..._support.progress import Report
 from ...errors import BadValue
 from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
 from ..minimax.margin_ascent import Ascent
-from .goals import Goal
+from .goals import Goal, Performance, TimeConstants
 from .nominal_stabilization import scattered, stabilized
 from .scenario_objective import Neighbourhood, Tuned
 from .structures import Structure
-
-Aim = Literal["hinf", "h2", "decay", "margin"]
 
 # The work of all optimizations. Further starts are tried until this share of it is spent, or until
 # this many have ended within the last number of the best logarithm.
@@ -51,8 +49,8 @@ class Trial(NamedTuple):
 class Tuner:
     """`barrier` is the measure that pushes the margin out."""
 
-    def __init__(self, structure: Structure, aim: Aim, barrier: Goal, report: Report) -> None:
-        self.structure, self.aim, self.barrier = structure, aim, barrier
+    def __init__(self, structure: Structure, goal: Goal, barrier: Goal, report: Report) -> None:
+        self.structure, self.goal, self.barrier = structure, goal, barrier
         self.budget, self._usual = Budget(_WORK, report), np.zeros(2)
 
     def note(self, near: Neighbourhood) -> None:
@@ -90,25 +88,27 @@ class Tuner:
     def optimum(self, x: Array, first: Array) -> Trial:
         """The optimum that is reached from a stable loop."""
         if not self.structure.fixed(first).sides.any():
-            assert self.aim != "margin"
-            objective = self.objective(self.aim, first)
+            objective = self.objective(self.goal, first)
             for _ in range(_MOST_ROUNDS):
                 x, gain = objective.improved(x, origin := np.zeros((1, objective.terms)))
                 if gain < _SETTLED or self.budget.left < 0:
                     break
             return Trial(float(objective.values(x, origin)[0]), np.inf, x, first)
-        best = self._grown(x, np.inf if self.aim == "margin" else _CLEAR)
-        if self.aim == "margin":
+        best = self._grown(x, np.inf if self.goal.grows_the_box else _CLEAR)
+        if self.goal.grows_the_box:
             return Trial(-np.log(best.margin), best.margin, best.K, first)
         if best.margin <= 1:
             return Trial(np.inf, best.margin, best.K, first)
-        optimizer = Optimizer(self.objective(self.aim, first))
+        optimizer = Optimizer(self.objective(self.goal, first))
         x = optimizer.cheapest(best.K, 1.0)
         return Trial(optimizer.worst_cost(x, 1.0)[1], best.margin, x, first, optimizer)
 
     def trials(self, starts: Sequence[Array], rng: np.random.Generator) -> list[Trial]:
         """The ends of the given starts and of random ones, the best first."""
-        objective, found = Tuned(self.structure, "slowness", self.budget, starts[0]), list[Trial]()
+        objective, found = (
+            Tuned(self.structure, TimeConstants(), self.budget, starts[0]),
+            list[Trial](),
+        )
         self.note(objective.near(starts[0]))
         randoms = scattered(objective, starts[0], rng)
         # The first random start is the given one again, and is needed only if that is not stable.
@@ -130,12 +130,12 @@ class Tuner:
 
     def rank(self, x: Array, trial: Trial) -> float:
         """That of other unknowns."""
-        if self.aim == "margin":
+        if self.goal.grows_the_box:
             objective = self.objective(self.barrier, x)
             holds = objective.near(x).poles.is_stable[0]
             return -np.log(Optimizer(objective).search(x).margin) if holds else np.inf
         if trial.optimizer is None:
-            objective = self.objective(self.aim, trial.first)
+            objective = self.objective(self.goal, trial.first)
             return float(objective.values(x, np.zeros((1, objective.terms)))[0])
         holds = trial.optimizer.objective.values(x, 0 * trial.optimizer.points[:1])[0] < np.inf
         return trial.optimizer.worst_cost(x, 1.0)[1] if holds else np.inf
@@ -146,16 +146,28 @@ class Tuner:
 
     def proved(self, trial: Trial, report: Report) -> tuple[Array, Performance]:
         """An optimizer is drawn to what fools its search, so the proof may send it back."""
-        x, found = trial.x, []
-        for _ in range(_MENDS):
-            found.append((x, proof := performance(self.structure.fixed(x), self.aim, report)))
-            if (optimizer := trial.optimizer) is None or proof.point is None:
-                break
-            if proof.rank(self.aim, proof.attained) <= trial.rank + _MISSED:
-                break
-            optimizer.add(proof.point[None], x, 1.0)
-            x = optimizer.cheapest(
-                x if proof.is_stable else self._grown(trial.first, _CLEAR).K, 1.0
-            )
-            trial = trial._replace(rank=optimizer.worst_cost(x, 1.0)[1])
-        return min(found, key=lambda pair: pair[1].rank(self.aim, pair[1].proved))
+        optimizer, rank = trial.optimizer, trial.rank
+        found: list[tuple[Array, Performance]] = []
+
+        def optimize(_: None) -> Array:
+            nonlocal rank
+            if optimizer is None or not found:
+                return trial.x
+            x, last = found[-1]
+            x = optimizer.cheapest(x if last.is_stable else self._grown(trial.first, _CLEAR).K, 1.0)
+            rank = optimizer.worst_cost(x, 1.0)[1]
+            return x
+
+        def prove(x: Array) -> Outcome:
+            proof = self.goal.proved(self.structure.fixed(x), report)
+            found.append((x, proof))
+            if proof.point is None or self.goal.rank(proof.attained) <= rank + _MISSED:
+                return Outcome(proof)
+            return Outcome(None, proof.point[None])
+
+        def learn(points: Array, _: None) -> None:
+            assert optimizer is not None
+            optimizer.add(points, found[-1][0], 1.0)
+
+        optimize_and_prove(optimize, prove, None if optimizer is None else learn, tries=_MENDS)
+        return min(found, key=lambda pair: self.goal.rank(pair[1].proved))

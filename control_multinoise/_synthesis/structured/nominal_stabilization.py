@@ -8,6 +8,7 @@ import numpy as np
 from ..._analysis.branch_and_bound.budget import Budget
 from ..._linalg.dense import Array
 from ..._meansquare.stability import is_stable
+from .goals import TimeConstants
 from .scenario_objective import Tuned
 from .structures import Structure
 
@@ -33,7 +34,7 @@ def _abscissa(objective: Tuned, x: Array) -> tuple[float, float]:
 
 def stabilized(structure: Structure, x: Array, budget: Budget) -> Array | None:
     """Unknowns that make the nominal loop stable, by minimizing its slowness behind a shift."""
-    objective, stalls = Tuned(structure, "slowness", budget, x), 0
+    objective, stalls = Tuned(structure, TimeConstants(), budget, x), 0
     for _ in range(_MOST_PUSHES):
         worst, typical = _abscissa(objective, x)
         if worst < -_INSIDE * typical and is_stable(structure.fixed(x).loop().nominal):

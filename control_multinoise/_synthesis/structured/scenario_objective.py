@@ -14,8 +14,8 @@ from ..._family.smooth import SmoothFamily
 from ..._linalg.dense import TINY, Array, adjoint, norm, solved, split, whitener
 from ..._lti import system_norms
 from ..minimax.slsqp import CLIMB_STEPS, minimax
-from . import goals
-from .goals import Goal, Poles
+from .goals import Goal, Scenarios
+from .modes import Modes
 from .structures import Structure
 
 # A round of SLSQP takes at most this many iterations, and changes the loop by at most about this
@@ -28,8 +28,8 @@ _ROUNDS, _LEAST_GAIN = 4, 1e-3
 # Moves that hardly change the loop still count, as this share of their own effect.
 _RIDGE = 1e-6
 # As measured: the calls that it takes to choose coordinates and to evaluate a measure, and those
-# for each feature of the loop in each. An H-infinity norm takes this many times the work of others.
-_PLACING_CALLS, _PLACING_FEATURE_CALLS, _MEASURE_CALLS, _FEATURE_CALLS, _HINF = 3000, 200, 150, 6, 4
+# for each feature of the loop in each.
+_PLACING_CALLS, _PLACING_FEATURE_CALLS, _MEASURE_CALLS, _FEATURE_CALLS = 3000, 200, 150, 6
 # An end of a range is reached only to this share of the step, and is then taken exactly.
 _AT_END = 1e-9
 
@@ -52,7 +52,7 @@ class Neighbourhood:
         self.family, self.n, self.features = family, self.transfer.n, len(family.E.roots)
         self.discrete, self.terms = self.system.discrete, len(self.system.labels) - len(self.moves)
         self.nominal = self.family.at(np.zeros((1, self.family.terms)))
-        self.poles = Poles(self.nominal, self.n, self.discrete)
+        self.poles = Modes(self.nominal, self.n, self.discrete)
 
     def own(self, points: Array, step: Array | float = 0.0) -> Array:
         return self.transfer.own(
@@ -129,16 +129,11 @@ class Tuned:
 
     def _values(self, near: Neighbourhood, own: Array, watched: Array | None = None) -> _Values:
         n, discrete, S = near.n, near.discrete, near.family.at(own)
-        work = (3 * len(S) * cost(n) + _MEASURE_CALLS * CALL) * (
-            _HINF if self.goal == "hinf" else 1
-        )
+        work = (3 * len(S) * cost(n) + _MEASURE_CALLS * CALL) * self.goal.work
         self.budget.spend(work + _FEATURE_CALLS * near.features * CALL)
-        poles = Poles(S, n, discrete, self.shift)
-        if self.goal in ("decay", "slowness"):
-            logs, gradients = poles.slowest() if self.goal == "decay" else poles.slowness()
-        else:
-            logs, gradients = goals.norm(self.goal, S, n, discrete, poles, self._usual, watched)
-            logs = logs + np.log(near.transfer.unit)
+        poles = Modes(S, n, discrete, self.shift)
+        plants = Scenarios(S, n, discrete, poles, near.transfer.unit, self._usual)
+        logs, gradients = self.goal.measured(plants, watched)
         is_sound = poles.is_stable & np.isfinite(logs).all(1) & ~near.family.is_undefined(own)
         is_sound &= (poles.extremes() <= self.limits).all(1)
         slopes = near.family.slopes(own, np.nan_to_num(gradients, posinf=0, neginf=0))
@@ -158,10 +153,9 @@ class Tuned:
 
     def improved(self, x: Array, points: Array, reach: float = _REACH) -> tuple[Array, float]:
         """The result of one round, and by how much it has lowered the worst logarithm."""
-        near, is_norm = self.near(x), self.goal in ("hinf", "h2")
-        basis, watched = near.basis(self.shift, is_norm), None
-        if self.goal == "hinf":
-            watched = goals.other_peaks(near.family.at(near.own(points)), near.n, near.discrete)
+        near = self.near(x)
+        basis = near.basis(self.shift, self.goal.sees_gain)
+        watched = self.goal.watched(near.family.at(near.own(points)), near.n, near.discrete)
 
         def evaluate(z: Array) -> tuple[Array, Array]:
             logs, slopes = self._values(near, near.own(points, z @ basis), watched)

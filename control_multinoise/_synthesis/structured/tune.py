@@ -14,7 +14,7 @@ from ..._support.digits import rounded_down
 from ..._support.progress import Report, stage
 from ...errors import UnstabilizableError
 from .goals import Goal
-from .multistart import SAME_VALUE, Aim, Trial, Tuner
+from .multistart import SAME_VALUE, Trial, Tuner
 from .runaway import pushed_on
 from .structures import Structure
 
@@ -48,14 +48,14 @@ def _refusal(structure: Structure, trials: list[Trial], report: Report) -> Unsta
 @quiet
 def tune(
     structure: Structure,
-    aim: Aim,
+    goal: Goal,
     barrier: Goal,
     starts: Sequence[Array],
     rng: np.random.Generator,
     report: Report,
 ) -> Tuning:
     """The best that is found and proved. It is no worse than the first start, as proved."""
-    tuner, proving = Tuner(structure, aim, barrier, stage(report, 0, 0.7)), stage(report, 0.7, 1)
+    tuner, proving = Tuner(structure, goal, barrier, stage(report, 0, 0.7)), stage(report, 0.7, 1)
     trials = tuner.trials(starts, rng)
     if not (served := [each for each in trials if each.rank < np.inf]):
         raise _refusal(structure, trials, proving)
@@ -73,7 +73,7 @@ def tune(
             break
         x, proof = tuner.proved(trial, proving)
         is_stable |= proof.is_stable
-        if (rank := proof.rank(aim, proof.proved)) < lowest:
+        if (rank := goal.rank(proof.proved)) < lowest:
             best, lowest = (x, proof.proved, proof.attained), rank
     if best is None and is_stable:
         raise LinAlgError(

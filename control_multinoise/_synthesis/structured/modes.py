@@ -1,0 +1,57 @@
+"""Measures of the poles of a stack of systems, as logarithms with their gradients."""
+
+import numpy as np
+
+from ..._analysis.branch_and_bound.destabilizing_search import eigenvectors
+from ..._linalg.dense import TINY, Array, turned
+from ..._lti.system_norms import Measured
+
+# How many of the slowest poles the optimizer sees.
+_POLES = 6
+
+
+class Modes:
+    """The poles of each system, slowed down by a `shift`, with what their gradients need."""
+
+    def __init__(self, S: Array, n: int, discrete: bool, shift: float = 0.0) -> None:
+        self._shape, self._discrete = S.shape, discrete
+        poles, self._left, self._right = eigenvectors(S[:, :n, :n])
+        self._factor = np.exp(-shift) if discrete else 1.0
+        self.poles = (poles + 0j) * self._factor + (np.expm1(-shift) if discrete else -shift)
+        squares = np.maximum(2 * self.poles.real + np.abs(self.poles) ** 2, np.nextafter(-1, 0))
+        # For each step or unit of time; positive if the pole is stable.
+        self.rates = -np.log1p(squares) / 2 if discrete else -self.poles.real
+        self.is_stable = (self.rates > 0).all(1)
+
+    def _pulled(self, weights: np.ndarray) -> Array:
+        """The gradient of Re sum(weights * poles), for `weights` (system, value, pole)."""
+        found, n = np.zeros((*weights.shape[:2], *self._shape[1:])), weights.shape[-1]
+        matrices = self._right[:, None] * weights[:, :, None] @ self._left[:, None]
+        found[..., :n, :n] = self._factor * turned(matrices.real)
+        return found
+
+    def extremes(self) -> Array:
+        """For each system: the size of its fastest pole, and that over its least rate."""
+        speeds = np.abs(self.poles).max(1)
+        return np.column_stack((speeds, speeds / np.abs(self.rates).min(1)))
+
+    def slowest(self) -> Measured:
+        """Minus the logarithm of the least rates."""
+        order = np.argsort(self.rates, kind="stable")[:, :_POLES]
+        weights = (1 / (1 + self._discrete * self.poles + TINY) / self.rates)[:, None]
+        chosen = order[..., None] == np.arange(self.rates.shape[1])
+        return Measured(
+            -np.log(np.take_along_axis(self.rates, order, 1)), self._pulled(weights * chosen)
+        )
+
+    def slowness(self) -> Measured:
+        """The log of the sum of the time constants of all products of two modes.
+
+        It is smooth where poles meet, does not depend on coordinates, and grows without bound
+        towards the boundary.
+        """
+        own, other = self.poles[:, :, None], self.poles[:, None].conj()
+        times = -1 / (own + other + self._discrete * own * other)
+        total = times.real.sum((1, 2))[:, None]
+        weights = 2 * (times**2 * (1 + self._discrete * other)).sum(2) / total
+        return Measured(np.log(total), self._pulled(weights[:, None]))

@@ -1,0 +1,91 @@
+"""What margins and state-feedback designs ask of a set of plants, whatever its shape."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from .._arguments.parsing import Model
+from .._family.diagonal_blocks import growth_rates
+from .._family.loop import Loop
+from .._linalg.dense import Array, Poles
+from .._meansquare.stability import is_stable, require_stable
+from .._support.progress import Report
+from .._support.time_base import hinting_timebase
+from ..errors import UnstabilizableError, UnstableError
+
+# The keywords of a `RobustMargin`.
+MarginFields = dict[str, Any]
+
+
+class Options(NamedTuple):
+    """The keywords that say which plants are meant and what they must do, as a user gave them."""
+
+    weights: Any = None
+    bounds: Any = None
+    one_sided: Any = False
+    integral_action: Any = None
+    decay: Any = 0.0
+    time_varying: Any = False
+
+
+class Gain(NamedTuple):
+    """A state-feedback gain, its nominal cost matrix and poles, and its margin."""
+
+    K: Array
+    S: Array
+    poles: Poles
+    margin: MarginFields
+
+
+class UncertaintySet(Protocol):
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of states, with any integrators, and of inputs."""
+
+    def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
+        """The robust stability margin under ``u = -K x``."""
+
+    def design(self, weight: Array, method: str, backoff: float, report: Report) -> Gain:
+        """A gain that robustly stabilizes the set at low cost, or the largest multiple of it."""
+
+    def tradeoff(self, weight: Array, points: int, report: Report) -> list[Gain]:
+        """Gains from the plain regulator to that one, by rising cost."""
+
+
+def rate_for_unit_time(decay: float, model: Model) -> float:
+    """A decay for each step as the user gave it, without the rounding of the way there and back."""
+    return float(f"{decay / model.period:.15g}")
+
+
+def require_nominally_stable(loop: Loop, model: Model) -> None:
+    which = (
+        "closed loop A - B K"
+        if len(loop.K)
+        else "system (an open loop, unless you closed it: no gain K was given)"
+    )
+    plain = loop.without_decay
+    with hinting_timebase(plain.F, model.dt):
+        require_stable(plain.nominal, f"the nominal {which} is not stable, so it has no margin")
+    if loop.plant.decay and not is_stable(loop.nominal):
+        slowest = growth_rates(plain)(np.zeros((1, len(loop.weights))))[0]
+        rate = -(np.log1p(slowest) if loop.discrete else slowest) / model.period
+        raise UnstableError(
+            f"the nominal {which} decays at the rate {rate:.6g}, so it has no margin for "
+            f"decay={loop.plant.decay / model.period:g}"
+        )
+
+
+@contextmanager
+def explaining_refusal(decay: float, if_too_large: str = "", always: str = "") -> Iterator[None]:
+    """Say what a decay rate has to do with a refusal, and add hints."""
+    try:
+        yield
+    except UnstabilizableError as error:
+        message = str(error)
+        if decay:
+            message += f". With decay={decay:g}, a mode that is slower than that counts as unstable"
+        if error.limit:
+            message += if_too_large
+        raise UnstabilizableError(message + always, error.limit) from None
