@@ -9,7 +9,7 @@ import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
 
 from ._model.interconnection import operators, wiring
-from ._model.interconnection.operands import formula_of, require_linear
+from ._model.interconnection.operands import formula_of, members, require_linear
 
 __all__ = ["append", "feedback", "interconnect", "parallel", "series"]
 
@@ -29,6 +29,8 @@ def _ours(value: Any) -> Any:
 def _folded(operation: Callable[[Any, Any], Any], systems: Sequence[Any], names: Any) -> Any:
     if not systems:
         raise ControlArgument("give at least one system")
+    if len(systems) == 1 and isinstance(systems[0], (list, tuple)) and members(systems[0]):
+        raise ControlArgument("give the systems one by one, as in (G, C) or (*systems), not a list")
     result = reduce(operation, systems[1:], _ours(systems[0]))
     result.update_names(**names)
     return result
@@ -166,6 +168,8 @@ def interconnect(syslist: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
     >>> loop["e", "r"].at(k=3).poles()
     array([-3.+0.j])
     """
+    if isinstance(syslist, InputOutputSystem):
+        raise ControlArgument("give the systems as one list, as in mn.interconnect([G, C], ...)")
     systems = list(syslist)
     if not all(isinstance(each, InputOutputSystem) for each in systems):
         raise ControlArgument(

@@ -7,19 +7,30 @@ from html import escape
 from typing import Any
 
 import numpy as np
-from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction, config
+from control import (
+    ControlArgument,
+    ControlDimension,
+    InputOutputSystem,
+    StateSpace,
+    TransferFunction,
+    config,
+)
 
 from ._linalg.dense import Array
 from ._model import printout
-from ._model.formulas import formula, plain_realization, storage
+from ._model.formulas import arithmetic, formula, plain_realization, storage
+from ._model.formulas.coefficients import ratio_of, substituted_ratio
 from ._model.formulas.formula import Formula
+from ._model.formulas.improper import Realization
 from ._model.formulas.realization import Realizer, record_of_formula
 from ._model.interconnection import operands, operators, wiring
 from ._model.lost_uncertainty import warn_of_loss
+from ._model.sampling import substitution
 from ._model.system_base import UncertainSystem
 from ._model.uncertain_model import Uncertain, assembled
 from ._support import checks
 from ._support.time_base import agreed_timebase
+from ._support.warning import callers, caution
 from .parameters import expression_of, nominal_of
 from .statesp import MultNoiseStateSpace
 
@@ -30,7 +41,9 @@ def _read(args: tuple[Any, ...], options: dict[str, Any]) -> Formula:
     """The formula of a constructor's arguments. The time base and names go into `options`."""
     if len(args) == 1 and isinstance(args[0], Formula):
         return args[0]
-    if len(args) == 1 and isinstance(args[0], str):
+    if len(args) in (1, 2) and isinstance(args[0], str):
+        if len(args) == 2:  # As in MATLAB's tf("z", Ts).
+            options["dt"] = agreed_timebase(checks.timebase(args[1]), options.get("dt"))
         is_continuous = checks.choice(args[0], "variable", ("s", "z")) == "s"
         options["dt"] = agreed_timebase(0 if is_continuous else True, options.get("dt"))
         options.setdefault("name", args[0])
@@ -83,6 +96,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         super().__init__(*np.ones((2, *typed.shape, 1)), **kwargs)
         self._formula, self._polynomials = typed, None
         self._made_with = {*vars(self), "_made_with", "_realization", "_own_terms"}
+        self._made_with |= {"_nominal_realization", "_coefficients_hold"}
 
     # The nominal coefficients
 
@@ -102,6 +116,22 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
                 array[i, j].flags.writeable = False
         return arrays
 
+    @cached_property
+    def _nominal_realization(self) -> Realization:
+        nominal = {each: each.nominal for each in self._formula.parameters}
+        typed = formula.with_numbers(self._formula, nominal)
+        return Realizer.nominal(typed, self.dt)(typed)
+
+    @cached_property
+    def _coefficients_hold(self) -> bool:
+        """If they do not, the realization answers in their place."""
+        if not self.dt or max(map(len, self.den_array.flat)) <= 2:
+            return True
+        if not self._nominal_realization.is_proper:
+            return True
+        poles = np.linalg.eigvals(self._nominal_realization.A)
+        return plain_realization.coefficients_hold(list(self.den_array.flat), poles)
+
     def _set_array(self, place: int, array: np.ndarray) -> None:
         if hasattr(self, "_formula"):
             raise AttributeError("the coefficients follow from the formula: make a new system")
@@ -112,6 +142,12 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
     def num_array(self) -> np.ndarray:
         """The nominal numerators, as an array (output, input) of arrays."""
         warn_of_loss(self, lambda: self._terms().names)
+        if "_convert_to_statespace" in callers() and not self._coefficients_hold:
+            caution(
+                "the poles of this transfer function lie so close to z = 1 that its coefficients "
+                "cannot hold them in floating point, and python-control works from those "
+                "coefficients. Pass mn.ss(sys) in place of sys"
+            )
         return self._arrays()[0]
 
     @num_array.setter
@@ -160,11 +196,19 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         return system
 
     @property
-    def nominal(self) -> TransferFunction:
-        """The plain `control.TransferFunction`, with every Parameter at its nominal value."""
+    def nominal(self) -> TransferFunction | StateSpace:
+        """The plain `control.TransferFunction`, with every Parameter at its nominal value.
+
+        Where a short sampling period crowds the poles too closely for coefficients to hold them,
+        this, `at` and `samples` give a `control.StateSpace`.
+        """
+        if not self._coefficients_hold:
+            return MultNoiseStateSpace(self).nominal
         return self._plain(self._arrays(), (), None if self._generic_name_check() else self.name)
 
-    def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> TransferFunction:
+    def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> Any:
+        if not self._coefficients_hold:
+            return MultNoiseStateSpace(self)._plain_at(mu, values, frozen)
         record = self._terms()
         try:
             arrays = self._coefficients_at(dict(zip(record.labels, values.tolist(), strict=True)))
@@ -189,12 +233,15 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     def poles(self) -> np.ndarray:
         """The nominal poles."""
-        if not self.issiso():
-            nominal = formula.with_numbers(
-                self._formula, {each: each.nominal for each in self._formula.parameters}
-            )
-            return np.linalg.eigvals(Realizer.nominal(nominal, self.dt)(nominal).A).astype(complex)
-        return np.roots(self.den_array[0, 0]).astype(complex)
+        if self.issiso() and self._coefficients_hold:
+            return np.roots(self.den_array[0, 0]).astype(complex)
+        return np.linalg.eigvals(self._nominal_realization.A).astype(complex)
+
+    def horner(self, x: Any, warn_infinite: bool = True) -> np.ndarray:
+        """The nominal response at complex points, as in `control.TransferFunction.horner`."""
+        if self._coefficients_hold:
+            return super().horner(x, warn_infinite)
+        return self.nominal.horner(x, warn_infinite)
 
     def minreal(self, tol: float | None = None) -> MultNoiseTransferFunction:
         """As `control.TransferFunction.minreal`, if nothing is uncertain.
@@ -206,14 +253,37 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         return operators.transfer_function(operands.formula_of(self.nominal.minreal(tol)), self)
 
     def sample(self, Ts: float, method: str = "zoh", *args: Any, **kwargs: Any) -> Any:
-        """As `control.TransferFunction.sample`, with the exact dependence on every Parameter."""
+        """As `control.TransferFunction.sample`, with the exact dependence on every Parameter.
+
+        If the period is so short that coefficients cannot hold the poles, it gives state space.
+        """
+        if self.issiso() and self.dt == 0 and not self._nominal_realization.is_proper:
+            return self._substituted(Ts, method, *args, **kwargs)
         if method != "matched":
-            return MultNoiseTransferFunction(
-                MultNoiseStateSpace(self).sample(Ts, method, *args, **kwargs)
-            )
+            sampled = MultNoiseStateSpace(self).sample(Ts, method, *args, **kwargs)
+            result = MultNoiseTransferFunction(sampled)
+            return result if result._coefficients_hold else sampled
         if self._has_terms:
             raise checks.BadValue('method="matched" cannot carry Parameters: use "zoh"')
         return MultNoiseTransferFunction(self.nominal.sample(Ts, method, *args, **kwargs))
+
+    def _substituted(
+        self, Ts: float, method: str, alpha: Any = None, prewarp_frequency: Any = None, **names: Any
+    ) -> MultNoiseTransferFunction:
+        """An improper system, such as an ideal PID, under a method that replaces s."""
+        period = checks.number(Ts, "Ts")
+        step, alpha = substitution(period, method, alpha, prewarp_frequency)
+        if not alpha or any(each.data.terms for each in self._formula.systems):
+            raise checks.BadValue(
+                'an improper transfer function can be sampled only with method="tustin" or '
+                '"backward_diff". For other methods, give each derivative a filter, as in '
+                "kd * s / (tau * s + 1)"
+            )
+        ratio = ratio_of(self._formula, Realizer.nominal(self._formula, 0))
+        top, bottom = substituted_ratio(ratio, (1.0, -1.0), (alpha * step, (1 - alpha) * step))
+        names = wiring.ports(self) | {"name": names.get("name")}
+        typed = arithmetic.fraction(formula.polynomial(top), formula.polynomial(bottom))
+        return MultNoiseTransferFunction(typed, dt=period, frozen=self._frozen, **names)
 
     # Copies and printouts
 

@@ -51,13 +51,20 @@ def _impulse(S: Matrix, n: int, step: float) -> Matrix:
     return joined([[A, A @ B * step], [C, C @ B * step]])
 
 
+def substitution(period: float, method: str, alpha: Any, prewarp: Any) -> tuple[float, Any]:
+    """h and alpha of ``s = (z - 1) / (h (alpha z + 1 - alpha))``. For a hold, alpha is None."""
+    alpha = alpha if method == "gbt" else _ALPHAS.get(method)
+    if prewarp is not None and alpha == 0.5:
+        return 2 * np.tan(prewarp * period / 2) / prewarp, alpha
+    if prewarp is not None:
+        warn("prewarp_frequency ignored: incompatible conversion", stacklevel=4)
+    return period, alpha
+
+
 def sampled(record: Uncertain, period: float, method: str, alpha: Any, prewarp: Any) -> Uncertain:
     """The sampled system. Each variance is that of the noise's mean over a period."""
-    n, step, share = record.n, period, alpha if method == "gbt" else _ALPHAS.get(method)
-    if prewarp is not None and share == 0.5:
-        step = 2 * np.tan(prewarp * period / 2) / prewarp
-    elif prewarp is not None:
-        warn("prewarp_frequency ignored: incompatible conversion", stacklevel=3)
+    n = record.n
+    step, share = substitution(period, method, alpha, prewarp)
     # SciPy checks the method, and gives the very nominal system that python-control would.
     A, B, C, D, _ = cont2discrete(record.matrices(), step, method, alpha)
     nominal = np.block([[A, B], [C, D]])

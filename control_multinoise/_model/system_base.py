@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from control import InputOutputSystem
+from control import ControlArgument, InputOutputSystem
 from numpy.typing import ArrayLike
 
 from .._linalg.dense import Array
@@ -18,6 +19,12 @@ from .uncertain_model import Uncertain
 
 # Each sample is a system of its own, which takes a third of a millisecond and some memory.
 _MOST_SAMPLES = 10**5
+
+
+def _merged(by_name: Any, values: dict[str, float]) -> dict[str, float]:
+    if by_name is not None and not isinstance(by_name, Mapping):
+        raise ControlArgument('give each value with its name, as in k=2 or {"k": 2}')
+    return {**(by_name or {}), **values}
 
 
 class UncertainSystem:
@@ -54,11 +61,11 @@ class UncertainSystem:
         mu = checks.per_term(mu, "mu", record.names)
         return self._plain_at(mu, record.centres + mu)
 
-    def at(self, /, **values: float) -> Any:
+    def at(self, by_name: Mapping[str, float] | None = None, /, **values: float) -> Any:
         """One plant: the plain system with these values, and the nominal ones of the rest.
 
-        To keep the other Parameters uncertain, use `fix`. A proof about a plant in which this has
-        frozen some gets a `ModelWarning`.
+        The values are keywords, or one dict. To keep the other Parameters uncertain, use `fix`. A
+        proof about a plant in which this has frozen some gets a `ModelWarning`.
 
         Examples
         --------
@@ -67,12 +74,13 @@ class UncertainSystem:
         array([-5.,  0.])
         """
         record = self._terms()
+        values = _merged(by_name, values)
         given = checks.per_term(values, "at", record.names)
         given = np.where([name in values for name in record.names], given, record.centres)
         frozen = tuple(name for name in record.uncertain_names if name not in values)
         return self._plain_at(given - record.centres, given, frozen)
 
-    def fix(self, /, **values: float) -> Any:
+    def fix(self, by_name: Mapping[str, float] | None = None, /, **values: float) -> Any:
         """The system with these Parameters as numbers, and the rest still uncertain.
 
         Examples
@@ -83,6 +91,7 @@ class UncertainSystem:
         (['k'], False)
         """
         record = self._terms()
+        values = _merged(by_name, values)
         given = checks.per_term(values, "fix", record.names)
         triples = zip(record.names, record.labels, given.tolist(), strict=True)
         return self._with_numbers({label: x for name, label, x in triples if name in values})

@@ -60,14 +60,13 @@ def rate_for_unit_time(decay: float, model: Model) -> float:
 
 
 def require_nominally_stable(loop: Loop, model: Model) -> None:
-    which = (
-        "closed loop A - B K"
-        if len(loop.K)
-        else "system (an open loop, unless you closed it: no gain K was given)"
-    )
+    which = "closed loop A - B K" if len(loop.K) else "system"
+    advice = "" if len(loop.K) else " (if it is an open loop, close it or give a gain K)"
     plain = loop.without_decay
     with hinting_timebase(plain.F, model.dt):
-        require_stable(plain.nominal, f"the nominal {which} is not stable, so it has no margin")
+        require_stable(
+            plain.nominal, f"the nominal {which} is not stable, so it has no margin{advice}"
+        )
     if loop.plant.decay and not is_stable(loop.nominal):
         slowest = growth_rates(plain)(np.zeros((1, len(loop.weights))))[0]
         rate = -(np.log1p(slowest) if loop.discrete else slowest) / model.period

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import control as ct
 import diagrams
@@ -31,7 +32,6 @@ def assert_poles(sys, polynomial, **values):
         )
 
 
-@pytest.mark.filterwarnings("ignore:this loop holds a product such as S")
 @pytest.mark.parametrize("dt", [0, 0.1])
 @pytest.mark.parametrize(("leaf", "depth"), [(diagrams.Block, 2), (diagrams.Matrix, 0)])
 @settings(max_examples=15)
@@ -40,6 +40,7 @@ def test_random_diagrams_in_several_spellings(leaf, depth, dt, seed):
     rng = np.random.default_rng(seed)
     diagram, values = diagrams.Diagram(rng, dt, leaf, depth), diagrams.point(rng)
     expected = diagram.numbers(values)
+    warnings.filterwarnings("ignore", "this loop holds a product such as S")
     for _ in range(3):
         try:
             spelled = diagram.spelled(rng)
@@ -382,3 +383,127 @@ def test_feedback_takes_names_and_spreads_a_number():
     assert loop.name == "loop"
     assert_allclose(loop.at(k=2).A, -3 * np.eye(2))
     assert_allclose((mn.ss(sys) * np.diag([K, TAU])).at(k=2, tau=3).B, np.diag([2, 3]))
+
+
+BLOCKS = ["k / (tau * s + 1)", "1 / (s - k)", "3 + 1 / s", "k * (1 + 2 / s + s / 2)", "k", "s + k"]
+FORMS = ["({} * {})", "({} + {})", "({} - 2 * {})", "({} / {})", "feedback({}, {})"]
+FORMS += ["({0} / (1 + {0} * {1}))", "({0} * {1} / ({0} + {1}))"]
+
+
+def formula_text(rng, depth):
+    if not depth:
+        return diagrams.choice(rng, ["G", "C", "H", "s", "2"])
+    return diagrams.choice(rng, FORMS).format(*(formula_text(rng, depth - 1) for _ in range(2)))
+
+
+@settings(max_examples=60)
+@given(SEEDS)
+def test_any_formula_has_the_value_that_was_typed(seed):
+    """With improper parts, and with gains and polynomials as blocks of a loop."""
+    rng = np.random.default_rng(seed)
+    texts = dict(zip("GCH", rng.choice(BLOCKS, 3, replace=False), strict=True))
+    text = f"{formula_text(rng, 2)} * k * tau / (s + 7) ** 6"
+    warnings.filterwarnings("ignore", "this loop holds a product such as S")
+
+    def value(**names):
+        return eval(text, names | {key: eval(each, names) for key, each in texts.items()})
+
+    try:
+        expected = value(s=POINT, k=1.2, tau=0.011, feedback=lambda a, b: a / (1 + a * b))
+        typed = value(s=s, k=K, tau=TAU, feedback=mn.feedback)
+        realized = mn.ss(typed)
+    except (ZeroDivisionError, ValueError) as error:
+        assert any(word in str(error) for word in ("zero", "singular"))
+        return
+    for each in (typed, realized) if typed.parameters else ():
+        assert_allclose(each.at(k=1.2, tau=0.011)(POINT), expected, rtol=1e-6, atol=1e-14)
+
+
+def test_a_gain_with_a_derivative_in_its_return_path():
+    """An amplifier of gain 10 within 20%, so that 1.5 around it is never stable."""
+    amplifier = mn.feedback(P("gain", 10, percent=20), 0.05 * s)
+    assert mn.worst_case_gain(amplifier).lower == pytest.approx(12)
+    with pytest.raises(mn.UnstableError):
+        mn.robust_margin(mn.feedback(amplifier / (s + 1) ** 2, 1.5))
+
+
+def test_a_model_that_was_fixed_from_the_plant_is_another_block():
+    """A Smith predictor cannot stabilize an unstable plant."""
+    plant, lag = K / (s - 1), mn.tf(*ct.pade(0.1, 1))
+    model = plant.fix(k=1)
+    for loop in (mn.feedback(4, model + (plant - model) * lag), 4 / (1 + 4 * model) * plant):
+        with pytest.raises(mn.UnstableError):
+            mn.robust_margin(loop)
+
+
+def test_a_stable_smith_predictor_and_a_model_error_get_no_warning():
+    plant, control, lag = K / (s + 1), 3 + 1 / s, mn.tf(*ct.pade(1, 2))
+    predictor = control / (1 + control / (s + 1) * (1 - lag))
+    assert mn.robust_margin(mn.feedback(predictor * plant * lag, 1)).scale > 0
+    assert mn.worst_case_gain((plant - 1 / (s + 1)) * lag).lower == pytest.approx(0.5)
+
+
+@VARIABLES
+@pytest.mark.parametrize(
+    "text", ["F * C * G / (1 + C * G)", "(F + C) * G / (1 + C * G)", "F * C / (1 + C * G)"]
+)
+def test_a_controller_is_found_again_in_a_plain_product(s, text):
+    blocks = {"G": mn.tf(K, [1, 1]), "C": 3 + 1 / s, "F": 1 / (s + 5)}
+    assert_poles(eval(text, blocks), np.polymul([1, 5], [1, 4, 1]), k=1)
+
+
+def test_blocks_in_a_row_or_a_column_stand_once_too():
+    plant, control = K / (s - 1), 3 + 1 / s
+    S = 1 / (1 + control * plant)
+    gang_of_four = mn.tf([[1], [control]]) * S * mn.tf([[1, plant]])
+    for each in (mn.tf([[1], [control]]) * S, mn.tf([[1, plant]]) / (1 + control * plant)):
+        assert_poles(mn.ss(each), [1, 2, 1], k=1)
+    G, C = plant(POINT), control(POINT)
+    assert_allclose(mn.ss(gang_of_four)(POINT), np.outer([1, C], [1, G]) / (1 + C * G))
+    assert_poles(mn.ss(gang_of_four), [1, 2, 1], k=1)
+
+
+def test_rate_feedback_and_a_ladder_of_impedances():
+    assert_poles(K / s**2 / (1 + K * 0.5 / s + K / s**2), [1, 0.6, 1.2], k=1.2)
+    capacitor = impedance = 1 / (K * s)
+    for _ in range(2):
+        rest = 1 + impedance
+        impedance = capacitor * rest / (capacitor + rest)
+    assert_poles(impedance / (1 + impedance), [8, 20, 12, 1], k=2)
+
+
+def test_a_fast_digital_loop_keeps_its_poles():
+    """At 1 kHz no polynomial in z can hold them."""
+    z, period = mn.tf("z", 1e-3), 1e-3
+    lags = [(1 - pole) / (z - pole) for pole in np.exp(-period * np.array([1, 1.1, 1.2, 2]))]
+    control = 1 + 0.3 * period * z / (z - 1)
+    typed = mn.feedback(control * K * mn.series(*lags), 1)
+    sampled = mn.feedback(control * ct.c2d(2 * K / (s + 1) ** 3 / (s + 2), period), 1)
+    for loop in (typed, sampled):
+        assert loop.dcgain() == pytest.approx(1)
+        assert all(abs(each.poles()).max() < 1 for each in [loop, *loop.samples(5, rng=0)])
+    with pytest.warns(mn.ModelWarning, match=r"close to z = 1.*mn\.ss\(sys\)"):
+        ct.step_response(typed, 0.01)
+    for loop in (mn.ss(typed), sampled):
+        assert ct.step_response(loop, 40).outputs[-1] == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("method", "alpha"), [("tustin", 0.5), ("backward_diff", 1)])
+def test_an_ideal_pid_is_sampled_by_substitution(method, alpha):
+    x = (POINT - 1) / (0.1 * (alpha * POINT + 1 - alpha))
+    sampled = ct.c2d(K + 2 / s + TAU * s, 0.1, method)
+    assert sampled.at({"k": 1.2}, tau=0.011)(POINT) == pytest.approx(1.2 + 2 / x + 0.011 * x)
+    with pytest.raises(ValueError, match="tustin"):
+        ct.c2d(K + TAU * s, 0.1)
+
+
+def test_slips_of_typing():
+    G = K / (s + 1)
+    with pytest.warns(mn.ModelWarning, match=r"every entry.*np\.eye"):
+        1 - mn.append(G, G)
+    with pytest.raises(ValueError, match=r"ct\.c2d$"):
+        mn.tf("z") * G
+    with pytest.raises(TypeError, match="one by one"):
+        mn.series([G, G])
+    with pytest.raises(TypeError, match="one list"):
+        mn.interconnect(G, G)

@@ -19,9 +19,11 @@ from .formula import (
     diagonal,
     factors_of,
     gains,
+    is_by_entries,
     is_zero,
     minimal,
     new_origin,
+    origins_in,
     plus,
     polynomial,
     sealed,
@@ -35,10 +37,10 @@ _DEEP_SUM = 16
 
 
 def blocks_in(formula: Formula) -> Iterator[Formula]:
-    """The factors of a formula, and those of the sums among them."""
+    """The factors of a formula, and those of the sums and the matrices among them."""
     for factor in factors_of(formula)[1]:
         yield factor
-        if factor.op == "sum":
+        if factor.op == "sum" or is_by_entries(factor):
             for term in factor.args:
                 yield from blocks_in(term)
 
@@ -48,11 +50,15 @@ def is_loop(formula: Formula) -> bool:
     return formula.op == "quotient" and formula.args[1].op == "sum" and formula.args[1].has_states
 
 
-def _adopted(factor: Formula, blocks: Sequence[Formula]) -> Formula:
-    """The factor, with each block that was typed once more replaced by its twin among `blocks`."""
+def _adopted(factor: Formula, blocks: list[Formula]) -> Formula:
+    """The factor, with each block that was typed once more replaced by its twin among `blocks`.
+
+    That twin goes to the end of the list, so that the two integrators of 1 / s**2 get two twins.
+    """
     if any(factor.identity == each.identity for each in blocks):
         return factor
     if twin := next((each for each in blocks if each.value == factor.value), None):
+        blocks.sort(key=lambda each: each.identity == twin.identity)
         return twin
     if factor.op in ("sum", "product"):
         return factor.with_args([_adopted(arg, blocks) for arg in factor.args])
@@ -83,13 +89,14 @@ def _bound(loop: Formula, factors: list[Formula], side: int, is_division: bool) 
     taken = [found[place] for place in sorted(found)]
     is_late = not is_division or any(found[place] is not factors[place] for place in found)
     is_late &= not any(each.is_uncertain for each in taken)
+    late = {origin for each in taken for origin in origins_in(each) if is_late}
     factors[:] = [each for place, each in enumerate(factors) if place not in found]
     ends = list(loop.args)
     own = 0 if commutes else side
     gain, old = factors_of(ends[own])
     ends[own] = chain(gain, taken + old if side == 0 else old + taken)
     shape = ends[0].shape[0], ends[2].shape[1]
-    return Formula("quotient", ends, loop.data or is_late, shape, loop.origin)
+    return Formula("quotient", ends, tuple(sorted({*loop.data, *late})), shape, loop.origin)
 
 
 def _broadcast(left: Formula, right: Formula) -> tuple[Formula, Formula]:
@@ -122,7 +129,7 @@ def product(left: Formula, right: Formula, *, is_division: bool = False) -> Form
             first[place] = _bound(factor, second, 2, False)
     factors, shape = first + second, (left.shape[0], right.shape[1])
     if shape == (1, 1) and not all(each.is_scalar for each in factors):
-        factors = [Formula("sum", [chain(1.0, factors)], False, shape)]  # So that it commutes.
+        factors = [Formula("sum", [chain(1.0, factors)], None, shape)]  # So that it commutes.
     return tidied(Formula("product", factors, first_gain * second_gain, shape))
 
 
@@ -174,8 +181,7 @@ def total(left: Formula, right: Formula) -> Formula:
         return polynomial(
             plus([reduce(times, (x.data for x in each), (gain,)) for gain, each in terms])
         )
-    is_broadcast = left.is_scalar != right.is_scalar
-    if is_broadcast:
+    if left.is_scalar != right.is_scalar:
         ones = gains(np.ones(max(left.shape, right.shape)))
         left, right = (product(ones, each) if each.is_scalar else each for each in (left, right))
     if left.shape != right.shape:
@@ -183,7 +189,7 @@ def total(left: Formula, right: Formula) -> Formula:
             f"the systems cannot be added: their shapes are {left.shape} and {right.shape}"
         )
     parts = left.args if left.op == "sum" and left.depth > _DEEP_SUM else [left]
-    return tidied(Formula("sum", [*parts, right], is_broadcast, left.shape))
+    return tidied(Formula("sum", [*parts, right], None, left.shape))
 
 
 def _integrators(formula: Formula) -> list[Formula] | None:
@@ -219,7 +225,7 @@ def negated(formula: Formula) -> Formula:
 
 def _quotient(divisor: Formula, origin: str | None) -> Formula:
     one = unit(divisor.shape[0])
-    return Formula("quotient", [one, divisor, one], False, divisor.shape, origin or new_origin())
+    return Formula("quotient", [one, divisor, one], (), divisor.shape, origin or new_origin())
 
 
 def inverse(formula: Formula, origin: str | None = None) -> Formula:
@@ -270,8 +276,8 @@ def feedback(forward: Formula, backward: Formula, sign: float) -> Formula:
         )
     forward, one = sealed(forward), unit(forward.shape[1])
     around = chain(-float(sign), [sealed(backward), forward])
-    divisor = tidied(Formula("sum", [one, tidied(around)], False, one.shape))
-    return sealed(Formula("quotient", [forward, divisor, one], False, forward.shape, new_origin()))
+    divisor = tidied(Formula("sum", [one, tidied(around)], None, one.shape))
+    return sealed(Formula("quotient", [forward, divisor, one], (), forward.shape, new_origin()))
 
 
 def wired(parts: Sequence[Formula], *wires: np.ndarray) -> Formula:
@@ -279,4 +285,4 @@ def wired(parts: Sequence[Formula], *wires: np.ndarray) -> Formula:
     blocks, (inner, entry, leaving, direct) = diagonal([*map(sealed, parts)]), map(gains, wires)
     divisor = total(unit(blocks.shape[1]), negated(product(inner, blocks)))
     ends = [product(leaving, blocks), divisor, entry]
-    return sealed(total(Formula("quotient", ends, False, direct.shape, new_origin()), direct))
+    return sealed(total(Formula("quotient", ends, (), direct.shape, new_origin()), direct))

@@ -72,6 +72,21 @@ def ratio_of(formula: Formula, realized: Callable[[Formula], Realization]) -> Ra
     return Ratio(parts[0].numerator, ((formula.identity, parts[0].denominator),))
 
 
+def substituted_ratio(
+    ratio: Ratio, above: Coefficients, below: Coefficients
+) -> tuple[Coefficients, Coefficients]:
+    """The numerator and the denominator after s has been replaced by above / below."""
+    degree = max(len(ratio.numerator), len(ratio.denominator)) - 1
+
+    def substituted(coefficients: Coefficients) -> Coefficients:
+        by_power = enumerate(coefficients[::-1])
+        return plus(
+            [reduce(times, [above] * k + [below] * (degree - k), (x,)) for k, x in by_power]
+        )
+
+    return substituted(ratio.numerator), substituted(ratio.denominator)
+
+
 def connected_states(system: Realization, links: Callable[..., np.ndarray]) -> np.ndarray:
     """The states on a path from an input to an output. `links` gives a matrix's pattern."""
     A, B, C = map(links, system[:3])

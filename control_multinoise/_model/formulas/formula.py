@@ -5,8 +5,8 @@
 | polynomial | a polynomial in s | its coefficients, highest power first |
 | system | a state-space system, or a matrix of gains | its record |
 | product | data * args[0] * args[1] * ... | a number |
-| sum | args[0] + args[1] + ... | whether a number was added to every entry of a matrix |
-| quotient | args[0] * inv(args[1]) * args[2] | whether a factor was bound late |
+| sum | args[0] + args[1] + ... | |
+| quotient | args[0] * inv(args[1]) * args[2] | the origins of the factors that were bound late |
 | matrix | a block matrix, row by row | the number of columns of blocks |
 | entries | some rows and columns of args[0] | those rows and columns |
 | sealed | args[0], as one block that shares no states with others | |
@@ -145,6 +145,10 @@ class Formula:
         if all(new is old for new, old in zip(args, self.args, strict=True)):
             return self
         return Formula(self.op, args, self.data, self.shape, self.origin)
+
+
+def origins_in(formula: Formula) -> set[str]:
+    return {part.origin for part in formula.parts() if part.origin}
 
 
 def chain(gain: float, factors: Sequence[Formula], shape: tuple[int, int] = (1, 1)) -> Formula:
@@ -306,14 +310,21 @@ def tidied(formula: Formula) -> Formula:
         return chain(gain, factors, formula.shape)
     if formula.op == "sum" and any(map(is_zero, formula.args)):
         terms = [arg for arg in formula.args if not is_zero(arg)] or formula.args[:1]
-        return terms[0] if len(terms) == 1 else Formula("sum", terms, formula.data, formula.shape)
+        return terms[0] if len(terms) == 1 else Formula("sum", terms, None, formula.shape)
     return formula
 
 
 def with_numbers(formula: Formula, values: Mapping[Any, float]) -> Formula:
-    """The formula with numbers for some Parameters. A NoiseTerm's key is its place among all."""
+    """The formula with numbers for some Parameters. A NoiseTerm's key is its place among all.
+
+    Its blocks are new ones: a controller's model that was made from a plant is not that plant.
+    """
     counts = [each.data.own for each in formula.systems]
     starts = dict(zip((x.origin for x in formula.systems), np.cumsum([0, *counts]), strict=False))
+    salt = _digest(sorted((str(key), x) for key, x in values.items()))
+
+    def renewed(origin: str | None) -> str | None:
+        return origin and _digest(origin, salt).hex()
 
     def rule(part: Formula) -> Formula:
         if part.op == "polynomial" and any(each in values for each in part.parameters):
@@ -323,12 +334,15 @@ def with_numbers(formula: Formula, values: Mapping[Any, float]) -> Formula:
             keys = [*range(start, start + record.own), *record.parameters]
             pairs = zip(record.labels, keys, strict=True)
             if own := {label: values[key] for label, key in pairs if key in values}:
-                return system(with_values(record, own), _digest(part.origin, own).hex())
+                return system(with_values(record, own), renewed(part.origin))
         if part.op == "quotient" and is_zero(part.args[1]):
             raise BadValue("the model is not defined at these values: a divisor is zero")
+        if part.origin:
+            data = tuple(map(renewed, part.data)) if part.op == "quotient" else part.data
+            return Formula(part.op, part.args, data, part.shape, renewed(part.origin))
         return tidied(part)
 
-    return rebuilt(formula, rule)
+    return rebuilt(formula, rule) if values else formula
 
 
 def times(left: Coefficients, right: Coefficients) -> Coefficients:

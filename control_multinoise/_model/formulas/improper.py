@@ -22,6 +22,8 @@ from ..._support.warning import caution
 # A derivative that counts only this many times above the fastest pole is what rounding has left
 # of a zero. It would close to a pole of either sign.
 _ONLY_ROUNDING = 1e12
+# A response is checked at this point, which is no pole of any usual system, and to this error.
+_PROBE, _SPOILED = 0.43 + 1.31j, 1e-6
 
 # Matrices by rising power of s.
 Polynomial = list[Any]
@@ -149,6 +151,26 @@ def _require_real_derivative(system: Realization, pivot: Polynomial) -> None:
         )
 
 
+def _response(system: Realization, point: complex) -> np.ndarray:
+    """The nominal one."""
+    A, B, C, *D = (lifted(M).nominal for M in (*system[:3], *system.D))
+    direct = sum(each * point**power for power, each in enumerate(D))
+    return C @ np.linalg.solve(point * np.eye(len(A)) - A, B) + direct
+
+
+def _closed_one_by_one(system: Realization, count: int) -> Realization:
+    """A later pivot may be only what rounding has left of a zero, so the result is checked."""
+    result = system
+    for _ in range(count):
+        result = closed(result, 1)
+    M = _response(system, _PROBE)
+    inner = np.linalg.solve(M[-count:, -count:], M[-count:, :-count])
+    true = M[:-count, :-count] - M[:-count, -count:] @ inner
+    if np.abs(_response(result, _PROBE) - true).max() > _SPOILED * np.abs(true).max():
+        raise LinAlgError("a pivot is rounding")
+    return result
+
+
 def closed(system: Realization, count: int) -> Realization:
     """The system with its last `count` inputs chosen to keep as many last outputs at zero.
 
@@ -157,9 +179,7 @@ def closed(system: Realization, count: int) -> Realization:
     rows, columns = (size - count for size in system.shape)
     pivot = _trimmed([D[rows:, columns:] for D in system.D])
     if len(pivot) > 1 and count > 1:
-        for _ in range(count):
-            system = closed(system, 1)
-        return system
+        return _closed_one_by_one(system, count)
     if len(pivot) > 1:  # The highest derivative of that input takes its place.
         _require_real_derivative(system, pivot)
         system = series(system, appended([identity(columns), _integrators(len(pivot) - 1)]))

@@ -11,7 +11,7 @@ import numpy as np
 from control import ControlMIMONotImplemented, TransferFunction, ss
 
 from ..._linalg.delta_operator import growth
-from ..._linalg.dense import TINY, Array, quiet
+from ..._linalg.dense import EPS, TINY, Array, quiet
 from ..._support.warning import caution
 
 # A realization whose response is this near the true one is accurate. Another one takes its place
@@ -25,6 +25,10 @@ _RAY = np.exp(1.3j)
 _AT_ORIGIN = 1e-12
 # A pole that is this near the boundary, beside the fastest one, is on it.
 _ON_THE_BOUNDARY = 1e-7
+# A discrete-time pole this near 1 is an integrator's: rounding moves a double one about as far.
+_AT_ONE = 1e-7
+# Coefficients whose rounding can change the response by this fraction do not hold the system.
+_TOO_COARSE = 1e-4
 
 
 def probes(roots: np.ndarray, discrete: bool) -> np.ndarray:
@@ -36,12 +40,28 @@ def probes(roots: np.ndarray, discrete: bool) -> np.ndarray:
 
 
 @quiet
-def response_error(matrices: Sequence[Array], points: np.ndarray, true: np.ndarray) -> float:
-    """The largest relative error of a realization. `true` is an array (point, output, input)."""
+def response_error(
+    matrices: Sequence[Array], points: np.ndarray, true: np.ndarray, floor: Any = 0.0
+) -> float:
+    """The largest error of a realization, relative to the response or to a `floor` under it.
+
+    `true` is an array (point, output, input).
+    """
     A, B, C, D = matrices
     found = C @ np.linalg.solve(points[:, None, None] * np.eye(len(A)) - A, B + 0j) + D
-    errors = np.abs(found - true).max((1, 2)) / (np.abs(true).max((1, 2)) + TINY)
+    errors = np.abs(found - true).max((1, 2)) / (np.abs(true).max((1, 2)) + floor + TINY)
     return float(np.nan_to_num(errors, nan=np.inf).max())
+
+
+@quiet
+def coefficients_hold(denominators: Sequence[Array], poles: np.ndarray) -> bool:
+    """Whether polynomials in z can hold these poles, which a short sampling period crowds at 1."""
+    points = probes(poles[np.abs(poles - 1) > _AT_ONE], True)
+    for each in denominators:
+        rounding = EPS * np.polyval(np.abs(each), np.abs(points))
+        if np.any(rounding > _TOO_COARSE * np.abs(np.polyval(each, points))):
+            return False
+    return True
 
 
 def doubt_accuracy(error: float) -> None:
@@ -50,8 +70,8 @@ def doubt_accuracy(error: float) -> None:
         caution(
             f"the state-space form of this transfer function is off by about {100 * error:.2g}% at "
             "some frequencies, since its coefficients cancel to more digits than floating point "
-            "has. Keep the whole loop a transfer function, as in mn.tf(G) * C, so that slow zeros "
-            "can be paired with the plant's poles"
+            "has. Multiply it by the plant while both are transfer functions, as in mn.tf(G) * C, "
+            "and convert only the whole loop to state space"
         )
 
 

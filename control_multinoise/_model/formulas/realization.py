@@ -16,9 +16,22 @@ from ...errors import BadValue
 from ..uncertain_model import Uncertain, assembled, require_defined
 from . import arithmetic, plain_realization
 from .coefficients import connected_states, entry_of, ratio_of
-from .formula import Formula, chain, factors_of, is_by_entries, polynomial, rows_of
+from .formula import (
+    Formula,
+    chain,
+    factors_of,
+    is_by_entries,
+    origins_in,
+    polynomial,
+    rows_of,
+    tidied,
+    unit,
+)
 from .improper import Realization, closed, identity, series
 from .signal_flow import Graph
+
+# A response that is this much smaller than the terms of its sum is what is left of a difference.
+_CANCELLED = 1e-7
 
 
 def _nominal(system: Realization) -> list[Array]:
@@ -33,15 +46,38 @@ def _degree(formula: Formula) -> int:
     return sum(degrees) if formula.op == "product" else max(degrees)
 
 
-def _as_a_loop(divisor: Formula) -> Formula | None:
+def _as_a_loop(quotient: Formula) -> Formula | None:
     """1 / (p q + r) as the loop of r around 1 / (p q), in which each factor stands once."""
-    if divisor.op != "sum" or not divisor.is_polynomial:
+    left, divisor, right = quotient.args
+    is_bare = left.value == right.value == unit().value
+    if not (is_bare and divisor.op == "sum" and divisor.is_polynomial):
         return None
     *rest, top = sorted(divisor.args, key=_degree)
     if not rest or _degree(rest[-1]) == _degree(top):
         return None
-    backward = Formula("sum", rest, False, (1, 1))
+    backward = Formula("sum", rest, None, (1, 1))
     return arithmetic.feedback(arithmetic.inverse(top), backward, -1)
+
+
+def _in_parallel(quotient: Formula) -> Formula | None:
+    """x y / (x + y) as 1 / (1 / x + 1 / y), in which each impedance stands once."""
+    left, divisor, right = quotient.args
+    if divisor.op != "sum" or len(divisor.args) != 2 or quotient.systems:
+        return None
+    gain, rest = factors_of(tidied(chain(1.0, [left, right])))
+    if not all(each.is_scalar for each in (quotient, *rest)):
+        return None
+    for term in divisor.args:
+        if not term.has_states:
+            return None
+        for factor in factors_of(term)[1]:
+            twin = next((each for each in rest if each.identity == factor.identity), None)
+            if twin is None and factor.has_states:
+                return None
+            rest.remove(twin) if twin else rest.append(arithmetic.inverse(factor))
+        gain /= factors_of(term)[0]
+    admittance = Formula("sum", list(map(arithmetic.inverse, divisor.args)), None, (1, 1))
+    return chain(gain, [*rest, arithmetic.inverse(admittance)])
 
 
 class Realizer:
@@ -75,7 +111,9 @@ class Realizer:
                 entries = (np.array([[x]], object) for x in formula.data[::-1])
                 return Realization.of_polynomial(list(map(of_entries, entries)))
             case "system":
-                A, B, C, D = split(self._matrices[formula.origin or formula.value], formula.data.n)
+                # A graph makes matrices of its own, which are certain.
+                M = self._matrices.get(formula.origin or formula.value, formula.data.nominal)
+                A, B, C, D = split(M, formula.data.n)
                 return Realization(A, B, C, [D])
             case "product":
                 return self._product(formula.data, formula.args, formula.shape)
@@ -121,11 +159,16 @@ class Realizer:
         roots = [np.linalg.eigvals(A) for A, *_ in nominal]
         roots += [np.roots(np.ravel(D[::-1])) for _, _, _, *D in nominal]
         points = plain_realization.probes(np.concatenate(roots), self._discrete)
-        s, true = points[:, None, None], np.ones((len(points), 1, 1))
+        s = points[:, None, None]
+        true = size = np.ones((len(points), 1, 1))
         for A, B, C, *D in nominal:
             states = np.linalg.solve(s * np.eye(len(A)) - A, B + 0j)
-            true = true * (C @ states + np.polyval(np.ravel(D[::-1]), s))
-        return plain_realization.response_error(_nominal(total), points, true)
+            direct = np.polyval(np.ravel(D[::-1]), s)
+            true = true * (C @ states + direct)
+            size = size * (np.abs(C) @ np.abs(states) + np.abs(direct))
+        # A factor such as G - G.nominal is zero, and has no relative error.
+        floor = _CANCELLED * size.ravel()
+        return plain_realization.response_error(_nominal(total), points, true, floor)
 
     def _product(
         self, gain: float, factors: Sequence[Formula], shape: tuple[int, int]
@@ -173,9 +216,9 @@ class Realizer:
         return total.between(np.vstack([taps[k] for k in outputs]), np.eye(total.shape[1]))
 
     def _quotient(self, formula: Formula) -> Realization:
+        if simpler := _as_a_loop(formula) or _in_parallel(formula):
+            return self(simpler)
         left, divisor, right = formula.args
-        if loop := _as_a_loop(divisor):
-            return self(loop)
         terms = divisor.args if divisor.op == "sum" else [divisor]
         none = chain(0.0, (), formula.shape)
         system = self._graph([[[none], [left]], [[arithmetic.negated(right)], terms]])
@@ -188,7 +231,8 @@ class Realizer:
                 raise BadValue(
                     "the divisor has no inverse in state space, since its gain at infinite "
                     "frequency is singular at the nominal values. If it is 1 + L, the loop is not "
-                    "well posed; for several inputs and outputs, write np.eye(n) + L"
+                    "well posed; for several inputs and outputs, write np.eye(n) + L. If it is a "
+                    "plant with several inputs, write its inverse out, entry by entry"
                 ) from None
             if not is_certain:
                 raise BadValue(
@@ -266,7 +310,7 @@ def doubtful_poles(formula: Formula, dt: Any) -> np.ndarray:
         terms = ([x for x in factors_of(term)[1] if x.has_states] for term in loop.args[1].args)
         if sorted(x.identity for x in bound) in (sorted(x.identity for x in y) for y in terms):
             continue
-        for each in (x for x in bound if not x.is_uncertain):
+        for each in (x for x in bound if not origins_in(x).isdisjoint(loop.data)):
             poles = np.linalg.eigvals(Realizer.nominal(each, dt)(each).A)
             found.append(poles[np.abs(poles) >= 1 if dt else poles.real >= 0])
     return np.concatenate(found)

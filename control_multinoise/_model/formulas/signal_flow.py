@@ -10,8 +10,10 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from .arithmetic import blocks_in
-from .formula import Formula, factors_of, is_zero
+from .formula import Formula, factors_of, gains, is_by_entries, is_zero, rows_of
 
 
 class Path(NamedTuple):
@@ -82,22 +84,22 @@ class Graph:
             self.paths[k] = path._replace(source=new) if at_source else path._replace(target=new)
 
     def _open_a_sum(self) -> bool:
-        """Give a path to each term of one sum that has a block in common with another path."""
+        """Give a path to each term of a sum, or entry of a matrix, that shares a block."""
         inside = [
             {x.identity for each in path.factors for x in blocks_in(each) if x.has_states}
             for path in self.paths
         ]
         counts = Counter(identity for each in inside for identity in each)
         sums = [
-            (factor.depth, -k, place)
+            (factor.op == "sum", factor.depth, -k, place)
             for k, path in enumerate(self.paths)
             for place, factor in enumerate(path.factors)
-            if factor.op == "sum"
+            if (factor.op == "sum" or (is_by_entries(factor) and counts[factor.identity] == 1))
             and any(counts[x.identity] > 1 for term in factor.args for x in blocks_in(term))
         ]
         if not sums:
             return False
-        _, k, place = max(sums)
+        *_, k, place = max(sums)
         source, target, gain, factors = self.paths.pop(-k)
         after, before = factors[:place], factors[place + 1 :]
         if all(each.is_scalar for each in factors):
@@ -108,9 +110,27 @@ class Graph:
         if before:
             self.paths.append(Path(source, new := self.signal(before[0].shape[0]), 1.0, before))
             source = new
-        for term in factors[place].args:
-            self.add(source, target, term, gain)
+        if factors[place].op == "sum":
+            for term in factors[place].args:
+                self.add(source, target, term, gain)
+            return True
+        inputs, outputs = self._channels(source, True), self._channels(target, False)
+        for output, row in zip(outputs, rows_of(factors[place]), strict=True):
+            for each, entry in zip(inputs, row, strict=True):
+                self.add(each, output, entry, gain)
         return True
+
+    def _channels(self, signal: int, is_source: bool) -> list[int]:
+        """A scalar signal for each entry of this one, which they read or add to."""
+        if self.sizes[signal] == 1:
+            return [signal]
+        channels = [self.signal(1) for _ in range(self.sizes[signal])]
+        for channel, row in zip(channels, np.eye(len(channels)), strict=True):
+            if is_source:
+                self.add(signal, channel, gains(row[None]))
+            else:
+                self.add(channel, signal, gains(row[:, None]))
+        return channels
 
     def share(self) -> None:
         """Draw out common blocks, those with states first, until none is left."""

@@ -29,6 +29,8 @@ def _restored(op: str, data: Any, shape: Sequence[int]) -> Any:
         return Uncertain(nominal, n, filled_terms(terms, n, shape[1], shape[0])).restored(
             dependence
         )
+    if op == "quotient":
+        return tuple(data)
     return tuple(map(tuple, data)) if op == "entries" else data
 
 

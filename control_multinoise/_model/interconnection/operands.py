@@ -40,9 +40,15 @@ def members(value: Any) -> list[InputOutputSystem]:
 
 
 def shared_timebase(*operands: Any) -> Any:
-    timebases = [system.dt for each in operands for system in members(each)]
-    if any(dt is True for dt in timebases) and 0 in timebases:
-        raise ValueError("Systems have incompatible timebases" + timebase_hint(True))
+    systems = [system for each in operands for system in members(each)]
+    timebases = [system.dt for system in systems]
+    if any(timebases) and 0 in timebases:
+        is_default = any(x.dt is True and isinstance(x, StateSpace) for x in systems)
+        raise ValueError(
+            "Systems have incompatible timebases: one is in continuous time, and one in discrete "
+            "time. To connect them, sample the continuous one with ct.c2d"
+            + (timebase_hint(True) if is_default else "")
+        )
     return reduce(common_timebase, timebases, None)
 
 

@@ -19,6 +19,7 @@ from ..._support import checks
 from ..._support.warning import caution
 from ...parameters import Expression, entries, with_system
 from ..formulas import arithmetic, formula
+from ..formulas.common_factors import with_common_factors
 from ..formulas.formula import Formula
 from ..formulas.realization import Improper, doubtful_poles, record_of_formula
 from ..uncertain_model import Uncertain
@@ -179,10 +180,24 @@ def _applied(operation: Any, left: Formula, right: Formula, *, is_economical: bo
     return (arithmetic.economical_total if is_economical else arithmetic.total)(left, right)
 
 
+def _doubt_identity(number: Any, system: Any) -> None:
+    """Warn of a 1 that is added to a square system, as it is meant as the identity matrix."""
+    is_square = isinstance(system, InputOutputSystem) and system.ninputs == system.noutputs > 1
+    if is_square and np.isscalar(number) and number == 1:
+        caution(
+            "a number that is added to a system with several inputs or outputs is added to every "
+            "entry, as in python-control and MATLAB. For the identity, write np.eye(n) + L "
+            "or np.eye(n) - T"
+        )
+
+
 def combined(operation: Any, left: Any, right: Any) -> Any:
     """A sum, a difference or a product."""
     if is_foreign(left, right):
         return connect(operation, left, right)
+    if operation is not operator.mul:
+        _doubt_identity(left, right)
+        _doubt_identity(right, left)
     if not _has_state_space(left, right):
         whole = _applied(operation, formula_of(left), formula_of(right), is_economical=True)
         return transfer_function(whole, left, right)
@@ -213,8 +228,9 @@ def _doubt_loop(dt: Any, *parts: Formula) -> None:
             caution(
                 "this loop holds a product such as S * G, in which G was taken to be the very "
                 f"block inside S = 1 / (1 + L), so its pole at {poles[0]:.6g} has cancelled. If S "
-                "is a controller with its own model of G, that hides an instability. Say which is "
-                "meant with mn.feedback: mn.feedback(G, C), or mn.feedback(1, L) * G"
+                "is a controller with its own model of G, that hides an instability. In place of "
+                "S * G, write mn.feedback(G, C) if there is one G, or mn.feedback(1, L) * G if "
+                "there are two"
             )
 
 
@@ -222,11 +238,6 @@ def _inverse_formula(system: Any) -> Formula:
     typed = formula_of(system)
     factors = formula.factors_of(typed)[1]
     loops = [each for each in factors if each.op == "sum"]
-    if any(each.data for each in loops):
-        caution(
-            "a number that is added to a system with several inputs or outputs is added to every "
-            "entry, as in python-control and MATLAB. For the I + L of a loop, write np.eye(n) + L"
-        )
     if any(x.data.own for each in factors if each.op != "sum" for x in each.systems):
         raise ValueError(
             "an inverse cannot carry multiplicative noise, which no controller knows. For a loop, "
@@ -264,6 +275,8 @@ def divided(left: Any, right: Any) -> Any:
     if not isinstance(right, InputOutputSystem):
         right = transfer_function(formula_of(right), right)
     first, second = formula_of(left), _inverse_formula(right)
+    if any(map(arithmetic.is_loop, formula.factors_of(second)[1])):
+        first, second = with_common_factors(first, second)
     is_formula = not _has_state_space(left, right) and (_is_ours(left) or _is_ours(right))
     rule = arithmetic.economical_product if is_formula else arithmetic.product
     typed = rule(first, second, is_division=True)
