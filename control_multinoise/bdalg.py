@@ -9,6 +9,7 @@ import numpy as np
 from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
 
 from ._model.interconnection import operators, wiring
+from ._model.interconnection.feedback import closed_loop
 from ._model.interconnection.operands import formula_of, members, require_linear
 
 __all__ = ["append", "feedback", "interconnect", "parallel", "series"]
@@ -19,7 +20,7 @@ def _ours(value: Any) -> Any:
     if isinstance(value, StateSpace):
         return operators.converted(operators.wrapped(value), value)
     if isinstance(value, TransferFunction):
-        names = wiring.ports(value)
+        names = wiring.io_names(value)
         return operators.transfer_function(formula_of(value), value, name=value.name, **names)
     if isinstance(value, InputOutputSystem):
         return value
@@ -132,7 +133,7 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
     >>> mn.feedback(1, L).at(k=3).poles()
     array([-3.+0.j])
     """
-    loop = operators.feedback(sys1, sys2, sign)
+    loop = closed_loop(sys1, sys2, sign)
     loop.update_names(**kwargs)
     return loop
 
@@ -182,13 +183,13 @@ def interconnect(syslist: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
         require_linear(each)
     states = kwargs.pop("states", None)
     idle = [
-        StateSpace([], [], [], np.zeros(x.shape), x.dt, name=x.name, **wiring.ports(x))
+        StateSpace([], [], [], np.zeros(x.shape), x.dt, name=x.name, **wiring.io_names(x))
         for x in systems
     ]
     like = control.interconnect(idle, *args, **kwargs)
     parts = list(map(operators.in_state_space, systems))
     result = operators.wired(
-        wiring.of_interconnect(like), parts, name=like.name, **wiring.ports(like)
+        wiring.of_interconnect(like), parts, name=like.name, **wiring.io_names(like)
     )
     result.dt = like.dt
     if states is None and all(isinstance(part, StateSpace) for part in parts):

@@ -42,7 +42,8 @@ def entrywise_noise(
         if (matrix < 0).any():
             raise checks.BadValue(f"{side}_variance must not be negative, but has {matrix.min():g}")
         for i, j in np.argwhere(matrix).tolist():
-            where, name = i * matrix.shape[1] + j, f"{side}[{i},{j}]"
+            where = i * matrix.shape[1] + j
+            name = f"{side}[{i},{j}]"
             terms.append(entry_term(side, matrix.shape, where, float(matrix[i, j]), name))
     return terms
 

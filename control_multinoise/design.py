@@ -1,4 +1,4 @@
-"""The gain that tolerates most, or that serves a given box best: robust_design and its result."""
+"""Robust state feedback, for a given box or for the largest: robust_design and its result."""
 
 from __future__ import annotations
 
@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._linalg.dense import Array, Poles
+from ._linalg.dense import Array, ComplexArray
 from ._support import checks
 from ._support.progress import reporting
 from ._synthesis.statefbk import methods
 from ._uncertainty.choice import design_problem
-from ._uncertainty.uncertainty_set import Gain, Options
+from ._uncertainty.uncertainty_set import Options, StateFeedback
 from .margins import RobustMargin
 
 __all__ = ["RobustDesign", "robust_design"]
@@ -34,7 +34,7 @@ class RobustDesign(NamedTuple):
 
     K: Array
     S: Array
-    E: Poles
+    E: ComplexArray
     margin: RobustMargin
 
     def __bool__(self) -> bool:
@@ -45,7 +45,7 @@ class RobustDesign(NamedTuple):
         return f"K = {gain}\nNominal cost, trace(S): {np.trace(self.S):.6g}\n{self.margin}"
 
 
-def packaged(gain: Gain) -> RobustDesign:
+def packaged(gain: StateFeedback) -> RobustDesign:
     """The public form of a design."""
     return RobustDesign(gain.K, gain.S, gain.poles, RobustMargin(**gain.margin))
 
@@ -69,9 +69,10 @@ def robust_design(
 ) -> RobustDesign:
     """robust_design(sys, Q, R[, N]) or robust_design(A, B, Q, R[, N], noise=...)
 
-    Design a gain for ``u = -K x`` together with a proof of how wrong the model may be. It serves
-    a box at low cost: that of `bounds`, or else the Parameters' ranges. With neither, or with
-    `weights`, it maximizes the margin. Bare matrices are discrete-time unless ``dt=0`` is given.
+    Design a gain for ``u = -K x`` together with a proof of how wrong the model may be. It robustly
+    stabilizes a box at low cost: that of `bounds`, or else the Parameters' ranges. With neither, or
+    with `weights`, it maximizes the margin. Bare matrices are discrete-time unless ``dt=0`` is
+    given.
 
     The margin is proved. That no other gain does better is not: "auto" and "direct" are optimal
     only locally.
@@ -105,7 +106,7 @@ def robust_design(
         `bounds` it is "direct". On a plant that is not affine, "shared" and "auxiliary" answer
         for its `first_order`, with a `ModelWarning`.
     backoff : float
-        The algorithms' limits are not attained, so they stop short by this share.
+        The algorithms' limits are not attained, so they stop short by this fraction.
 
     Returns
     -------
@@ -115,8 +116,8 @@ def robust_design(
     Raises
     ------
     UnstabilizableError
-        If (A, B) is not stabilizable, or no gain is proved for `bounds`. Its `limit` is the share
-        of the box that can be had.
+        If (A, B) is not stabilizable, or no gain is proved for `bounds`. Its `limit` is the
+        fraction of the box that can be had.
     ValueError
         If there are no `bounds` and the margin has no maximum, as is usual in continuous time.
 

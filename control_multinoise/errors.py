@@ -48,7 +48,7 @@ class UnstabilizableError(LinAlgError):
     Attributes
     ----------
     limit : float
-        The share of the variances (or of the box) that can be tolerated. It is 0 when the
+        The fraction of the variances (or of the box) that can be tolerated. It is 0 when the
         nominal pair (A, B) is at fault.
     """
 

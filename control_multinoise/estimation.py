@@ -28,7 +28,8 @@ _SAMPLES_A_TERM = 5
 
 def _require_steps(data: Transitions, steps: int, least: int) -> None:
     if steps < least:
-        n, m = len(data.after), len(data.before) - len(data.after)
+        n = len(data.after)
+        m = len(data.before) - len(data.after)
         raise checks.BadValue(
             f"too little data: a model of {n} states and {m} inputs, and its error, need at least "
             f"{least} steps, but there are {steps}"
@@ -46,16 +47,22 @@ def _fit(
     if method != "instrumental":
         _require_steps(data, len(follows), width + offset + spare)
         fit = regression.fitted(before, after, names, offset)
-        return fit, data, residual_tests.doubt(fit, before, follows, offset, method == "analytic")
+        return (
+            fit,
+            data,
+            residual_tests.residual_warning(fit, before, follows, offset, method == "analytic"),
+        )
     _require_steps(data, int(follows.sum()), (regression.LAGS + 1) * width + offset + spare)
     instruments = regression.instruments_of(before, n, follows, offset)
     before, after, follows = before[:, follows], after[:, follows], np.roll(follows, 1)[follows]
     fit = regression.fitted(before, after, names, offset, instruments)
-    doubt = residual_tests.instrumental_doubt(fit, before, instruments, follows, offset)
+    residual_warning = residual_tests.instrumental_warning(
+        fit, before, instruments, follows, offset
+    )
     return (
         regression.widened_for_neighbours(fit, follows),
         Transitions(before, after, follows, *data[3:]),
-        doubt,
+        residual_warning,
     )
 
 
@@ -155,7 +162,8 @@ def estimate_model(
     >>> sys.A.round(1), sys.B.round(1), bounds.round(2)
     (array([[0.9]]), array([[0.5]]), array([0.01, 0.01]))
     """
-    confidence, offset = checks.fraction(confidence, "confidence"), checks.flag(offset, "offset")
+    confidence = checks.fraction(confidence, "confidence")
+    offset = checks.flag(offset, "offset")
     method = checks.choice(method, "method", ("analytic", "bootstrap", "instrumental"))
     is_box = checks.choice(region, "region", ("box", "ellipsoid")) == "box"
     if not checks.is_discrete(dt := checks.timebase(dt)):
@@ -171,7 +179,7 @@ def estimate_model(
             'Pass region="ellipsoid"'
         )
     # The residuals must span all the states, and for a norm of their matrix one more.
-    fit, data, doubt = _fit(data, method, offset, n + (not is_box))
+    fit, data, residual_warning = _fit(data, method, offset, n if is_box else n + 1)
     resampling = (samples, rng) if method == "bootstrap" else None
     bounds: Any
     if is_box:
@@ -189,6 +197,6 @@ def estimate_model(
                 "does. operating_point is only the middle of the data"
             )
         system.operating_point = OperatingPoint(point[:n], point[n:], point[:n])
-    if doubt:
-        caution(doubt)
+    if residual_warning:
+        caution(residual_warning)
     return system, bounds

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
 from ._arguments.costs import cost_of
-from ._arguments.parsing import Model, parse
-from ._linalg.dense import Array, Poles, eigenvalues
-from ._meansquare.compensator import Plant, solve_compensator
+from ._arguments.parsing import ParsedSystem, parse
+from ._linalg.dense import Array, ComplexArray, eigenvalues
+from ._meansquare.compensator import LQGProblem, solve_compensator
 from ._meansquare.estimator import solve_estimator
 from ._model.plain_systems import state_space
 from ._model.printout import setting
@@ -24,11 +24,14 @@ from .statesp import MultNoiseStateSpace, mnss
 __all__ = ["Compensator", "mlqe", "mlqg"]
 
 
-def _plant(model: Model) -> Plant:
-    (S, directions), n = model.whole(), len(model.A)
+def _plant(parsed: ParsedSystem) -> LQGProblem:
+    S, directions = parsed.whole()
+    n = len(parsed.A)
     if len(S) == n:
         raise ControlDimension("the system has no outputs, so nothing is measured")
-    return Plant(model.dynamics().G, S[n:, :n], directions.noise(model.variances), model.discrete)
+    return LQGProblem(
+        parsed.dynamics().G, S[n:, :n], directions.noise(parsed.variances), parsed.discrete
+    )
 
 
 def mlqe(
@@ -38,7 +41,7 @@ def mlqe(
     noise: Any = None,
     dt: float | None = None,
     measured: bool = False,
-) -> tuple[Array, Array, Poles]:
+) -> tuple[Array, Array, ComplexArray]:
     """mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN, noise=...)
 
     The gain of the best linear estimator ``xhat[t+1] = A xhat + L (y - C xhat)``, or of its
@@ -70,7 +73,7 @@ def mlqe(
     Raises
     ------
     UnstabilizableError
-        If no gain keeps the error bounded. Its `limit` is the share of the variances that can be
+        If no gain keeps the error bounded. Its `limit` is the fraction of the variances that can be
         tolerated.
 
     Examples
@@ -86,28 +89,24 @@ def mlqe(
     if len(args) < head or given != 2:
         raise ControlArgument("call mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN), each argument once")
     if head == 3:
-        args, noise = (
-            (mnss(*args[:3], 0, noise=noise, **({} if dt is None else {"dt": dt})), *args[3:]),
-            None,
-        )
+        args = (mnss(*args[:3], 0, noise=noise, **({} if dt is None else {"dt": dt})), *args[3:])
+        noise = None
     required = {"QN": QN, "RN": RN}
-    model, (QN, RN) = parse(
+    parsed, (QN, RN) = parse(
         "mlqe", args, noise, dt, inputs=True, required=required, reading="noise and outputs"
     )
-    if not model.discrete and any(term.variance and term.B.any() for term in model.terms):
+    if not parsed.discrete and any(term.variance and term.B.any() for term in parsed.terms):
         raise checks.BadValue(
             "a term acts on G, the system's B, and in continuous time white noise times white "
             "noise has no meaning. Sample the system first; or if B is for a control input, give "
             "the process noise a matrix of its own, with mlqe(A, G, C, QN, RN)"
         )
-    plant = _plant(model)
-    QN, RN = (
-        checks.covariance(QN, "QN", model.B.shape[1]),
-        checks.covariance(RN, "RN", len(plant.C)),
-    )
-    with model.explaining_noise():
+    plant = _plant(parsed)
+    QN = checks.covariance(QN, "QN", parsed.B.shape[1])
+    RN = checks.covariance(RN, "RN", len(plant.C))
+    with parsed.explaining_noise():
         P, gain = solve_estimator(plant, QN, RN, checks.flag(measured, "measured"))
-    return np.ascontiguousarray(gain.T), P, eigenvalues(model.A - gain.T @ plant.C)
+    return np.ascontiguousarray(gain.T), P, eigenvalues(parsed.A - gain.T @ plant.C)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,7 +168,7 @@ def mlqg(
     Raises
     ------
     UnstabilizableError
-        If no compensator stabilizes the system in mean square. Its `limit` is the share of the
+        If no compensator stabilizes the system in mean square. Its `limit` is the fraction of the
         variances that can be tolerated.
 
     Examples
@@ -180,11 +179,12 @@ def mlqg(
     >>> round(design.cost, 6), mn.is_mean_square_stable(ct.feedback(sys, design.controller))
     (0.236545, True)
     """
-    model, _ = parse(
+    parsed, _ = parse(
         "mlqg", (state_space(sys),), noise, None, inputs=True, reading="noise and outputs"
     )
-    plant, (n, m) = _plant(model), model.B.shape
+    plant = _plant(parsed)
+    n, m = parsed.B.shape
     covariance = block_diag(checks.covariance(W, "W", n), checks.covariance(V, "V", len(plant.C)))
-    with model.explaining_noise():
+    with parsed.explaining_noise():
         K, L, cost = solve_compensator(plant, cost_of(Q, R, None, n, m).semidefinite(), covariance)
-    return Compensator(K, L, cost, mnss(sys.A, sys.B, sys.C, sys.D, model.dt))
+    return Compensator(K, L, cost, mnss(sys.A, sys.B, sys.C, sys.D, parsed.dt))

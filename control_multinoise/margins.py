@@ -1,4 +1,4 @@
-"""How far a model may be wrong: robust_margin and its result."""
+"""Robust stability, or how far a model may be wrong: robust_margin and its result."""
 
 from __future__ import annotations
 
@@ -122,9 +122,10 @@ class RobustMargin(Result):
     @property
     def _stated(self) -> Array:
         """How far the box that was asked for reaches. `one_sided` does not shorten a range."""
-        record, reach = self.loop._record, self._reach.copy()
+        model = self.loop._model
+        reach = self._reach.copy()
         if self.sides is not None:
-            reach[0, record.own :] = record.sides()[0, record.own :]
+            reach[0, model.own :] = model.sides()[0, model.own :]
         return reach
 
     @property
@@ -137,7 +138,7 @@ class RobustMargin(Result):
 
     @property
     def gap(self) -> float:
-        """How much larger than the proved box the true one can be, as a share of it."""
+        """How much larger than the proved box the true one can be, as a fraction of it."""
         if self.scale == np.inf:
             return 0.0
         return self.upper_scale / self.scale - 1 if self.scale else np.inf
@@ -146,23 +147,23 @@ class RobustMargin(Result):
     def _reach(self) -> Array:
         """How far the box of scale 1 reaches below and above the nominal values."""
         sides = np.array([self.weights] * 2) if self.sides is None else self.sides
-        return sides * [[not self.one_sided], [1]]
+        return sides * [[0], [1]] if self.one_sided else sides
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]]:
         """The lowest and the highest value that is proved for each term, by name."""
-        record, reach = self.loop._record, self._reach
+        model, reach = self.loop._model, self._reach
         moves = np.where(reach > 0, self.scale, 0.0) * reach * [[-1], [1]]
-        ends = record.centres + moves
+        ends = model.centres + moves
         # Beside a large nominal value, an end could round outward.
-        is_outside = np.abs(ends - record.centres) > np.abs(moves)
-        low, high = np.where(is_outside, np.nextafter(ends, record.centres), ends)
-        return dict(zip(record.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+        is_outside = np.abs(ends - model.centres) > np.abs(moves)
+        low, high = np.where(is_outside, np.nextafter(ends, model.centres), ends)
+        return dict(zip(model.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
 
     @property
     def worst_parameters(self) -> dict[str, float] | None:
         """The values at `worst_case` by name, as `MultNoiseStateSpace.at` takes them."""
-        return None if self.worst_case is None else values_at(self.loop._record, self.worst_case)
+        return None if self.worst_case is None else values_at(self.loop._model, self.worst_case)
 
     def plot(self, ax: Any = None, *, terms: Any = None, title: str | None = None) -> ControlPlot:
         """Plot stability against one term, or the stable region of a pair, with the proved box.
@@ -173,7 +174,7 @@ class RobustMargin(Result):
         return margin_plot.drawn(self, ax, terms, title)
 
     def __repr__(self) -> str:
-        return printout.margin(self, self.loop._record)
+        return printout.margin(self, self.loop._model)
 
 
 def robust_margin(
@@ -270,7 +271,7 @@ def robust_margin(
                 "margin is that of one realization, mn.ss(sys). Write the model in the states "
                 "that you mean, with mn.ss(A, B, C, D)"
             )
-    model, rest = parse(
+    parsed, rest = parse(
         "robust_margin", args, noise, dt, inputs=is_closed, optional=gain, reading="uncertainty"
     )
     if integral_action is not None and not is_closed:
@@ -283,13 +284,13 @@ def robust_margin(
         decay=decay,
         time_varying=time_varying,
     )
-    plants = uncertainty_set(model, options)
+    plants = uncertainty_set(parsed, options)
     n, m = plants.shape
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
     K = np.zeros((m, n)) if not rest or rest[0] is None else checks.gain(rest[0], m, n)
     method = checks.choice(method, "method", METHODS)
-    if method in COROLLARIES and not model.discrete:
+    if method in COROLLARIES and not parsed.discrete:
         raise checks.BadValue(f'method="{method}" has no continuous-time form; use "shared"')
     Q = np.eye(n) if Q is None else checks.symmetric(Q, "Q", n)
     if not is_definite(Q):

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ._arguments.costs import cost_of
 from ._arguments.parsing import back_end, in_timebase, parse
-from ._linalg.dense import Array, Poles
+from ._linalg.dense import Array, ComplexArray
 from ._meansquare.mass_matrix import Mass
 from ._meansquare.stability import solve_lyapunov
 from ._support import checks
@@ -26,19 +26,23 @@ def _mass(E: Any, n: int) -> Mass | None:
 
 
 def _lyapunov(
-    discrete: bool, A: Any, Q: Any, C: Any, E: Any, noise: Any, trans: Any, method: Any
+    A: Any, Q: Any, C: Any, E: Any, *, discrete: bool, noise: Any, trans: Any, method: Any
 ) -> Array:
     name, twin = ("mdlyap", "mclyap") if discrete else ("mclyap", "mdlyap")
     if C is not None:
         raise checks.BadValue(
             "with C, this is a Sylvester equation, which is about two systems and has no meaning "
-            f"under multiplicative noise. For one without noise, use ct.{'d' * discrete}lyap"
+            "under multiplicative noise. For one without noise, use "
+            f"ct.{'dlyap' if discrete else 'lyap'}"
         )
-    model, _ = parse(name, (A,), noise, None, inputs=False, has_timebase=True)
-    operator, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
-    Q, is_cost = checks.symmetric(Q, "Q", operator.n), checks.flag(trans, "trans")
+    parsed, _ = parse(name, (A,), noise, None, inputs=False, has_timebase=True)
+    operator = in_timebase(parsed, discrete, name, twin).dynamics()
+    mass = _mass(E, len(parsed.A))
+    Q = checks.symmetric(Q, "Q", operator.n)
+    is_cost = checks.flag(trans, "trans")
     if not is_cost:
-        operator, mass = operator.transposed(), mass and mass.transposed()
+        operator = operator.transposed()
+        mass = mass and mass.transposed()
     if mass is None:
         return solve_lyapunov(operator, Q, back_end(method))
     return mass.solution(solve_lyapunov(mass.dynamics(operator), mass.weight(Q), back_end(method)))
@@ -89,7 +93,7 @@ def mdlyap(
     >>> np.allclose(A @ X @ A.T - X + 0.5 * A1 @ X @ A1.T + np.eye(2), 0)
     True
     """
-    return _lyapunov(True, A, Q, C, E, noise, trans, method)
+    return _lyapunov(A, Q, C, E, discrete=True, noise=noise, trans=trans, method=method)
 
 
 def mclyap(
@@ -113,19 +117,20 @@ def mclyap(
     >>> X, np.allclose(-2 * X + 0.5 * X + 3, 0)
     (array([[2.]]), True)
     """
-    return _lyapunov(False, A, Q, C, E, noise, trans, method)
+    return _lyapunov(A, Q, C, E, discrete=False, noise=noise, trans=trans, method=method)
 
 
 def _riccati(
-    discrete: bool,
     A: Any,
     B: Any,
     weights: tuple[Any, Any, Any],
     E: Any,
+    *,
+    discrete: bool,
     stabilizing: Any,
     noise: Any,
     method: Any,
-) -> tuple[Array, Poles, Array]:
+) -> tuple[Array, ComplexArray, Array]:
     name, twin = ("mdare", "mcare") if discrete else ("mcare", "mdare")
     if not checks.flag(stabilizing, "stabilizing"):
         raise checks.BadValue(
@@ -133,13 +138,15 @@ def _riccati(
             f"multiplicative noise. For an equation without noise, use ct.{name[1:]}"
         )
     checks.square(nominal_of(A), "A")  # As in python-control, these two take no system.
-    model, _ = parse(name, (A, B), noise, None, inputs=True, has_timebase=True)
-    dynamics, mass = in_timebase(model, discrete, name, twin).dynamics(), _mass(E, len(model.A))
+    parsed, _ = parse(name, (A, B), noise, None, inputs=True, has_timebase=True)
+    dynamics = in_timebase(parsed, discrete, name, twin).dynamics()
+    mass = _mass(E, len(parsed.A))
     Q, R, S = weights
     cost = cost_of(Q, 1 if R is None else R, S, dynamics.n, dynamics.m, cross="S")
     if mass is not None:
-        dynamics, cost = mass.dynamics(dynamics), cost._replace(weight=mass.weight(cost.weight))
-    with model.explaining_noise():
+        dynamics = mass.dynamics(dynamics)
+        cost = cost._replace(weight=mass.weight(cost.weight))
+    with parsed.explaining_noise():
         X, G = cost.minimized(dynamics, back_end(method))
     if mass is None:
         return X, dynamics.poles(G), G
@@ -157,7 +164,7 @@ def mdare(
     method: str | None = None,
     *,
     noise: Any = None,
-) -> tuple[Array, Poles, Array]:
+) -> tuple[Array, ComplexArray, Array]:
     """Solve the discrete Riccati equation with multiplicative noise, as `control.dare` does.
 
     With sums over the terms, the equation is ``X = Hxx - Hux' inv(Huu) Hux``, where::
@@ -207,7 +214,9 @@ def mdare(
     >>> np.allclose(X, 1 + 4 * X - (2 * X) ** 2 / (1 + X + 0.1 * X))
     True
     """
-    return _riccati(True, A, B, (Q, R, S), E, stabilizing, noise, method)
+    return _riccati(
+        A, B, (Q, R, S), E, discrete=True, stabilizing=stabilizing, noise=noise, method=method
+    )
 
 
 def mcare(
@@ -221,7 +230,7 @@ def mcare(
     method: str | None = None,
     *,
     noise: Any = None,
-) -> tuple[Array, Poles, Array]:
+) -> tuple[Array, ComplexArray, Array]:
     """Solve the continuous Riccati equation with multiplicative noise, as `control.care` does.
 
     The Ito twin of `mdare`, with the same arguments, results and errors. The equation is
@@ -239,4 +248,6 @@ def mcare(
     >>> np.allclose(1 + 2 * X + 0.5 * X - X**2, 0)
     True
     """
-    return _riccati(False, A, B, (Q, R, S), E, stabilizing, noise, method)
+    return _riccati(
+        A, B, (Q, R, S), E, discrete=False, stabilizing=stabilizing, noise=noise, method=method
+    )

@@ -5,7 +5,7 @@ from typing import Any
 from ._arguments.parsing import in_timebase, parse, with_any_states
 from ._meansquare import stability
 from ._meansquare.continuation import noise_path
-from ._meansquare.h2_norm import output_power
+from ._meansquare.h2_norm import squared_h2_norm
 from ._meansquare.stabilizability import path_limit
 from ._model.plain_systems import state_space
 from ._support import checks
@@ -43,17 +43,17 @@ def is_mean_square_stable(sys: Any, *, noise: Any = None, dt: float | None = Non
     >>> mn.is_mean_square_stable(0.9, noise=mn.NoiseTerm(1, variance=0.25))
     False
     """
-    model, _ = parse(
+    parsed, _ = parse(
         "is_mean_square_stable", (with_any_states(sys, noise),), noise, dt, inputs=False
     )
-    return stability.is_stable(model.dynamics())
+    return stability.is_stable(parsed.dynamics())
 
 
 def _rate(discrete: bool, sys: Any, noise: Any, dt: Any) -> float:
     name, twin = ("mean_square_radius", "mean_square_abscissa")[:: 1 if discrete else -1]
     sys = with_any_states(sys, noise)
-    model, _ = parse(name, (sys,), noise, dt, inputs=False, has_timebase=True)
-    return stability.moment_rate(in_timebase(model, discrete, name, twin).dynamics())
+    parsed, _ = parse(name, (sys,), noise, dt, inputs=False, has_timebase=True)
+    return stability.moment_rate(in_timebase(parsed, discrete, name, twin).dynamics())
 
 
 def mean_square_radius(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
@@ -99,9 +99,9 @@ def stability_limit(sys: Any, *, noise: Any = None, dt: float | None = None) -> 
     >>> mn.stability_limit(0.5, noise=mn.NoiseTerm(1, variance=0.25))
     3.0
     """
-    model, _ = parse("stability_limit", (with_any_states(sys, noise),), noise, dt, inputs=False)
-    with hinting_timebase(model.A, model.dt):
-        return stability.noise_limit(model.dynamics())
+    parsed, _ = parse("stability_limit", (with_any_states(sys, noise),), noise, dt, inputs=False)
+    with hinting_timebase(parsed.A, parsed.dt):
+        return stability.noise_limit(parsed.dynamics())
 
 
 def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None) -> float:
@@ -123,8 +123,8 @@ def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None
     100.0
     """
     args = tuple(with_any_states(each, noise) for each in args)
-    model, _ = parse("stabilizability_limit", args, noise, dt, inputs=True)
-    return path_limit(noise_path(model.dynamics()))
+    parsed, _ = parse("stabilizability_limit", args, noise, dt, inputs=True)
+    return path_limit(noise_path(parsed.dynamics()))
 
 
 def mean_square_norm(sys: Any, *, noise: Any = None) -> float:
@@ -151,11 +151,16 @@ def mean_square_norm(sys: Any, *, noise: Any = None) -> float:
     2.0
     """
     arguments = (state_space(with_any_states(sys, noise)),), noise, None
-    model, _ = parse("mean_square_norm", *arguments, inputs=True, reading="noise and outputs")
-    if not model.discrete and any(t.variance and (has_output(t) or t.B.any()) for t in model.terms):
+    parsed, _ = parse("mean_square_norm", *arguments, inputs=True, reading="noise and outputs")
+    if not parsed.discrete and any(
+        t.variance and (has_output(t) or t.B.any()) for t in parsed.terms
+    ):
         raise checks.BadValue(
             "in continuous time, white noise on B times a white input, or white noise on C or D, "
             "has infinite power. Sample the system first, or put a filter there"
         )
-    with model.explaining_noise(), hinting_timebase(model.A, model.dt):
-        return output_power(*model.whole(), model.variances, len(model.A), model.discrete) ** 0.5
+    with parsed.explaining_noise(), hinting_timebase(parsed.A, parsed.dt):
+        return (
+            squared_h2_norm(*parsed.whole(), parsed.variances, len(parsed.A), parsed.discrete)
+            ** 0.5
+        )

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from ._arguments.parsing import with_any_states
 from ._linalg.dense import Array
-from ._model.interconnection.state_space import connected, is_declared, record_of, with_terms
+from ._model.interconnection.state_space import connected, is_declared, model_of, with_terms
 from ._model.interconnection.wiring import Wiring, signals
-from ._model.plain_systems import doubt_noise, state_space
-from ._model.uncertain_model import Uncertain
+from ._model.plain_systems import state_space, warn_of_no_noise
+from ._model.uncertain_model import UncertainModel
 from ._support import checks
 from .noise import NoiseTerm, term_names, whole_term
 from .statesp import MultNoiseStateSpace, mnss
@@ -41,7 +41,7 @@ class _Link(NamedTuple):
             raise checks.BadValue(f"{kind}s that are lost together need one probability")
         return _Link(loss, [(f"all {kind}s", np.ones(size), float(loss[0]))])
 
-    def system(self, hold: bool) -> Uncertain:
+    def system(self, hold: bool) -> UncertainModel:
         """The link by itself. Its states are the last values of the signals that it holds."""
         I = np.eye(len(self.loss))
         held = I[(self.loss > 0) & hold]
@@ -54,37 +54,40 @@ class _Link(NamedTuple):
             for label, mask, p in self.packets
         )
         laws = tuple((k, p) for k, (*_, p) in enumerate(self.packets))
-        return Uncertain(matrix(1 - self.loss, self.loss), len(held), terms, laws=laws)
+        return UncertainModel(matrix(1 - self.loss, self.loss), len(held), terms, laws=laws)
 
 
-def _between(record: Uncertain, before: Uncertain, after: Uncertain) -> Uncertain:
-    """The three in series, with the states and terms of `record` first."""
-    p, m = np.subtract(record.nominal.shape, record.n)
+def _between(
+    model: UncertainModel, before: UncertainModel, after: UncertainModel
+) -> UncertainModel:
+    """The three in series, with the states and terms of `model` first."""
+    p, m = np.subtract(model.nominal.shape, model.n)
     # The parts' inputs are (m, m, p) long, and their outputs (p, m, p).
     inner = np.zeros((2 * m + p, 2 * p + m))
     inner[:m, p : p + m], inner[2 * m :, :p] = np.eye(m), np.eye(p)
     entry, leaving = np.eye(2 * m + p, m, -m), np.eye(p, 2 * p + m, p + m)
     wiring = Wiring([0, 1, 2], inner, entry, leaving, np.zeros((p, m)))
-    return connected(wiring, [record, before, after])
+    return connected(wiring, [model, before, after])
 
 
-def _with_products(system: MultNoiseStateSpace, link: _Link) -> Uncertain:
+def _with_products(system: MultNoiseStateSpace, link: _Link) -> UncertainModel:
     """Lost inputs that reach only B, with every product of two terms as a term of its own."""
-    record = record_of(system * np.diag(1 - link.loss))
-    own, factors = system._record.as_white(np.s_[: system.nstates, system.nstates :], True)
-    noise, laws = list[NoiseTerm](), list(record.laws)
+    model = model_of(system * np.diag(1 - link.loss))
+    own, factors = system._model.as_white(np.s_[: system.nstates, system.nstates :], True)
+    noise = list[NoiseTerm]()
+    laws = list(model.laws)
     for label, inputs, p in link.packets:
-        laws.append((record.own + len(noise), p))
+        laws.append((model.own + len(noise), p))
         noise.append(NoiseTerm(None, system.B * inputs, p * (1 - p), f"loss of {label}"))
     # A loss also switches the input's own noise off.
     for j, (label, inputs, p) in enumerate(link.packets):
         for k, (name, term) in enumerate(zip(term_names(own), own, strict=True)):
             if (B := term.B * inputs).any():
-                sources = factors[k] if k >= record.own else (k,)
-                laws.append((record.own + len(noise), (*sources, record.own + j)))
+                sources = factors[k] if k >= model.own else (k,)
+                laws.append((model.own + len(noise), (*sources, model.own + j)))
                 variance = term.variance * p * (1 - p)
                 noise.append(NoiseTerm(None, B, variance, f"{name} times loss of {label}"))
-    return with_terms(record, noise)._replace(laws=tuple(laws))
+    return with_terms(model, noise)._replace(laws=tuple(laws))
 
 
 def packet_loss(
@@ -100,8 +103,8 @@ def packet_loss(
     The result's matrices are the mean ones, and a new term for each packet, after the system's own
     NoiseTerms, stands for the variation about that mean. Its moments are exactly those of the
     lossy system, and `monte_carlo_response` draws real losses for it. Additive noise on its outputs
-    comes after the link, so it is never lost. An `UnstabilizableError` about it gives a share of
-    the variances ``p (1 - p)``, which is not a share of the loss rate.
+    comes after the link, so it is never lost. An `UnstabilizableError` about it gives a fraction of
+    the variances ``p (1 - p)``, which is not a fraction of the loss rate.
 
     Parameters
     ----------
@@ -132,17 +135,18 @@ def packet_loss(
     if probability is None and outputs is None:
         raise checks.BadValue("give the probability of a loss: for the inputs, or as outputs=")
     if not is_declared(sys):
-        doubt_noise("packet_loss", "wrap the system in mn.mnss")
-    names, hold = signals(system), checks.flag(hold, "hold")
+        warn_of_no_noise("packet_loss", "wrap the system in mn.mnss")
+    names = signals(system)
+    hold = checks.flag(hold, "hold")
     independent = checks.flag(independent, "independent")
     before = _Link.of(probability, "probability", names["inputs"], "input", independent)
     after = _Link.of(outputs, "outputs", names["outputs"], "output", independent)
     feedthroughs = np.array([system.D, *(term.D for term in system.noise)])[:, :, before.loss > 0]
     if not (hold or after.packets or system.parameters or feedthroughs.any()):
         return system._like(_with_products(system, before))
-    record = _between(record_of(system), before.system(hold), after.system(hold))
+    model = _between(model_of(system), before.system(hold), after.system(hold))
     labelled = zip(names["inputs"] + names["outputs"], [*before.loss, *after.loss], strict=True)
     held = [f"held {label}" for label, loss in labelled if hold and loss]
-    is_distinct = len({*names["states"], *held}) == record.n
+    is_distinct = len({*names["states"], *held}) == model.n
     names["states"] = names["states"] + held if is_distinct else None
-    return MultNoiseStateSpace(record, dt=system.dt, **names)
+    return MultNoiseStateSpace(model, dt=system.dt, **names)

@@ -22,7 +22,7 @@ __all__ = ["NoiseTerm"]
 _ALWAYS_DENSE = 14
 
 
-class _Block(NamedTuple):
+class _SparseMatrix(NamedTuple):
     """A matrix kept as its non-zero entries (`where` is their flat index), or whole (None).
 
     With a `column`, it is that times the row `values`.
@@ -46,11 +46,11 @@ _NOWHERE = np.empty(0, np.intp)
 _NOTHING = np.empty(0)
 
 
-def _acts(block: _Block | None) -> bool:
+def _acts(block: _SparseMatrix | None) -> bool:
     return block is not None and block.values.size > 0 and bool(block.values.any())
 
 
-def _block(value: Any, name: str, is_square: bool) -> _Block:
+def _sparse_matrix(value: Any, name: str, is_square: bool) -> _SparseMatrix:
     if sparse.issparse(value) and value.ndim == 2 and value.nnz <= 3 * max(value.shape):
         checks.refuse_oversize(value.shape, name)
         if is_square:
@@ -59,7 +59,7 @@ def _block(value: Any, name: str, is_square: bool) -> _Block:
         entries.sum_duplicates()
         values = checks.real_array(entries.data, name)
         where = entries.row.astype(np.intp) * value.shape[1] + entries.col
-        return _Block(value.shape, where[values != 0], values[values != 0])
+        return _SparseMatrix(value.shape, where[values != 0], values[values != 0])
     array = (
         checks.square(value, name) if is_square else checks.real_array(value, name, limited=True)
     )
@@ -68,9 +68,9 @@ def _block(value: Any, name: str, is_square: bool) -> _Block:
     # A sparse term costs the square of its entries, which must stay of the order of n**2.
     if max(array.shape) > _ALWAYS_DENSE and np.count_nonzero(array) <= 3 * max(array.shape):
         where = np.flatnonzero(array)
-        return _Block(array.shape, where, array.flat[where])
+        return _SparseMatrix(array.shape, where, array.flat[where])
     array.flags.writeable = False
-    return _Block(array.shape, None, array)
+    return _SparseMatrix(array.shape, None, array)
 
 
 class NoiseTerm:
@@ -101,10 +101,10 @@ class NoiseTerm:
     """
 
     __slots__ = ("_A", "_B", "_C", "_D", "name", "variance")
-    _A: _Block | None
-    _B: _Block | None
-    _C: _Block | None
-    _D: _Block | None
+    _A: _SparseMatrix | None
+    _B: _SparseMatrix | None
+    _C: _SparseMatrix | None
+    _D: _SparseMatrix | None
     variance: float
     name: str | None
 
@@ -127,13 +127,13 @@ class NoiseTerm:
         variance = checks.number(variance, "variance")
         if variance < 0:
             raise checks.BadValue(f"variance must not be negative, but is {variance:g}")
-        on_A = None if A is None else _block(A, "the noise direction A", True)
-        on_B = None if B is None else _block(B, "the noise direction B", False)
+        on_A = None if A is None else _sparse_matrix(A, "the noise direction A", True)
+        on_B = None if B is None else _sparse_matrix(B, "the noise direction B", False)
         if on_A is not None and on_B is not None:
             shape = checks.fitted_shape(on_B.shape, "the noise direction B", on_A.shape[0], None)
             on_B = on_B._replace(shape=shape)
-        on_C = None if C is None else _block(C, "the noise direction C", False)
-        on_D = None if D is None else _block(D, "the noise direction D", False)
+        on_C = None if C is None else _sparse_matrix(C, "the noise direction C", False)
+        on_D = None if D is None else _sparse_matrix(D, "the noise direction D", False)
         self._fill(on_A, on_B, on_C, on_D, variance, name)
 
     def _fill(self, *values: Any) -> NoiseTerm:
@@ -259,12 +259,13 @@ def filled_terms(
 ) -> tuple[NoiseTerm, ...]:
     """Checked terms with all four directions present and 2-D."""
     shapes = [(rows, columns) for rows in (nstates, noutputs) for columns in (nstates, ninputs)]
-    zeros = [_Block(shape, _NOWHERE, _NOTHING) for shape in shapes]
+    zeros = [_SparseMatrix(shape, _NOWHERE, _NOTHING) for shape in shapes]
 
     def filled(term: NoiseTerm) -> NoiseTerm:
         pairs = zip((term._A, term._B, term._C, term._D), zeros, strict=True)
         blocks = (
-            _Block(zero.shape, *own[1:]) if own and _acts(own) else zero for own, zero in pairs
+            _SparseMatrix(zero.shape, *own[1:]) if own and _acts(own) else zero
+            for own, zero in pairs
         )
         return object.__new__(NoiseTerm)._fill(*blocks, term.variance, term.name)
 
@@ -301,19 +302,20 @@ def entry_term(
     side: str, shape: tuple[int, ...], where: int, variance: float, name: str
 ) -> NoiseTerm:
     """The term for one entry of "A" or "B", made without a matrix of the full size."""
-    block = _Block(shape, np.array([where]), np.ones(1))
+    block = _SparseMatrix(shape, np.array([where]), np.ones(1))
     directions = (block, None) if side == "A" else (None, block)
     return object.__new__(NoiseTerm)._fill(*directions, None, None, variance, name)
 
 
 def outer_terms(columns: Array, rows: Array, variances: Array) -> list[NoiseTerm]:
     """A term on [A B] for each column times each row. They share those, to save room."""
-    n, width = len(columns), rows.shape[1]
+    n = len(columns)
+    width = rows.shape[1]
     sides = [(row[:n], row[n:]) for row in rows.copy()]
     return [
         object.__new__(NoiseTerm)._fill(
-            _Block((n, n), None, on_A, column),
-            _Block((n, width - n), None, on_B, column) if width > n else None,
+            _SparseMatrix((n, n), None, on_A, column),
+            _SparseMatrix((n, width - n), None, on_B, column) if width > n else None,
             None,
             None,
             variance,
@@ -335,7 +337,8 @@ def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
 
 def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int = 0) -> Directions:
     """The directions [A_k B_k; C_k D_k] of checked terms, without the parts that have no size."""
-    n, shape = nstates, (nstates + noutputs, nstates + ninputs)
+    n = nstates
+    shape = (nstates + noutputs, nstates + ninputs)
     sides = [
         ([getattr(term, key) for term in terms], top, height, start, width)
         for keys, top, height in ((("_A", "_B"), 0, n), (("_C", "_D"), n, noutputs))
@@ -353,7 +356,8 @@ def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int 
     for blocks, top, height, start, width in sides:
         corner = dense[:, top : top + height, start : start + width]
         for slot, k in enumerate(whole):
-            block, blocks[k] = blocks[k], None
+            block = blocks[k]
+            blocks[k] = None
             if block is None or block.where is _NOWHERE:
                 continue
             if block.where is None:

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from ._analysis.norms import H2
 from ._arguments.costs import cost_of
-from ._arguments.parsing import uncertain_model
+from ._arguments.parsing import parse_uncertain
 from ._linalg.dense import gram_root
 from ._model.printout import setting
 from ._model.results import Result
@@ -23,9 +23,9 @@ from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured import lqg_starts
 from ._synthesis.structured.goals import LeastNorm
-from ._synthesis.structured.structures import Compensators
+from ._synthesis.structured.structures import CompensatorStructure
 from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
-from ._uncertainty.box import served_box, uncertain_system
+from ._uncertainty.box import required_box, uncertain_system
 from ._uncertainty.box_set import margin_of_design
 from .margins import RobustMargin
 from .statesp import MultNoiseStateSpace, mnss
@@ -79,9 +79,9 @@ def robust_lqg(
 ) -> RobustCompensator:
     """An output-feedback controller with a low worst cost on a whole box, in either time base.
 
-    It starts from `mlqg`, grows the box that is served, and then lowers the highest average of
-    ``x' Q x + u' R u``. The optimum is only **local**. The cost and the margin are proved
-    afterwards. As in `mlqg`, the controller has no feedthrough.
+    It starts from `mlqg`, grows the box that is robustly stable, and then lowers the highest
+    average of ``x' Q x + u' R u``. The optimum is only **local**. The cost and the margin are
+    proved afterwards. As in `mlqg`, the controller has no feedthrough.
 
     Parameters
     ----------
@@ -100,8 +100,8 @@ def robust_lqg(
     Raises
     ------
     UnstabilizableError
-        If no controller is found that is proved stable on the box. Its `limit` is the share of the
-        box that was reached.
+        If no controller is found that is proved stable on the box. Its `limit` is the fraction of
+        the box that was reached.
 
     Examples
     --------
@@ -110,23 +110,27 @@ def robust_lqg(
     >>> design.margin.met, round(design.attained)
     (True, 240)
     """
-    model, record = uncertain_model("robust_lqg", sys)
-    (n, m), p = model.B.shape, sys.noutputs
+    parsed, model = parse_uncertain("robust_lqg", sys)
+    n, m = parsed.B.shape
+    p = sys.noutputs
     if not p:
         raise ControlDimension("the system has no outputs, so nothing is measured")
     order = checks.count(n if order is None else order, "order", 1, MOST_UNKNOWNS // (m + p))
     checks.count(n + order, "the number of states in the loop", 1, MOST_STATES)
-    cost, box = cost_of(Q, R, None, n, m).semidefinite(), served_box(model, bounds)
+    cost = cost_of(Q, R, None, n, m).semidefinite()
+    box = required_box(parsed, bounds)
     W, V = checks.covariance(W, "W", n), checks.covariance(V, "V", p)
-    plant, roots = uncertain_system(model, box.sides), (cost[:n, :n], cost[n:, n:], W, V)
-    structure = Compensators(plant, [gram_root(X) for X in roots], order)
+    plant = uncertain_system(parsed, box.sides)
+    roots = (cost[:n, :n], cost[n:, n:], W, V)
+    structure = CompensatorStructure(plant, [gram_root(X) for X in roots], order)
     progress = checks.optional_flag(progress, "progress")
-    with reporting("robust_lqg", progress) as report, hinting_design(model.dt):
+    with reporting("robust_lqg", progress) as report, hinting_design(parsed.dt):
         starts = lqg_starts.starts(structure, cost, block_diag(W, V))
-        goal, rng = LeastNorm(H2), np.random.default_rng(0)
+        goal = LeastNorm(H2)
+        rng = np.random.default_rng(0)
         found = tune(structure, goal, goal, starts, rng, stage(report, 0, 0.9))
-        controller = mnss(*structure.matrices(found.x), 0, model.dt)
-        loop = MultNoiseStateSpace(record, dt=model.dt).feedback(controller)
+        controller = mnss(*structure.matrices(found.x), 0, parsed.dt)
+        loop = MultNoiseStateSpace(model, dt=parsed.dt).feedback(controller)
         margin = margin_of_design(loop, box, stage(report, 0.9, 1))
     if found.is_at_limits:
         caution("The controller's gains run away, as they may if R or V is singular")

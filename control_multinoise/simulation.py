@@ -88,9 +88,18 @@ class MomentResponse(Result):
         sigmas = checks.number(sigmas, "sigmas")
         spread = sigmas * np.sqrt(np.maximum(self.output_covariance.diagonal().T, 0))
         mean = self.output_mean
-        band = drawing.Band(mean - spread, mean + spread, f"±{sigmas:g} std. dev.")
+        band = drawing.Shading(mean - spread, mean + spread, f"±{sigmas:g} std. dev.")
         style = drawing.Style(fmt, {"label": "Exact mean", **line})
-        return drawing.response(ax, title, self.time, self.output_labels, mean, band, None, style)
+        return drawing.response(
+            ax,
+            title,
+            time=self.time,
+            labels=self.output_labels,
+            mean=mean,
+            band=band,
+            paths=None,
+            style=style,
+        )
 
 
 class MonteCarloResponse(TimeResponseData):
@@ -118,13 +127,20 @@ class MonteCarloResponse(TimeResponseData):
                 f"{foreign[0]} belongs to ct.time_response_plot(response), which draws each trial "
                 "apart; use that for a few trials"
             )
-        share = checks.fraction(coverage, "coverage")
+        fraction = checks.fraction(coverage, "coverage")
         shown = checks.count(paths, "paths", 0, np.inf)  # No more are drawn than there are.
-        low, high = np.quantile(self.y, [(1 - share) / 2, (1 + share) / 2], axis=1)
-        band = drawing.Band(low, high, f"{100 * share:g}% of {self.ntraces} trials")
+        low, high = np.quantile(self.y, [(1 - fraction) / 2, (1 + fraction) / 2], axis=1)
+        band = drawing.Shading(low, high, f"{100 * fraction:g}% of {self.ntraces} trials")
         style = drawing.Style(fmt, {"label": "Mean of the trials", **line})
         return drawing.response(
-            ax, title, self.t, self.output_labels, self.y.mean(1), band, self.y[:, :shown], style
+            ax,
+            title,
+            time=self.t,
+            labels=self.output_labels,
+            mean=self.y.mean(1),
+            band=band,
+            paths=self.y[:, :shown],
+            style=style,
         )
 
 
@@ -190,8 +206,11 @@ def moment_response(
     (array([1.  , 0.07, 0.01]), array([ 0.  ,  4.29, 18.42]))
     """
     sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
-    run = experiment("moment_response", sys, timepts, inputs, initial_state, noise, K, W, V)
-    (n, m), dynamics = run.model.B.shape, run.dynamics()
+    run = experiment(
+        "moment_response", sys, timepts, inputs, initial_state, noise=noise, K=K, W=W, V=V
+    )
+    n, m = run.parsed.B.shape
+    dynamics = run.dynamics()
     _refuse_size(len(run.times) * (run.stride * n**2 + sys.noutputs**2), "time points")
     if dynamics.discrete:
         found = moments.discrete_moments(dynamics, run.drive(), run.start)
@@ -220,7 +239,7 @@ def moment_response(
         mean.T,
         np.moveaxis(spread, 0, 2),
         signals(sys)["outputs"],
-        True if run.model.dt is None else run.model.dt,
+        True if run.parsed.dt is None else run.parsed.dt,
     )
 
 
@@ -304,29 +323,33 @@ def monte_carlo_response(
     """
     trials = checks.count(trials, "trials", 1, _MAX_TRIALS)
     sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
-    run = experiment("monte_carlo_response", sys, timepts, inputs, initial_state, noise, K, W, V)
-    model, times = run.model, run.times
-    n, m = model.B.shape
+    run = experiment(
+        "monte_carlo_response", sys, timepts, inputs, initial_state, noise=noise, K=K, W=W, V=V
+    )
+    parsed, times = run.parsed, run.times
+    n, m = parsed.B.shape
     _refuse_size(len(times) * trials * (n + m + sys.noutputs), "trials or time points")
-    checks.refuse_oversize_stack(len(model.terms), n * (n + m))
-    directions = model.directions().toarray() * np.sqrt(model.variances)[:, None, None]
+    checks.refuse_oversize_stack(len(parsed.terms), n * (n + m))
+    directions = parsed.directions().toarray() * np.sqrt(parsed.variances)[:, None, None]
     if (on_outputs := run.output_noise()) is not None:
         directions = np.concatenate((directions, on_outputs), axis=1)
-    rng, dynamics = np.random.default_rng(rng), run.dynamics()
-    draw = sample_paths.with_laws(_drawer(distribution, rng), model.laws, rng)
+    rng = np.random.default_rng(rng)
+    dynamics = run.dynamics()
+    draw = sample_paths.with_laws(_drawer(distribution, rng), parsed.laws, rng)
     kick = sample_paths.kicker(
         directions if run.gains is None else directions @ run.closing(), draw
     )
     rows = np.empty((len(times), directions.shape[1], trials))
     states = rows[:, :n]
     states[0] = run.start[:, None]
-    if model.discrete:
+    if parsed.discrete:
         sample_paths.discrete_paths(dynamics.G, kick, run.drive(), run.stride, rows, rng)
     else:
         refuse_steps(sample_paths.substeps(dynamics, times).sum())
         sample_paths.continuous_paths(dynamics, kick, times, run.drive(), states, rng)
     _refuse_overflow(states[-1])
-    applied, gains = run.inputs[:, :, None], run.every_gain()
+    applied = run.inputs[:, :, None]
+    gains = run.every_gain()
     applied = applied if gains is None else applied - gains[:: run.stride] @ states
     outputs = sys.C @ states
     if on_outputs is not None:

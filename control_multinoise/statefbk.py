@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from ._arguments.costs import cost_of
 from ._arguments.parsing import back_end, parse
-from ._linalg.dense import Array, Poles
+from ._linalg.dense import Array, ComplexArray
 from ._meansquare.dynamics import Dynamics
 from ._meansquare.finite_horizon import backward_sweep
 from ._support import checks
@@ -31,7 +31,7 @@ def mlqr(
     dt: float | None = None,
     integral_action: ArrayLike | None = None,
     method: str | None = None,
-) -> tuple[Array, Array, Poles]:
+) -> tuple[Array, Array, ComplexArray]:
     """mlqr(sys, Q, R[, N]) or mlqr(A, B, Q, R[, N], noise=...)
 
     The gain of ``u = -K x`` that minimizes the expected sum (or integral) of
@@ -66,7 +66,7 @@ def mlqr(
     Raises
     ------
     UnstabilizableError
-        If no gain stabilizes the system in mean square. Its `limit` is the share of the
+        If no gain stabilizes the system in mean square. Its `limit` is the fraction of the
         variances that can be tolerated.
 
     Examples
@@ -76,16 +76,16 @@ def mlqr(
     >>> K.round(3)
     array([[48.071, 11.831]])
     """
-    model, (Q, R, N) = parse(
+    parsed, (Q, R, N) = parse(
         "mlqr", args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
     )
-    dynamics = model.dynamics()
+    dynamics = parsed.dynamics()
     if integral_action is not None:
-        integrators = model.integrators(integral_action)
+        integrators = parsed.integrators(integral_action)
         left, right = map(integrators.embedding, dynamics.G.shape)
         noisy = dynamics.noise.between(left, right.T)
         dynamics = Dynamics(integrators.appended(dynamics.G), noisy, dynamics.discrete)
-    with model.explaining_noise():
+    with parsed.explaining_noise():
         S, K = cost_of(Q, R, N, dynamics.n, dynamics.m).minimized(dynamics, back_end(method))
     return K, S, dynamics.poles(K)
 
@@ -146,12 +146,12 @@ def mlqr_finite(
     >>> K.ravel().round(3), S.ravel().round(3)
     (array([0.615, 0.5  ]), array([12.077,  4.   ,  1.   ]))
     """
-    model, (Q, R, N) = parse(
+    parsed, (Q, R, N) = parse(
         "mlqr_finite", args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
     )
-    if not model.discrete:
+    if not parsed.discrete:
         raise checks.BadValue("mlqr_finite is for discrete time: sample the system with ct.c2d")
-    n, m = model.B.shape
+    n, m = parsed.B.shape
     horizon = checks.count(
         horizon, "horizon", 1, min(_MOST_STEPS, checks.MAX_ENTRIES // (n + m) ** 2)
     )
@@ -161,4 +161,4 @@ def mlqr_finite(
     steps = islice(zip(*map(cycle, parts), strict=False), max(map(len, parts)))
     weights = [cost_of(Q, R, N, n, m).weight for Q, R, N in steps]
     last = checks.symmetric(0 if Qf is None else Qf, "Qf", n)
-    return backward_sweep(model.dynamics(), weights * (horizon // len(weights)), last)
+    return backward_sweep(parsed.dynamics(), weights * (horizon // len(weights)), last)

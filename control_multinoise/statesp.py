@@ -16,18 +16,18 @@ from ._model import construction, printout
 from ._model.formulas import formula
 from ._model.interconnection import operators, wiring
 from ._model.interconnection.operands import NOT_THE_NOMINAL, realized
-from ._model.interconnection.state_space import record_of, under_gain, with_integrators
+from ._model.interconnection.state_space import model_of, under_gain, with_integrators
 from ._model.lost_uncertainty import warn_of_loss
 from ._model.plain_systems import initialize, state_space
 from ._model.sampling import sampled
 from ._model.system_base import UncertainSystem
-from ._model.uncertain_model import Uncertain, with_values
+from ._model.uncertain_model import UncertainModel, with_values
 from ._support import checks
 from ._support.time_base import (
     agreed_timebase,
-    doubt_default_timebase,
-    doubt_timebase,
     timebase_hint,
+    warn_of_default_timebase,
+    warn_of_no_timebase,
 )
 from .noise import NoiseTerm
 from .parameters import nominal_of
@@ -67,15 +67,15 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
             if isinstance(kwargs.get(key), (int, np.integer)):
                 checks.count(kwargs[key], key, 0, checks.MAX_DIMENSION)
         is_timeless = len(args) == 4 and "dt" not in kwargs
-        record = _read(args, noise, kwargs)
-        record = record if dependence is None else record.restored(dependence)
-        record = record if E is None else construction.with_mass(record, E)
-        if is_timeless and record.n and record.parameters and dependence is None:
-            doubt_default_timebase(record)
-        if prunes and record.terms:
+        model = _read(args, noise, kwargs)
+        model = model if dependence is None else model.restored(dependence)
+        model = model if E is None else construction.with_mass(model, E)
+        if is_timeless and model.n and model.parameters and dependence is None:
+            warn_of_default_timebase(model)
+        if prunes and model.terms:
             raise checks.BadValue("remove_useless_states would part the states from their noise")
-        initialize(self, record.matrices(), remove_useless_states=prunes, **kwargs)
-        self._record = record._replace(n=self.nstates)
+        initialize(self, model.matrices(), remove_useless_states=prunes, **kwargs)
+        self._model = model._replace(n=self.nstates)
         self._formula: formula.Formula | None = None
         is_conversion = len(args) == 1 and isinstance(args[0], InputOutputSystem)
         if is_conversion and noise is None and E is None and not prunes:
@@ -85,7 +85,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
     @property
     def D(self) -> Array:
         """The nominal feedthrough matrix."""
-        warn_of_loss(self, lambda: self._record.names)
+        warn_of_loss(self, lambda: self._model.names)
         return self._D
 
     @D.setter
@@ -99,17 +99,17 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         The NoiseTerms come first, then the Parameters by name. Each direction is the derivative of
         the matrices along its term.
         """
-        return self._record.terms
+        return self._model.terms
 
     @property
     def nominal(self) -> StateSpace:
         """The plain `control.StateSpace`, without the noise."""
-        return self._plain(record_of(self), None if self._generic_name_check() else self.name)
+        return self._plain(model_of(self), None if self._generic_name_check() else self.name)
 
     @property
     def first_order(self) -> MultNoiseStateSpace:
         """The system that is affine in each term, with the directions of `noise`."""
-        return self._like(record_of(self).first_order())
+        return self._like(model_of(self).first_order())
 
     def closed_loop(
         self, K: ArrayLike, *, integral_action: ArrayLike | None = None
@@ -125,48 +125,49 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         >>> loop.A, loop.noise[0].A
         (array([[0.5]]), array([[-1.5]]))
         """
-        record, names = record_of(self), wiring.signals(self)
+        model = model_of(self)
+        names = wiring.signals(self)
         if integral_action is not None:
             C = checks.matrix(integral_action, "integral_action", None, self.nstates)
-            record = with_integrators(record, Integrators(C, checks.is_discrete(self.dt)))
-            names["states"] += [f"integral[{k}]" for k in range(self.nstates, record.n)]
-        checks.gain(nominal_of(K), self.ninputs, record.n)
-        gain = construction.of_gain(K, "K", self.ninputs, record.n)
-        return MultNoiseStateSpace(under_gain(record, gain), dt=self.dt, **names)
+            model = with_integrators(model, Integrators(C, checks.is_discrete(self.dt)))
+            names["states"] += [f"integral[{k}]" for k in range(self.nstates, model.n)]
+        checks.gain(nominal_of(K), self.ninputs, model.n)
+        gain = construction.of_gain(K, "K", self.ninputs, model.n)
+        return MultNoiseStateSpace(under_gain(model, gain), dt=self.dt, **names)
 
-    def _like(self, record: Uncertain) -> MultNoiseStateSpace:
-        return MultNoiseStateSpace(record, dt=self.dt, **wiring.signals(self))
+    def _like(self, model: UncertainModel) -> MultNoiseStateSpace:
+        return MultNoiseStateSpace(model, dt=self.dt, **wiring.signals(self))
 
-    def _plain(self, record: Uncertain, name: str | None = None) -> StateSpace:
+    def _plain(self, model: UncertainModel, name: str | None = None) -> StateSpace:
         options = {"name": name, "params": self.params, **wiring.signals(self)}
         system = object.__new__(StateSpace)
-        initialize(system, record.matrices(), dt=self.dt, remove_useless_states=False, **options)
+        initialize(system, model.matrices(), dt=self.dt, remove_useless_states=False, **options)
         system._is_noise_free = True  # On purpose, so that no function warns of lost noise.
-        system._frozen = record.frozen
+        system._frozen = model.frozen
         return system
 
-    def _terms(self) -> Uncertain:
-        return self._record
+    def _terms(self) -> UncertainModel:
+        return self._model
 
     @property
     def _has_terms(self) -> bool:
-        return bool(self._record.terms)
+        return bool(self._model.terms)
 
     def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> StateSpace:
-        record = record_of(self)
-        frozen = tuple(sorted({*record.frozen, *frozen}))
-        return self._plain(record._replace(nominal=record.at(mu, values), frozen=frozen))
+        model = model_of(self)
+        frozen = tuple(sorted({*model.frozen, *frozen}))
+        return self._plain(model._replace(nominal=model.at(mu, values), frozen=frozen))
 
     def _with_numbers(self, values: dict[Any, float]) -> MultNoiseStateSpace:
-        return self._like(with_values(record_of(self), values))
+        return self._like(with_values(model_of(self), values))
 
     def _as_formula(self) -> formula.Formula:
         """The formula that made it; or itself as one block, if its matrices were written to."""
-        record = record_of(self)
-        if not np.array_equal(record.nominal, self._record.nominal):
-            self._record, self._formula = record, None
+        model = model_of(self)
+        if not np.array_equal(model.nominal, self._model.nominal):
+            self._model, self._formula = model, None
         if self._formula is None:
-            self._formula = formula.system(record)
+            self._formula = formula.system(model)
         return self._formula
 
     def __getitem__(self, key: Any) -> MultNoiseStateSpace:
@@ -211,8 +212,8 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         period = checks.number(Ts, "Ts")
         if period <= 0:
             raise checks.BadValue(f"Ts must be positive, but is {period:g}")
-        record = sampled(record_of(self), period, method, alpha, prewarp_frequency)
-        result = MultNoiseStateSpace(record, dt=checks.timebase(Ts))
+        model = sampled(model_of(self), period, method, alpha, prewarp_frequency)
+        result = MultNoiseStateSpace(model, dt=checks.timebase(Ts))
         if copy_names:
             result._copy_names(self, prefix_suffix_name="sampled")
         return MultNoiseStateSpace(result, name=name, **kwargs)
@@ -222,7 +223,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
     def __reduce__(self) -> tuple[Any, ...]:
         # Going through the constructor also gives a copy update functions of its own.
         options = {"noise": self.noise, "name": self.name, **wiring.signals(self)}
-        if dependence := self._record.stored():
+        if dependence := self._model.stored():
             options["dependence"] = dependence
         if self._repr_format is not None:
             options["repr_format"] = self._repr_format
@@ -234,7 +235,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         lines = [f"{getattr(self, name).tolist()}," for name in "ABCD"]
         lines.append(f"dt={self.dt!r},")
         lines += ["noise=[", *(f"  {term!r}," for term in self.noise), "],"]
-        if dependence := self._record.stored():
+        if dependence := self._model.stored():
             lines.append(f"dependence={printout.with_lists(dependence)!r},")
         options = (
             wiring.signals(self)
@@ -245,52 +246,53 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         return f"{type(self).__name__}(\n" + "\n".join(lines) + ")"
 
     def __str__(self) -> str:
-        return f"{super().__str__()}\n\n{printout.system(self._record, self.dt)}"
+        return f"{super().__str__()}\n\n{printout.system(self._model, self.dt)}"
 
     def _repr_html_(self) -> str:
         nominal = super()._repr_html_() or escape(self._repr_info_())
-        return f"{nominal}\n<pre>{escape(printout.system(self._record, self.dt))}</pre>"
+        return f"{nominal}\n<pre>{escape(printout.system(self._model, self.dt))}</pre>"
 
 
 operators.CLASSES[StateSpace] = MultNoiseStateSpace
 
 
-def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncertain:
+def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> UncertainModel:
     """The record of a constructor's arguments. The time base and names go into `options`."""
-    if len(args) == 1 and isinstance(args[0], Uncertain):
+    if len(args) == 1 and isinstance(args[0], UncertainModel):
         return args[0]
     if len(args) == 1 and isinstance(args[0], TransferFunction):
-        H, method = args[0], options.pop("method", None)
+        H = args[0]
+        method = options.pop("method", None)
         if noise is not None:
             raise ControlArgument(
                 "noise directions refer to states, and a transfer function has none: give the "
                 "model as a StateSpace system, or write its coefficients with Parameters"
             )
-        record = realized(H, method=method)
-        doubt_timebase(H, options.get("dt", H.dt) if record.n else 0)
-        args = (MultNoiseStateSpace(record, dt=H.dt, name=H.name, **wiring.ports(H)),)
+        model = realized(H, method=method)
+        warn_of_no_timebase(H, options.get("dt", H.dt) if model.n else 0)
+        args = (MultNoiseStateSpace(model, dt=H.dt, name=H.name, **wiring.io_names(H)),)
     if len(args) == 1:
         system = state_space(args[0])
         options["dt"] = agreed_timebase(system.dt, options.get("dt"))
-        doubt_timebase(system, options["dt"])
+        warn_of_no_timebase(system, options["dt"])
         for name in "ABCD":
             checks.real_array(getattr(system, name), name)
         for key, value in {"name": system.name, **wiring.signals(system)}.items():
             if options.get(key) is None and key[:-1] not in options:
                 options[key] = value
         options.setdefault("params", system.params)
-        record = record_of(system)
-        return record if noise is None else construction.replaced(record, noise)
+        model = model_of(system)
+        return model if noise is None else construction.replaced(model, noise)
     if len(args) not in (4, 5):
         raise ControlArgument(
             f"expected a system, or A, B, C, D[, dt], but got {len(args)} arguments"
         )
-    record = construction.of_matrices(*args[:4])
+    model = construction.of_matrices(*args[:4])
     if len(args) == 5:
         options["dt"] = agreed_timebase(checks.timebase(args[4]), options.get("dt"))
     else:  # A static gain fits either time base.
-        options["dt"] = checks.timebase(options.get("dt", True if record.n else None))
-    return construction.with_noise(record, noise)
+        options["dt"] = checks.timebase(options.get("dt", True if model.n else None))
+    return construction.with_noise(model, noise)
 
 
 def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoiseStateSpace:

@@ -73,7 +73,8 @@ class RobustTradeoff(Result):
         if first.sides is not None:
             margins, label = self.scales, "Proved multiple of the stated ranges"
         elif len(first.weights) == 1:
-            margins, label = self.bounds[:, 0], f"Proved bound on {next(iter(first.ranges))}"
+            margins = self.bounds[:, 0]
+            label = f"Proved bound on {next(iter(first.ranges))}"
         else:
             margins, label = self.scales, "Proved scale of the box"
         return drawing.tradeoff(ax, title, margins, self.costs, label, drawing.Style(fmt, line))
@@ -105,7 +106,7 @@ def robust_tradeoff(
     Q, R, N, noise, dt, weights, one_sided, integral_action, decay, progress
         As for `robust_design`.
     bounds : array_like or dict, optional
-        Use direct designs for ever larger shares of this box instead. Their proved margins are
+        Use direct designs for ever larger fractions of this box instead. Their proved margins are
         usually larger than their boxes. It is needed wherever `robust_design` needs it. The
         Parameters' ranges are the default, and ``np.inf`` asks for the largest margin.
     points : int

@@ -8,23 +8,23 @@ import numpy as np
 from control import ControlArgument, ControlDimension
 
 from ._analysis.norms import H2, H_INFINITY
-from ._arguments.parsing import own_model, uncertain_model, with_any_states
+from ._arguments.parsing import parse_own, parse_uncertain, with_any_states
 from ._expressions.varying import pattern
-from ._family.system import System
+from ._family.system import SystemOnBox
 from ._model.interconnection.wiring import signals
 from ._model.plain_systems import LOST_NOISE
 from ._model.printout import setting
 from ._model.results import Result
-from ._model.uncertain_model import Uncertain, with_values
+from ._model.uncertain_model import UncertainModel, with_values
 from ._support import checks
 from ._support.digits import rounded_down, rounded_up
 from ._support.progress import reporting, stage
 from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured.goals import FastestDecay, Goal, LargestMargin, LeastNorm, TimeConstants
-from ._synthesis.structured.structures import Tunables
+from ._synthesis.structured.structures import TunableStructure
 from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
-from ._uncertainty.box import served_box, uncertain_system
+from ._uncertainty.box import required_box, uncertain_system
 from ._uncertainty.box_set import margin_of_design
 from .margins import RobustMargin
 from .parameters import Parameter
@@ -86,7 +86,7 @@ class RobustTuning(Result):
         lines.append(f"{goal.title}: {bound} (proved), {self.attained:.6g} (attained)")
         if self.runaway:
             lines.append(_runaway(self.runaway))
-        about = setting(self.loop.dt, self.loop._record.frozen)
+        about = setting(self.loop.dt, self.loop._model.frozen)
         return "\n".join([*lines, about if self.margin is None else str(self.margin)])
 
 
@@ -97,10 +97,11 @@ def _runaway(names: tuple[str, ...]) -> str:
     )
 
 
-def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
-    known = {each.name: each for each in record.parameters}
+def _chosen(model: UncertainModel, tunable: Any) -> list[Parameter]:
+    known = {each.name: each for each in model.parameters}
     is_many = isinstance(tunable, Iterable) and not isinstance(tunable, str)
-    items, chosen = list(tunable) if is_many else [tunable], {}
+    items = list(tunable) if is_many else [tunable]
+    chosen = {}
     for item in (x for each in items for x in np.asarray(each, object).flat):
         if not isinstance(item, (str, Parameter)):
             raise ControlArgument(f"tunable must hold Parameters or their names, not {item!r}")
@@ -120,7 +121,7 @@ def _chosen(record: Uncertain, tunable: Any) -> list[Parameter]:
     return sorted(chosen.values(), key=str) if isinstance(tunable, set) else list(chosen.values())
 
 
-def _require_sense(goal: Goal, system: System) -> None:
+def _require_sense(goal: Goal, system: SystemOnBox) -> None:
     """Refuse a goal that this loop cannot have."""
     if goal.grows_the_box and not system.sides.any():
         raise checks.BadValue('objective="margin" needs something uncertain that is not tunable')
@@ -176,7 +177,7 @@ def robust_tune(
     Raises
     ------
     UnstabilizableError
-        If no values are found that are proved stable on the box. Its `limit` is the share of the
+        If no values are found that are proved stable on the box. Its `limit` is the fraction of the
         box that was reached.
 
     Examples
@@ -191,31 +192,31 @@ def robust_tune(
     """
     goal = _GOALS[checks.choice(objective, "objective", _GOALS)]
     loop = with_any_states(loop)
-    model, record = uncertain_model("robust_tune", loop)
-    chosen = _chosen(record, tunable)
-    checks.count(record.n, "the number of states", 1, MOST_STATES)
+    parsed, model = parse_uncertain("robust_tune", loop)
+    chosen = _chosen(model, tunable)
+    checks.count(model.n, "the number of states", 1, MOST_STATES)
 
     def fixed(x: Any) -> MultNoiseStateSpace:
         values = dict(zip(chosen, x.tolist(), strict=True))
-        return MultNoiseStateSpace(with_values(record, values), dt=model.dt, **signals(loop))
+        return MultNoiseStateSpace(with_values(model, values), dt=parsed.dt, **signals(loop))
 
     start = np.array([each.nominal for each in chosen])
-    rest = own_model(fixed(start), inputs=True)
-    box = served_box(rest, bounds)
-    system = uncertain_system(model, box.sides)._replace(labels=rest.record.labels)
+    rest = parse_own(fixed(start), inputs=True)
+    box = required_box(rest, bounds)
+    system = uncertain_system(parsed, box.sides)._replace(labels=rest.model.labels)
     _require_sense(goal, system)
     low, high = np.array([each.range or (-np.inf, np.inf) for each in chosen]).T
-    structure = Tunables(system, list(chosen), low, high)
+    structure = TunableStructure(system, list(chosen), low, high)
     rng = np.random.default_rng(0 if rng is None else rng)
     with reporting("robust_tune", checks.optional_flag(progress, "progress")) as report:
-        with hinting_design(model.dt):
+        with hinting_design(parsed.dt):
             found = tune(structure, goal, TimeConstants(), [start], rng, stage(report, 0, 0.9))
         tuned = fixed(found.x)
         fields = margin_of_design(tuned, box, stage(report, 0.9, 1))
     margin = RobustMargin(**fields) if fields else None
     proved, attained = found.proved, found.attained
     if isinstance(goal, FastestDecay):
-        proved, attained = proved / model.period, attained / model.period
+        proved, attained = proved / parsed.period, attained / parsed.period
     if goal.grows_the_box and margin is not None:
         proved, attained = margin.scale, margin.upper_scale
     runaway = tuple(each.name for each, runs in zip(chosen, found.runaway, strict=True) if runs)

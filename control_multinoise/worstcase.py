@@ -1,4 +1,4 @@
-"""How large a gain can be in a box: worst_case_gain and its result."""
+"""Robust performance, or how large a gain can be in a box: worst_case_gain and its result."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +10,7 @@ from ._analysis.branch_and_bound.budget import FULL
 from ._analysis.norms import H2, H_INFINITY, Norm
 from ._analysis.stability_margin import verdict
 from ._analysis.worst_case_gain import gain_bracket
-from ._arguments.parsing import uncertain_model, with_any_states
+from ._arguments.parsing import parse_uncertain, with_any_states
 from ._family.loop import Loop
 from ._family.plant_matrix import deviations
 from ._linalg.dense import Array
@@ -18,13 +18,13 @@ from ._meansquare.stability import require_stable
 from ._model import printout
 from ._model.interconnection.wiring import signals
 from ._model.results import Result, values_at
-from ._model.uncertain_model import Uncertain
+from ._model.uncertain_model import UncertainModel
 from ._plots import gain_plot
 from ._support import checks
 from ._support.progress import reporting, stage
 from ._support.time_base import hinting_timebase
-from ._uncertainty.box import easiest_model, served_box, uncertain_plant, uncertain_system
-from ._uncertainty.witness import doubt_rounding, witness
+from ._uncertainty.box import easiest_to_prove, required_box, uncertain_plant, uncertain_system
+from ._uncertainty.witness import warn_of_rounding, witness
 from .errors import UnstableError
 from .statesp import MultNoiseStateSpace
 
@@ -79,14 +79,14 @@ class WorstCaseGain(Result):
 
     @property
     def worst_parameters(self) -> dict[str, float]:
-        return values_at(self.system._record, self.worst_case)
+        return values_at(self.system._model, self.worst_case)
 
     def plot(self, ax: Any = None, *, title: str | None = None) -> ControlPlot:
         """Plot the gain against frequency: nominal, for some sampled plants, and the worst."""
         return gain_plot.drawn(self, ax, title)
 
     def __repr__(self) -> str:
-        return printout.gain(self, self.system._record)
+        return printout.gain(self, self.system._model)
 
 
 def _norm(p: Any) -> Norm:
@@ -97,13 +97,13 @@ def _norm(p: Any) -> Norm:
     raise checks.BadValue(f'unknown norm p={p!r}; choose 2 or "inf"')
 
 
-def _unstable(record: Uncertain, mu: Array, is_undefined: bool) -> UnstableError:
+def _unstable(model: UncertainModel, mu: Array, is_undefined: bool) -> UnstableError:
     fault = "a point where the model is not defined" if is_undefined else "an unstable plant"
     return UnstableError(
-        f"there is no worst gain, since the box holds {fault}: {record.shown(mu)}. "
+        f"there is no worst-case gain, since the box holds {fault}: {model.shown(mu)}. "
         "robust_margin says how large a box is stable",
         mu,
-        values_at(record, mu),
+        values_at(model, mu),
     )
 
 
@@ -153,27 +153,29 @@ def worst_case_gain(
       c              0.5  0.2 to 1       0.2
     That plant has its peak at the frequency 0.989949
     """
-    norm, rtol = _norm(p), checks.fraction(rtol, "rtol")
+    norm = _norm(p)
+    rtol = checks.fraction(rtol, "rtol")
     sys = with_any_states(sys, noise)
-    model, record = uncertain_model("worst_case_gain", sys, noise, inputs=False)
+    parsed, model = parse_uncertain("worst_case_gain", sys, noise, inputs=False)
     if not (sys.ninputs and sys.noutputs):
         raise ControlDimension("a gain needs at least one input and one output")
-    sides = served_box(model, bounds).sides
-    system, easiest = uncertain_system(model, sides), easiest_model(model)
-    loop = Loop(uncertain_plant(easiest, sides, False), model.B.T)
+    sides = required_box(parsed, bounds).sides
+    system = uncertain_system(parsed, sides)
+    easiest = easiest_to_prove(parsed)
+    loop = Loop(uncertain_plant(easiest, sides, False), parsed.B.T)
     with reporting("worst_case_gain", checks.optional_flag(progress, "progress")) as report:
-        with hinting_timebase(model.A, model.dt):
+        with hinting_timebase(parsed.A, parsed.dt):
             require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
         stable = verdict(loop, stage(report, 0, 0.2))
-        worst = witness(easiest.record, loop, stable)
+        worst = witness(easiest.model, loop, stable)
         if worst is not None and worst.scale <= 1 and not worst.is_borderline:
-            raise _unstable(record, worst.mu, worst.is_undefined)
-        doubt_rounding(stable.rounding_effect, np.inf)
-        work = FULL * (stable.proof.scale >= 1)
+            raise _unstable(model, worst.mu, worst.is_undefined)
+        warn_of_rounding(stable.rounding_effect, np.inf)
+        work = FULL if stable.proof.scale >= 1 else 0.0
         found = gain_bracket(system, norm, rtol, work, stage(report, 0.2, 1))
     frequency = found.frequency
-    if frequency is not None and model.discrete:
-        frequency = 2 * float(np.arctan(frequency / 2)) / model.period
+    if frequency is not None and parsed.discrete:
+        frequency = 2 * float(np.arctan(frequency / 2)) / parsed.period
     return WorstCaseGain(
         lower=found.lower,
         upper=found.upper,
@@ -181,6 +183,6 @@ def worst_case_gain(
         worst_case=deviations(found.point, sides) + 0.0,
         frequency=frequency,
         p=norm.p,
-        system=MultNoiseStateSpace(record, dt=model.dt, **signals(sys)),
+        system=MultNoiseStateSpace(model, dt=parsed.dt, **signals(sys)),
         sides=sides,
     )

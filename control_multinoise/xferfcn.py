@@ -22,12 +22,12 @@ from ._model.formulas import arithmetic, formula, plain_realization, storage
 from ._model.formulas.coefficients import ratio_of, substituted_ratio
 from ._model.formulas.formula import Formula
 from ._model.formulas.improper import Realization
-from ._model.formulas.realization import Realizer, record_of_formula
+from ._model.formulas.realization import Realizer, model_of_formula
 from ._model.interconnection import operands, operators, wiring
 from ._model.lost_uncertainty import warn_of_loss
 from ._model.sampling import substitution
 from ._model.system_base import UncertainSystem
-from ._model.uncertain_model import Uncertain, assembled
+from ._model.uncertain_model import UncertainModel, assembled
 from ._support import checks
 from ._support.time_base import agreed_timebase
 from ._support.warning import callers, caution
@@ -53,7 +53,7 @@ def _read(args: tuple[Any, ...], options: dict[str, Any]) -> Formula:
         options["dt"] = agreed_timebase(operands.shared_timebase(given), options.get("dt"))
         options["frozen"] = operands.frozen_among(given)
         if isinstance(given, InputOutputSystem):
-            for key, value in {"name": given.name, **wiring.ports(given)}.items():
+            for key, value in {"name": given.name, **wiring.io_names(given)}.items():
                 if options.get(key) is None and key[:-1] not in options:
                     options[key] = value
         return operands.formula_of(given)
@@ -172,16 +172,16 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         return self._formula
 
     @cached_property
-    def _realization(self) -> Uncertain:
-        return record_of_formula(self._formula, self.dt)._replace(frozen=self._frozen)
+    def _realization(self) -> UncertainModel:
+        return model_of_formula(self._formula, self.dt)._replace(frozen=self._frozen)
 
     @cached_property
-    def _own_terms(self) -> Uncertain:
-        records = [each.data for each in self._formula.systems]
-        record = assembled(lambda *_: (np.zeros((1, 1)), 0), records, self._formula.parameters)
-        return record._replace(frozen=self._frozen)
+    def _own_terms(self) -> UncertainModel:
+        models = [each.data for each in self._formula.systems]
+        model = assembled(lambda *_: (np.zeros((1, 1)), 0), models, self._formula.parameters)
+        return model._replace(frozen=self._frozen)
 
-    def _terms(self) -> Uncertain:
+    def _terms(self) -> UncertainModel:
         return self._own_terms
 
     @property
@@ -190,9 +190,10 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     def _plain(self, arrays: list[np.ndarray], frozen: Any, name: Any = None) -> TransferFunction:
         num, den = ([[np.array(x) for x in row] for row in array] for array in arrays)
-        options = {"name": name, "display_format": self.display_format, **wiring.ports(self)}
+        options = {"name": name, "display_format": self.display_format, **wiring.io_names(self)}
         system = TransferFunction(num, den, self.dt, **options)
-        system._is_noise_free, system._frozen = True, tuple(sorted({*self._frozen, *frozen}))
+        system._is_noise_free = True
+        system._frozen = tuple(sorted({*self._frozen, *frozen}))
         return system
 
     @property
@@ -209,27 +210,29 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
     def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> Any:
         if not self._coefficients_hold:
             return MultNoiseStateSpace(self)._plain_at(mu, values, frozen)
-        record = self._terms()
+        model = self._terms()
         try:
-            arrays = self._coefficients_at(dict(zip(record.labels, values.tolist(), strict=True)))
+            arrays = self._coefficients_at(dict(zip(model.labels, values.tolist(), strict=True)))
         except (ZeroDivisionError, checks.BadValue):
             raise checks.BadValue(
-                f"the model is not defined, or not finite, at {record.shown(mu)}"
+                f"the model is not defined, or not finite, at {model.shown(mu)}"
             ) from None
         return self._plain(arrays, frozen)
 
     def _with_numbers(self, values: dict[Any, float]) -> MultNoiseTransferFunction:
         typed = formula.with_numbers(self._formula, values)
-        return operators.transfer_function(typed, self, **wiring.ports(self))
+        return operators.transfer_function(typed, self, **wiring.io_names(self))
 
     # Where python-control's own methods would lose that
 
     def __getitem__(self, key: Any) -> MultNoiseTransferFunction:
         places = np.arange(1.0, 1 + self.noutputs * self.ninputs).reshape(*self.shape, 1)
-        like = TransferFunction(places, places * 0 + 1, name=self.name, **wiring.ports(self))[key]
+        like = TransferFunction(places, places * 0 + 1, name=self.name, **wiring.io_names(self))[
+            key
+        ]
         rows, columns = np.divmod(np.array(like.num, int)[..., 0] - 1, self.ninputs)
         typed = formula.selected(self._formula, rows[:, 0].tolist(), columns[0].tolist())
-        return operators.transfer_function(typed, self, name=like.name, **wiring.ports(like))
+        return operators.transfer_function(typed, self, name=like.name, **wiring.io_names(like))
 
     def poles(self) -> np.ndarray:
         """The nominal poles."""
@@ -281,14 +284,18 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
             )
         ratio = ratio_of(self._formula, Realizer.nominal(self._formula, 0))
         top, bottom = substituted_ratio(ratio, (1.0, -1.0), (alpha * step, (1 - alpha) * step))
-        names = wiring.ports(self) | {"name": names.get("name")}
+        names = wiring.io_names(self) | {"name": names.get("name")}
         typed = arithmetic.fraction(formula.polynomial(top), formula.polynomial(bottom))
         return MultNoiseTransferFunction(typed, dt=period, frozen=self._frozen, **names)
 
     # Copies and printouts
 
     def _options(self) -> dict[str, Any]:
-        options = {"formula": storage.steps_of(self._formula), "dt": self.dt, **wiring.ports(self)}
+        options = {
+            "formula": storage.steps_of(self._formula),
+            "dt": self.dt,
+            **wiring.io_names(self),
+        }
         given = {"frozen": list(self._frozen), "display_format": self.display_format}
         given["repr_format"] = self._repr_format
         return options | {key: value for key, value in given.items() if value}
@@ -399,5 +406,7 @@ def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNois
     B = np.reshape([x - b[0] * y for x, y in zip(b[1:], a[1:], strict=True)], (n, 1))
     system = MultNoiseStateSpace(A, B, np.eye(1, n), b[0], dt, **kwargs)
     nominal = TransferFunction(*(np.array(nominal_of(x), float) for x in (top, bottom)), system.dt)
-    plain_realization.doubt_accuracy(plain_realization.error_of(nominal)(system._record.matrices()))
+    plain_realization.warn_of_inaccuracy(
+        plain_realization.error_of(nominal)(system._model.matrices())
+    )
     return system

@@ -5,18 +5,18 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._family.input_output import Transfer
-from .._family.lft import PortedFraction
+from .._family.input_output import PerformanceFamily
+from .._family.lft import PerformanceLFT
 from .._linalg.dense import Array
 from .._lti import system_norms
 from .._lti.system_norms import Measured
 from .branch_and_bound.certificate import Certificate
 from .certificates.bounded_real import BoundedRealLemma, H2Lyapunov
-from .certificates.mu_upper_bound import FrequencyScalings
+from .certificates.mu_upper_bound import MuUpperBound
 
 
 class Norm(Protocol):
-    """Systems come in stacks of stable matrices [E B; C D] with n states."""
+    """Systems come in stacks of stable matrices [A_delta B; C D] with n states."""
 
     p: Any  # As `control.system_norm` takes it.
     name: str
@@ -34,7 +34,9 @@ class Norm(Protocol):
     def frequency(self, S: Array, n: int, discrete: bool) -> float | None:
         """Where the first system attains it."""
 
-    def certificates(self, transfer: Transfer, level: Callable[[], float]) -> list[Certificate]:
+    def certificates(
+        self, performance: PerformanceFamily, level: Callable[[], float]
+    ) -> list[Certificate]:
         """Those that can prove it below a level, which may rise."""
 
 
@@ -60,10 +62,12 @@ class _HInfinity:
         found = system_norms.peaks(S, n, discrete)[1][0]
         return float(found if found < system_norms.grid(S, n, discrete)[0, -1] else np.inf)
 
-    def certificates(self, transfer: Transfer, level: Callable[[], float]) -> list[Certificate]:
-        found: list[Certificate] = [BoundedRealLemma(transfer, level)]
-        if (fraction := transfer.block.family.fraction) is not None:
-            found.append(FrequencyScalings(PortedFraction(fraction, transfer.n, level)))
+    def certificates(
+        self, performance: PerformanceFamily, level: Callable[[], float]
+    ) -> list[Certificate]:
+        found: list[Certificate] = [BoundedRealLemma(performance, level)]
+        if (lft := performance.block.family.lft) is not None:
+            found.append(MuUpperBound(PerformanceLFT(lft, performance.n, level)))
         return found
 
 
@@ -78,7 +82,7 @@ class _H2:
         return has_feedthrough & (not discrete)
 
     def measured(self, S: Array, n: int, discrete: bool, watched: Array | None = None) -> Measured:
-        squares, gradients = system_norms.powers(S, n, discrete)
+        squares, gradients = system_norms.squared_h2_norms(S, n, discrete)
         values = np.sqrt(squares)[:, None]
         return Measured(values, gradients[:, None] / (2 * values[..., None, None]))
 
@@ -88,8 +92,10 @@ class _H2:
     def frequency(self, S: Array, n: int, discrete: bool) -> float | None:
         return None
 
-    def certificates(self, transfer: Transfer, level: Callable[[], float]) -> list[Certificate]:
-        return [H2Lyapunov(transfer, level)]
+    def certificates(
+        self, performance: PerformanceFamily, level: Callable[[], float]
+    ) -> list[Certificate]:
+        return [H2Lyapunov(performance, level)]
 
 
 H_INFINITY: Norm = _HInfinity()

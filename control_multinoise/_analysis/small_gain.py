@@ -1,7 +1,7 @@
-"""The margin of a ball of plants: one H-infinity norm, and the Lyapunov matrix that proves it.
+"""The small-gain theorem: the margin of norm-bounded uncertainty is 1 over an H-infinity norm.
 
 If ``x'Px`` grows by less than ``|w|^2 - scale^2 |V x|^2`` under ``x+ = F x + U w``, it falls for
-every ``w = Z V x`` with Z in the ball of that scale, however Z varies in time.
+every ``w = Z V x`` with Z in the set of that scale, however Z varies in time.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._family.loop import NOTHING, Proof, best_of
-from .._family.norm_bounded import Ball
+from .._family.norm_bounded import NormBounded
 from .._linalg.dense import (
     TINY,
     Array,
@@ -25,34 +25,37 @@ from .._lti import system_norms
 from .._lti.riccati_game import solve_games
 
 NAME = "small-gain"
-# The scale is proved within the first of these shares of the norm's inverse that rounding allows.
+# The scale is proved within the first of these fractions of the norm's inverse that rounding
+# allows.
 _GAPS = (1e-5, 3e-3, 0.3, 0.99, 0.99999)
 # A real Z is looked for at this many of the highest frequencies on a grid. It is then made larger
-# by the first of these shares that makes the loop clearly unstable.
+# by the first of these fractions that makes the loop clearly unstable.
 _FREQUENCIES, _NUDGES = 4, (1e-7, 1e-5, 1e-3)
-# A part of a vector below this share of it is only rounding.
+# A part of a vector below this fraction of it is only rounding.
 _NEGLIGIBLE = 1e-9
 
 
-class BallBracket(NamedTuple):
+class SmallGainBracket(NamedTuple):
     """A proof, and a constant Z that is not stable, if one was found."""
 
     proof: Proof
     worst: Array | None = None
 
 
-def is_proved(ball: Ball, K: Array, P: Array, scale: float, cost: Array | None = None) -> bool:
+def is_proved(
+    norm_bounded: NormBounded, K: Array, P: Array, scale: float, cost: Array | None = None
+) -> bool:
     """Whether P proves that scale, and falls by more than a `cost`. This alone is the proof."""
-    n, feedback = ball.n, feedback_map(K)
+    n = norm_bounded.n
+    feedback = feedback_map(K)
     size = np.abs(feedback)
-    M, V = np.hstack((ball.G @ feedback, ball.U)), scale * ball.V @ feedback
-    M_size, V_size = (
-        np.hstack((np.abs(ball.G) @ size, np.abs(ball.U))),
-        scale * np.abs(ball.V) @ size,
-    )
+    M = np.hstack((norm_bounded.G @ feedback, norm_bounded.U))
+    V = scale * norm_bounded.V @ feedback
+    M_size = np.hstack((np.abs(norm_bounded.G) @ size, np.abs(norm_bounded.U)))
+    V_size = scale * np.abs(norm_bounded.V) @ size
     # An entry's rounding counts beside the entry as computed, which may be far below its parts.
-    slip = rounding(len(size))
-    M_most, V_most = np.abs(M) + slip * M_size, np.abs(V) + slip * V_size
+    rounding_error = rounding(len(size))
+    M_most, V_most = np.abs(M) + rounding_error * M_size, np.abs(V) + rounding_error * V_size
     form, bound = np.eye(len(M.T)), np.eye(len(M.T))
     form[:n, :n], bound[:n, :n] = P - V.T @ V, np.abs(P) + sym(V_most.T @ V_size)
     if cost is not None:
@@ -72,11 +75,11 @@ def _unstable(S: Array, n: int, responses: np.ndarray) -> Array | None:
     trials = inputs @ np.linalg.pinv(outputs, rcond=_NEGLIGIBLE)
     # With one output, no real Z fits a complex response.
     fits = np.abs(trials @ outputs - inputs).max((1, 2)) < _NEGLIGIBLE**0.5
-    E, U, V, _ = split(S, n)
+    A_delta, U, V, _ = split(S, n)
     for Z in sorted(trials[fits], key=lambda Z: np.linalg.norm(Z, 2)):
         for nudge in _NUDGES:
             if (
-                np.abs(1 + np.linalg.eigvals(E + (1 + nudge) * U @ Z @ V)).max()
+                np.abs(1 + np.linalg.eigvals(A_delta + (1 + nudge) * U @ Z @ V)).max()
                 > 1 + _NEGLIGIBLE * nudge
             ):
                 return (1 + nudge) * Z
@@ -84,28 +87,34 @@ def _unstable(S: Array, n: int, responses: np.ndarray) -> Array | None:
 
 
 @quiet
-def ball_bracket(ball: Ball, K: Array, known: Proof = NOTHING) -> BallBracket:
+def small_gain_bracket(
+    norm_bounded: NormBounded, K: Array, known: Proof = NOTHING
+) -> SmallGainBracket:
     """The margin of a gain that stabilizes the centre. `known` is a proof already in hand."""
-    n, units = ball.n, ball.units()
-    ball, K = ball.scaled(units), K * units[n:, None] / units[:n]
-    S = ball.system(K)[None]
+    n = norm_bounded.n
+    units = norm_bounded.units()
+    norm_bounded = norm_bounded.scaled(units)
+    K = K * units[n:, None] / units[:n]
+    S = norm_bounded.system(K)[None]
     (peak,), where = system_norms.peaks(S, n, True)
     if not peak:
-        return BallBracket(Proof(np.inf, "structure"))
+        return SmallGainBracket(Proof(np.inf, "structure"))
     X, M = (
         x[0]
         for x in system_norms.responses(
             S, n, True, np.append(where, system_norms.grid(S, n, True))[None]
         )
     )
-    F, V, proof = S[0, :n, :n] + np.eye(n), S[0, n:, :n] / peak, NOTHING
+    F = S[0, :n, :n] + np.eye(n)
+    V = S[0, n:, :n] / peak
+    proof = NOTHING
     for gap in _GAPS:
         # A weight on all the states takes up part of the gap, and makes the decay strict.
         weight = (1 - gap) ** 2 * V.T @ V + np.eye(n) * gap / 2 / (np.abs(X) ** 2).sum((1, 2)).max()
-        (P,), _, (is_solved,) = solve_games(F, ball.U[None], (1 + gap / 2) * weight[None])
-        if is_solved and is_proved(ball, K, P / (1 + gap / 4), (1 - gap) / peak):
+        (P,), _, (is_solved,) = solve_games(F, norm_bounded.U[None], (1 + gap / 2) * weight[None])
+        if is_solved and is_proved(norm_bounded, K, P / (1 + gap / 4), (1 - gap) / peak):
             proof = Proof((1 - gap) / peak, NAME, P * np.outer(units[:n], units[:n]))
             break
     # The response is real at both ends of the grid, so those are tried too.
     highest = np.argsort(-system_norms.largest(M))[:_FREQUENCIES]
-    return BallBracket(best_of(proof, known), _unstable(S[0], n, M[[*highest, 1, -1]]))
+    return SmallGainBracket(best_of(proof, known), _unstable(S[0], n, M[[*highest, 1, -1]]))

@@ -1,4 +1,7 @@
-"""The questions about a loop's margin, each put to the search and the driver."""
+"""The robust stability margin: the largest multiple of a box on which a loop is stable.
+
+A search for an unstable plant gives its upper end, and branch and bound proves its lower end.
+"""
 
 from enum import Enum, auto
 from typing import NamedTuple
@@ -6,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._family.diagonal_blocks import Block, rounding_effect, uncertain_blocks
+from .._family.diagonal_blocks import DiagonalBlock, rounding_effect, uncertain_blocks
 from .._family.loop import NOTHING, Loop, Proof, best_of
 from .._linalg.dense import Array, quiet
 from .._meansquare.stability import require_stable
@@ -18,10 +21,10 @@ from .branch_and_bound.driver import Driver
 from .branch_and_bound.incumbent import Incumbent
 from .certificates import theorem_3_2, theorem_4_1, vertex_sdp
 from .certificates.affine_lyapunov import AffineLyapunov
-from .certificates.mu_upper_bound import FrequencyScalings
-from .certificates.paper_theorems import Theorems, as_printed
-from .certificates.polynomial_lyapunov import TaylorCells
-from .certificates.quadratic_stability import CommonMatrix
+from .certificates.mu_upper_bound import MuUpperBound
+from .certificates.paper_theorems import PaperTheorems, as_printed
+from .certificates.polynomial_lyapunov import PolynomialLyapunov
+from .certificates.quadratic_stability import QuadraticStability
 from .certificates.vertex_working_set import usual_work
 
 # The gap to which the margins of designs are bracketed.
@@ -36,8 +39,8 @@ NOTHING_PROVED = (
 _PROBE_GAP = 0.02
 # A tolerance is searched to this scale, so that a margin right at it is bracketed from both sides.
 _JUST_PAST = 1.02
-# Of a box that holds an unstable plant, only this share is proved.
-_TOKEN_SHARE = 0.125
+# Of a box that holds an unstable plant, only this fraction is proved.
+_TOKEN_FRACTION = 0.125
 
 
 class Ask(Enum):
@@ -73,14 +76,14 @@ class Bracket(NamedTuple):
 _BY_STRUCTURE = Bracket(Proof(np.inf, "structure"))
 
 
-def certificates(block: Block) -> list[Certificate]:
+def certificates(block: DiagonalBlock) -> list[Certificate]:
     """Every certificate that applies to a block by itself."""
     family = block.family
-    found: list[Certificate] = [TaylorCells(family), AffineLyapunov(family)]
-    return found if family.fraction is None else [*found, FrequencyScalings(family.fraction)]
+    found: list[Certificate] = [PolynomialLyapunov(family), AffineLyapunov(family)]
+    return found if family.lft is None else [*found, MuUpperBound(family.lft)]
 
 
-def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Report) -> Driver:
+def _driver(incumbent: Incumbent, theorems: PaperTheorems, work: float, report: Report) -> Driver:
     if any(is_nominally_unstable(block.family) for block in incumbent.blocks):
         work = 0.0  # A - B K is stable only as rounded, and every cover starts from its stability.
     parts = []
@@ -94,7 +97,7 @@ def _driver(incumbent: Incumbent, theorems: Theorems, work: float, report: Repor
         else:
             # The theorems prove less, and are worth their work only where the best matrix is not.
             fits = usual_work(block.family.states, block.family.terms) < BRIEF
-            parts.append((block, [CommonMatrix(block) if fits else broad]))
+            parts.append((block, [QuadraticStability(block) if fits else broad]))
     return Driver(parts, incumbent, Budget(work, report))
 
 
@@ -110,7 +113,7 @@ def searched(loop: Loop, safe: float = 0.0, known: float = np.inf) -> Bracket:
 def probed(loop: Loop, worst: Array) -> Bracket:
     """A short attempt at the box inside an unstable point. It finds islands that searches miss."""
     incumbent = Incumbent(loop, worst)
-    driver = _driver(incumbent, Theorems(loop), PROBE, silent)
+    driver = _driver(incumbent, PaperTheorems(loop), PROBE, silent)
     driver.attempt(incumbent.size / (1 + _PROBE_GAP), _PROBE_GAP, PROBE)
     return Bracket(driver.proof, incumbent.point)
 
@@ -121,7 +124,7 @@ def decided(loop: Loop, goal: float, work: float, report: Report = silent) -> Br
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
         return _BY_STRUCTURE
-    driver = _driver(incumbent, Theorems(loop), work, report)
+    driver = _driver(incumbent, PaperTheorems(loop), work, report)
     driver.attempt(goal, 0.0, work, goal)
     return Bracket(driver.proof, incumbent.point)
 
@@ -145,7 +148,7 @@ def bracket(
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
     incumbent.search()
-    driver = _driver(incumbent, theorems := Theorems(loop), work, report)
+    driver = _driver(incumbent, theorems := PaperTheorems(loop), work, report)
 
     def is_closed() -> bool:
         return incumbent.size <= driver.proof.scale * (1 + rtol)
@@ -169,13 +172,13 @@ def verdict(loop: Loop, report: Report) -> Bracket:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
     incumbent.search(known=_JUST_PAST)
-    driver = _driver(incumbent, theorems := Theorems(loop), FULL, report)
+    driver = _driver(incumbent, theorems := PaperTheorems(loop), FULL, report)
     for _ in driver.steps(1.0):
         pass
     if driver.proof.scale < 1 < incumbent.size:
         return Bracket.of(best_of(driver.proof, theorems.proof), incumbent)
     # A result always holds a proved box. One this small takes a single test, as a rule.
-    for _ in driver.steps(min(incumbent.size, 1.0) * _TOKEN_SHARE):
+    for _ in driver.steps(min(incumbent.size, 1.0) * _TOKEN_FRACTION):
         if driver.proof.scale:
             break
     return Bracket.of(driver.proof, incumbent)

@@ -1,4 +1,7 @@
-"""What a tuning aims at, proved for the box of scale 1: a gain, a decay rate or the margin."""
+"""The slowest decay rate on a box, by the robust stability of the alpha-shifted loop.
+
+Every pole decays faster than alpha exactly if ``A + alpha I``, or ``exp(alpha) A``, is stable.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ import numpy as np
 from .._family.corners import some_corners
 from .._family.diagonal_blocks import growth_rates
 from .._family.loop import Loop
-from .._family.system import System
+from .._family.system import SystemOnBox
 from .._linalg.dense import Array
 from .._meansquare.stability import is_stable
 from .._support.progress import Report
@@ -30,9 +33,10 @@ class DecayBracket(NamedTuple):
     point: Array
 
 
-def decay_bracket(system: System, loop: Loop, rtol: float, report: Report) -> DecayBracket:
+def decay_bracket(system: SystemOnBox, loop: Loop, rtol: float, report: Report) -> DecayBracket:
     """The slowest decay rate on a box that is proved stable. `loop` is the system's own."""
-    terms, rng = len(system.labels), np.random.default_rng(0)
+    terms = len(system.labels)
+    rng = np.random.default_rng(0)
     points = np.vstack((some_corners(terms, _POINTS, rng), rng.uniform(-1, 1, (_POINTS, terms))))
     growths = growth_rates(loop)
 
@@ -40,7 +44,8 @@ def decay_bracket(system: System, loop: Loop, rtol: float, report: Report) -> De
         found = growths(points)
         return -np.log1p(np.maximum(found, np.nextafter(-1, 0))) if loop.discrete else -found
 
-    point, gap = points[rates(points).argmin()], rtol
+    point = points[rates(points).argmin()]
+    gap = rtol
     for _ in range(_TRIES):
         attained = float(rates(point[None])[0])
         faster = system.loop(rate := attained * (1 - gap))

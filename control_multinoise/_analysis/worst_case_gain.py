@@ -1,4 +1,7 @@
-"""The question of the worst gain on the box of scale 1, put to a search and to the driver."""
+"""Robust performance: the worst-case H-infinity or H2 gain on the box of scale 1.
+
+A search climbs to the highest gain, and branch and bound proves a level just above that.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +9,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from .._family.corners import some_corners
-from .._family.diagonal_blocks import Block
-from .._family.input_output import Transfer, transfer_of
-from .._family.system import System
+from .._family.diagonal_blocks import DiagonalBlock
+from .._family.input_output import PerformanceFamily, performance_family
+from .._family.system import SystemOnBox
 from .._linalg.dense import Array, quiet
 from .._lti import system_norms
 from .._support.progress import Report, silent
@@ -24,11 +27,12 @@ _CLIMB_STEPS, _POLISH_STEPS = 12, 30
 # The first gap to aim for, which a printed 1% still holds; the factor by which it shrinks after a
 # proof; and the widest that is worth a proof.
 _FIRST_GAP, _PRINTED, _GAP_RATIO, _WIDEST_GAP = 0.01, 0.98, 10.0, 1e5
-# The share of what is left of the budget for the first gap, and for each later one.
-_FIRST_SHARE, _LATER_SHARE = 0.7, 0.5
+# The fraction of what is left of the budget for the first gap, and for each later one.
+_FIRST_FRACTION, _LATER_FRACTION = 0.7, 0.5
 # A gain this small beside the `unit` of its Transfer is rounding, and gets this bound.
 _LEAST_LEVEL = 1e-6
-# A suspect is climbed from only if it beats the incumbent by this share, which rounding cannot do.
+# A suspect is climbed from only if it beats the incumbent by this fraction, which rounding cannot
+# do.
 _BETTER = 1e-7
 
 
@@ -47,41 +51,45 @@ class Peak:
 
     size = np.inf  # No cover's box shrinks: the bound rises instead.
 
-    def __init__(self, transfer: Transfer, norm: Norm) -> None:
-        self.transfer, self.family, self.norm = transfer, transfer.block.family, norm
-        self.point, self.gap = np.zeros(self.family.terms), _FIRST_GAP
+    def __init__(self, performance: PerformanceFamily, norm: Norm) -> None:
+        self.performance, self.family, self.norm = performance, performance.block.family, norm
+        self.point = np.zeros(self.family.terms)
+        self.gap = _FIRST_GAP
         self.nominal = self.gain = max(float(self._height(self.point[None])[0][0]), 0.0)
 
     def level(self) -> float:
         return max(self.gain, _LEAST_LEVEL) * (1 + self.gap)
 
     def _height(self, points: Array) -> tuple[Array, Array]:
-        n, discrete = self.transfer.n, self.family.discrete
+        n, discrete = self.performance.n, self.family.discrete
         S, is_stable = system_norms.stable_part(self.family.at(points), n, discrete)
         values, gradients = self.norm.measured(S, n, discrete)
         is_infinite = self.norm.is_infinite(S[:, n:, n:].any((1, 2)), discrete)
         values = np.where(is_infinite, np.inf, values[:, 0])
-        slopes = self.family.slopes(points, np.nan_to_num(gradients))[:, 0]
-        return np.where(is_stable, values, -1.0), slopes
+        jacobian = self.family.gradient(points, np.nan_to_num(gradients))[:, 0]
+        return np.where(is_stable, values, -1.0), jacobian
 
     def _offer(self, points: Array, values: Array) -> None:
         if values.max() > self.gain:
-            self.point, self.gain = points[values.argmax()], float(values.max())
+            self.point = points[values.argmax()]
+            self.gain = float(values.max())
 
     def _climb(self, starts: Array) -> None:
         self._offer(*destabilizing_search.climb(self._height, starts, False, _CLIMB_STEPS))
 
         def lowered(point: Array) -> tuple[float, Array]:
-            values, slopes = self._height(point[None].copy())
+            values, jacobian = self._height(point[None].copy())
             self._offer(point[None].copy(), values)
-            return -values[0] / unit, -slopes[0] / unit
+            return -values[0] / unit, -jacobian[0] / unit
 
         if 0 < (unit := self.gain) < np.inf:
-            box, options = [(-1, 1)] * len(self.point), {"maxfun": _POLISH_STEPS}
+            box = [(-1, 1)] * len(self.point)
+            options = {"maxfun": _POLISH_STEPS}
             minimize(lowered, self.point, jac=True, bounds=box, method="L-BFGS-B", options=options)
 
     def search(self) -> None:
-        terms, rng = self.family.terms, np.random.default_rng(0)
+        terms = self.family.terms
+        rng = np.random.default_rng(0)
         count = int(
             np.clip(
                 _START_WORK / destabilizing_search.cost(self.family.states),
@@ -93,19 +101,19 @@ class Peak:
         inside = rng.uniform(-1, 1, (min(count // 2, 2 * len(corners)), terms))
         self._climb(np.vstack((self.point, corners, inside)))
 
-    def examine(self, block: Block, suspects: Array) -> bool:
+    def examine(self, block: DiagonalBlock, suspects: Array) -> bool:
         """Climb from the best of the suspects if it beats the incumbent, and say whether it did."""
         values = self._height(suspects)[0]
         if is_better := bool(values.max() > self.gain * (1 + _BETTER)):
             self._climb(suspects[values.argmax()][None])
         return is_better
 
-    def examine_touch(self, block: Block, points: Array) -> None:
+    def examine_touch(self, block: DiagonalBlock, points: Array) -> None:
         self.examine(block, points)
 
     def frequency(self) -> float | None:
         S = self.family.at(self.point[None])
-        return self.norm.frequency(S, self.transfer.n, self.family.discrete)
+        return self.norm.frequency(S, self.performance.n, self.family.discrete)
 
 
 def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
@@ -114,14 +122,14 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
     The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
     and then narrowed.
     """
-    block, each, upper = (
-        peak.transfer.block,
-        peak.norm.certificates(peak.transfer, peak.level),
-        np.inf,
-    )
-    peak.gap, share, failed = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_SHARE, 0.0
+    block = peak.performance.block
+    each = peak.norm.certificates(peak.performance, peak.level)
+    upper = np.inf
+    peak.gap = _PRINTED * max(rtol, _FIRST_GAP)
+    fraction = _FIRST_FRACTION
+    failed = 0.0
     while failed * _GAP_RATIO**0.5 < peak.gap < _WIDEST_GAP:
-        work = min(share * budget.left, polish if upper < np.inf else np.inf)
+        work = min(fraction * budget.left, polish if upper < np.inf else np.inf)
         if Driver([(block, each)], peak, budget).attempt(1.0, 0.0, work):
             upper = min(upper, peak.level())
             if peak.gap <= rtol:
@@ -130,14 +138,15 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
         elif upper < np.inf:
             break
         else:
-            failed, peak.gap = peak.gap, peak.gap * _GAP_RATIO**2
-        share = _LATER_SHARE
+            failed = peak.gap
+            peak.gap = peak.gap * _GAP_RATIO**2
+        fraction = _LATER_FRACTION
     return upper
 
 
 @quiet
 def gain_bracket(
-    system: System,
+    system: SystemOnBox,
     norm: Norm,
     rtol: float,
     work: float = FULL,
@@ -148,18 +157,21 @@ def gain_bracket(
 
     Once there is a bound, each attempt at a better one gets at most the work `polish`.
     """
-    transfer = transfer_of(system)
-    peak = Peak(transfer, norm)
+    performance = performance_family(system)
+    peak = Peak(performance, norm)
     report("searching for the worst plant", 0.0)
     peak.search()
-    if norm.is_infinite(transfer.has_feedthrough, system.discrete) or not work:
+    if norm.is_infinite(performance.has_feedthrough, system.discrete) or not work:
         upper = np.inf
-    elif transfer.has_dynamics or transfer.has_feedthrough:
+    elif performance.has_dynamics or performance.has_feedthrough:
         upper = _upper(peak, rtol, Budget(work, report), polish)
     else:
         upper = 0.0
-    point, worst = transfer.whole(peak.point, len(system.labels)), peak
-    if transfer.is_cancelling:
-        worst = Peak(transfer_of(system.at(point)), norm)
-    nominal, lower = transfer.unit * peak.nominal, worst.transfer.unit * worst.gain
-    return GainBracket(nominal, lower, max(transfer.unit * upper, lower), point, worst.frequency())
+    point = performance.whole(peak.point, len(system.labels))
+    worst = peak
+    if performance.is_cancelling:
+        worst = Peak(performance_family(system.at(point)), norm)
+    nominal, lower = performance.unit * peak.nominal, worst.performance.unit * worst.gain
+    return GainBracket(
+        nominal, lower, max(performance.unit * upper, lower), point, worst.frequency()
+    )

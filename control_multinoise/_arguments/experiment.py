@@ -12,7 +12,7 @@ from .._model.plain_systems import state_space
 from .._support import checks
 from .._support.warning import caution
 from ..noise import has_output, whole_direction
-from .parsing import Model, parse
+from .parsing import ParsedSystem, parse
 
 _MAX_STEPS = 10**6
 
@@ -20,7 +20,7 @@ _MAX_STEPS = 10**6
 class Experiment(NamedTuple):
     """In discrete time, `stride` steps lie between two time points."""
 
-    model: Model
+    parsed: ParsedSystem
     times: Array
     inputs: Array  # (time, input)
     start: Array
@@ -35,10 +35,10 @@ class Experiment(NamedTuple):
 
     def output_noise(self) -> Array | None:
         """Each term's [C_k D_k] times its standard deviation; None if all are zero."""
-        if not self.model.discrete or not any(map(has_output, self.model.terms)):
+        if not self.parsed.discrete or not any(map(has_output, self.parsed.terms)):
             return None
         n = len(self.start)
-        return np.array([whole_direction(t)[n:] * t.variance**0.5 for t in self.model.terms])
+        return np.array([whole_direction(t)[n:] * t.variance**0.5 for t in self.parsed.terms])
 
     def every_gain(self) -> Array | None:
         """The gain at every step. After the last of a finite horizon there is none."""
@@ -54,22 +54,24 @@ class Experiment(NamedTuple):
         """At every step. As in `control.forced_response`, straight lines join the inputs."""
         inputs = self.inputs
         if self.stride > 1:
-            known, steps = np.arange(len(self.times)) * self.stride, np.arange(self.steps + 1)
+            known = np.arange(len(self.times)) * self.stride
+            steps = np.arange(self.steps + 1)
             inputs = np.array([np.interp(steps, known, u) for u in inputs.T])
             inputs = inputs.reshape(-1, len(steps)).T
-        return Drive(inputs, self.every_gain() if self.model.discrete else None, self.W)
+        return Drive(inputs, self.every_gain() if self.parsed.discrete else None, self.W)
 
     def closing(self) -> Array:
         """The map from (x, v) to (x, u) that continuous time builds into its dynamics."""
-        (n, m), K = self.model.B.shape, self.gains
+        n, m = self.parsed.B.shape
+        K = self.gains
         closing = np.eye(n + m)
-        if K is not None and not self.model.discrete:
+        if K is not None and not self.parsed.discrete:
             closing[n:, :n] = -K
         return closing
 
     def dynamics(self) -> Dynamics:
-        dynamics = self.model.dynamics()
-        if self.gains is None or self.model.discrete:
+        dynamics = self.parsed.dynamics()
+        if self.gains is None or self.parsed.discrete:
             return dynamics
         return dynamics.between(np.eye(dynamics.n), self.closing())
 
@@ -104,12 +106,13 @@ def refuse_steps(steps: float) -> None:
         )
 
 
-def _gains(K: Any, model: Model, steps: int) -> Array:
+def _gains(K: Any, parsed: ParsedSystem, steps: int) -> Array:
     checks.refuse_whole_design(K)
-    (n, m), gains = model.B.shape, checks.real_array(K, "K")
+    n, m = parsed.B.shape
+    gains = checks.real_array(K, "K")
     if gains.ndim < 3:
         return checks.gain(gains, m, n)
-    if not model.discrete:
+    if not parsed.discrete:
         raise checks.BadValue("a gain for each step needs discrete time; sample the system")
     if gains.shape[1:] != (m, n) or len(gains) < steps:
         raise ControlDimension(
@@ -125,25 +128,27 @@ def experiment(
     timepts: Any,
     inputs: Any,
     start: Any,
+    *,
     noise: Any,
     K: Any,
     W: Any,
     V: Any,
 ) -> Experiment:
     arguments = (state_space(sys),), noise, None
-    model, _ = parse(function, *arguments, inputs=True, reading="noise and outputs")
-    if model.tolerances:
+    parsed, _ = parse(function, *arguments, inputs=True, reading="noise and outputs")
+    if parsed.tolerances:
         caution(
-            f"{model.as_noise()}. For constants, simulate sys.samples(count) with python-control. "
+            f"{parsed.as_noise()}. For constants, simulate sys.samples(count) with python-control. "
             "If white noise is meant, give each Parameter its variance="
         )
-    (n, m), (times, stride) = model.B.shape, _time_points(timepts, model.dt)
+    n, m = parsed.B.shape
+    times, stride = _time_points(timepts, parsed.dt)
     W = None if W is None else checks.covariance(W, "W", n)
     V = None if V is None else checks.covariance(V, "V", sys.noutputs)
     is_output_noisy = (V is not None and V.any()) or any(
-        term.variance for term in model.terms if has_output(term)
+        term.variance for term in parsed.terms if has_output(term)
     )
-    if is_output_noisy and not model.discrete:
+    if is_output_noisy and not parsed.discrete:
         raise checks.BadValue(
             "V, or a term on C or D, puts white noise on the output, which has infinite variance "
             "in continuous time. Sample the system first; or for constant errors, simulate "
@@ -157,5 +162,7 @@ def experiment(
     u = np.broadcast_to(u.reshape(m, -1) if u.ndim else u, (m, len(times)))
     x = checks.real_array(0 if start is None else start, "initial_state")
     x = np.full(n, x) if x.ndim == 0 else checks.vector(x, "initial_state", n, "state")
-    gains = None if K is None else _gains(K, model, (len(times) - 1) * stride)
-    return Experiment(model, times, u.T, x, stride, gains, W, V)
+    gains = None if K is None else _gains(K, parsed, (len(times) - 1) * stride)
+    return Experiment(
+        parsed=parsed, times=times, inputs=u.T, start=x, stride=stride, gains=gains, W=W, V=V
+    )

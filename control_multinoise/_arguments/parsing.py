@@ -17,14 +17,14 @@ from .._model import construction
 from .._model.interconnection.state_space import (
     frozen_in,
     is_declared,
-    record_of,
+    model_of,
     with_integrators,
     with_terms,
 )
-from .._model.plain_systems import doubt_noise, state_space
-from .._model.uncertain_model import Uncertain
+from .._model.plain_systems import state_space, warn_of_no_noise
+from .._model.uncertain_model import UncertainModel
 from .._support import checks
-from .._support.time_base import agreed_timebase, doubt_default_timebase, doubt_timebase
+from .._support.time_base import agreed_timebase, warn_of_default_timebase, warn_of_no_timebase
 from .._support.warning import caution, listed
 from ..errors import UnstabilizableError, UnstableError
 from ..noise import NoiseTerm, checked_terms, stack, without_outputs
@@ -34,10 +34,10 @@ from ..statesp import mnss
 LARGEST = 1e50
 
 
-class Model(NamedTuple):
+class ParsedSystem(NamedTuple):
     """A system as checked arrays. B has no columns where the question has no inputs.
 
-    `terms` are as the question reads them, and `record` is all that was given. For bare matrices
+    `terms` are as the question reads them, and `model` is all that was given. For bare matrices
     that are read as noise, its terms are not filled, which would take longer than a small equation.
     """
 
@@ -45,8 +45,8 @@ class Model(NamedTuple):
     B: Array
     terms: tuple[NoiseTerm, ...]
     dt: Any
-    record: Uncertain
-    laws: Mapping[int, Any] = MappingProxyType({})  # As in `Uncertain`.
+    model: UncertainModel
+    laws: Mapping[int, Any] = MappingProxyType({})  # As in `UncertainModel`.
 
     @property
     def discrete(self) -> bool:
@@ -60,7 +60,7 @@ class Model(NamedTuple):
     @property
     def tolerances(self) -> list[str]:
         """The Parameters that have a range, but no variance of their own."""
-        parameters = self.record.parameters
+        parameters = self.model.parameters
         return [each.name for each in parameters if each.variance and not each._has_own_variance]
 
     def as_noise(self) -> str:
@@ -87,9 +87,9 @@ class Model(NamedTuple):
         C = checks.matrix(integral_action, "integral_action", None, len(self.A))
         return Integrators(C, self.discrete)
 
-    def with_integrators(self, integral_action: Any) -> "Model":
-        record = with_integrators(self.record, self.integrators(integral_action))
-        return Model(*record.matrices()[:2], record.terms, self.dt, record)
+    def with_integrators(self, integral_action: Any) -> "ParsedSystem":
+        model = with_integrators(self.model, self.integrators(integral_action))
+        return ParsedSystem(*model.matrices()[:2], model.terms, self.dt, model)
 
     @property
     def variances(self) -> Array:
@@ -101,7 +101,8 @@ class Model(NamedTuple):
 
     def whole(self) -> tuple[Array, Directions]:
         """[A B; C D] of a system, and its stacked directions."""
-        n, S = len(self.A), self.record.nominal
+        n = len(self.A)
+        S = self.model.nominal
         return S, stack(self.terms, n, S.shape[1] - n, len(S) - n)
 
     @quiet
@@ -132,7 +133,7 @@ def parse(
     optional: dict[str, Any] | None = None,
     has_timebase: bool = False,
     reading: Literal["noise", "noise and outputs", "uncertainty"] = "noise",
-) -> tuple[Model, list[Any]]:
+) -> tuple[ParsedSystem, list[Any]]:
     """Read ``(sys, ...)`` or ``(A[, B], ...)``, and return the model and the other arguments.
 
     `inputs` says whether the question involves B. `required` and `optional` name the arguments
@@ -141,7 +142,7 @@ def parse(
     """
     required, optional = required or {}, optional or {}
     is_system = bool(args) and isinstance(args[0], InputOutputSystem)
-    head = ["sys"] if is_system else ["A", "B"][: 1 + inputs]
+    head = ["sys"] if is_system else ["A", "B"] if inputs else ["A"]
     values = {**dict.fromkeys(head), **required, **optional}
     if len(args) > len(values):
         usage = _usage(function, inputs, required, optional)
@@ -155,14 +156,15 @@ def parse(
             usage = _usage(function, inputs, required, optional)
             raise ControlArgument(f"the argument {name} is missing; {usage}")
 
-    record: Uncertain | None
+    model: UncertainModel | None
     if is_system:
-        record, dt = _of_system(function, state_space(args[0]), noise, dt, has_timebase)
+        model, dt = _of_system(function, state_space(args[0]), noise, dt, has_timebase)
     else:
-        record, dt = _of_expressions(values["A"], values.get("B"), noise), checks.timebase(dt)
-        if record is not None and dt is None and not has_timebase:
-            doubt_default_timebase(record)
-    matrices: Any = (values["A"], values.get("B")) if record is None else record.matrices()
+        model = _of_expressions(values["A"], values.get("B"), noise)
+        dt = checks.timebase(dt)
+        if model is not None and dt is None and not has_timebase:
+            warn_of_default_timebase(model)
+    matrices: Any = (values["A"], values.get("B")) if model is None else model.matrices()
     A, B = matrices[:2]
     A = checks.square(A, "A")
     if not A.size:
@@ -170,36 +172,36 @@ def parse(
     if B is not None:
         B = checks.matrix(B, "B", len(A))
     laws: dict[int, Any] = {}
-    if record is None:
+    if model is None:
         G = A if B is None else np.concatenate((A, B), axis=1)
         terms = checked_terms(noise, len(A), None if B is None else B.shape[1])
-        record = Uncertain(G, len(A), terms)
+        model = UncertainModel(G, len(A), terms)
         if reading == "uncertainty":
-            record = with_terms(Uncertain(G, len(A)), list(map(without_outputs, terms)))
+            model = with_terms(UncertainModel(G, len(A)), list(map(without_outputs, terms)))
     elif reading == "uncertainty":
-        terms = record.terms
+        terms = model.terms
     else:
         part = np.s_[: len(A) if reading == "noise" else None, : None if inputs else len(A)]
-        terms, laws = record.as_white(part, checks.is_discrete(dt))
-    model = Model(A, B if inputs else A[:, :0], terms, dt, record, laws)
-    return model, [values[name] for name in (*required, *optional)]
+        terms, laws = model.as_white(part, checks.is_discrete(dt))
+    parsed = ParsedSystem(A, B if inputs else A[:, :0], terms, dt, model, laws)
+    return parsed, [values[name] for name in (*required, *optional)]
 
 
-def uncertain_model(
+def parse_uncertain(
     function: str, system: Any, noise: Any = None, *, inputs: bool = True
-) -> tuple[Model, Uncertain]:
-    """The model and the record of an argument that must be a system, read as uncertainty."""
-    model, _ = parse(
+) -> tuple[ParsedSystem, UncertainModel]:
+    """The model and the model of an argument that must be a system, read as uncertainty."""
+    parsed, _ = parse(
         function, (state_space(system),), noise, None, inputs=inputs, reading="uncertainty"
     )
-    return model, model.record
+    return parsed, parsed.model
 
 
-def own_model(system: Any, *, inputs: bool = False) -> Model:
+def parse_own(system: Any, *, inputs: bool = False) -> ParsedSystem:
     """The model of a system that we have made, so that there is nothing to check or to warn of."""
-    record = record_of(system)
-    A, B = record.matrices()[:2]
-    return Model(A, B if inputs else A[:, :0], record.terms, system.dt, record)
+    model = model_of(system)
+    A, B = model.matrices()[:2]
+    return ParsedSystem(A, B if inputs else A[:, :0], model.terms, system.dt, model)
 
 
 def with_any_states(system: Any, *state_arguments: Any) -> Any:
@@ -212,7 +214,7 @@ def with_any_states(system: Any, *state_arguments: Any) -> Any:
     return mnss(system) if is_ours and is_free else system
 
 
-def doubt_frozen(function: str, system: Any) -> None:
+def warn_of_frozen(function: str, system: Any) -> None:
     if names := frozen_in(system):
         caution(
             f"this system holds a plant from at(), which also froze {listed(names)} at the nominal "
@@ -223,28 +225,29 @@ def doubt_frozen(function: str, system: Any) -> None:
 
 def _of_system(
     function: str, system: Any, noise: Any, dt: Any, has_timebase: bool
-) -> tuple[Uncertain, Any]:
+) -> tuple[UncertainModel, Any]:
     dt = agreed_timebase(system.dt, dt)
     if not has_timebase:
-        doubt_timebase(system, dt)
+        warn_of_no_timebase(system, dt)
     if noise is not None:
-        return construction.replaced(record_of(system), noise), dt
+        return construction.replaced(model_of(system), noise), dt
     if not is_declared(system):
-        doubt_noise(function, "say so with noise=[]")
-    doubt_frozen(function, system)
-    return record_of(system), dt
+        warn_of_no_noise(function, "say so with noise=[]")
+    warn_of_frozen(function, system)
+    return model_of(system), dt
 
 
-def _of_expressions(A: Any, B: Any, noise: Any) -> Uncertain | None:
-    """The record of bare matrices, if they hold Parameters."""
+def _of_expressions(A: Any, B: Any, noise: Any) -> UncertainModel | None:
+    """The model of bare matrices, if they hold Parameters."""
     if entries(A) is None and entries(B) is None:
         return None
     n = len(checks.square(nominal_of(A), "A"))
     if B is None:
-        B, noise = np.zeros((n, 0)), checked_terms(noise, n, None)
-    record = construction.of_matrices(A, B, np.zeros((0, n)), 0)
-    terms = checked_terms(noise, n, record.nominal.shape[1] - n)
-    return with_terms(record, list(map(without_outputs, terms)))
+        B = np.zeros((n, 0))
+        noise = checked_terms(noise, n, None)
+    model = construction.of_matrices(A, B, np.zeros((0, n)), 0)
+    terms = checked_terms(noise, n, model.nominal.shape[1] - n)
+    return with_terms(model, list(map(without_outputs, terms)))
 
 
 def _usage(function: str, inputs: bool, required: dict[str, Any], optional: dict[str, Any]) -> str:
@@ -252,16 +255,16 @@ def _usage(function: str, inputs: bool, required: dict[str, Any], optional: dict
     return f"call {function}(sys{tail}) or {function}({'A, B' if inputs else 'A'}{tail})"
 
 
-def in_timebase(model: Model, discrete: bool, function: str, twin: str) -> Model:
+def in_timebase(parsed: ParsedSystem, discrete: bool, function: str, twin: str) -> ParsedSystem:
     """The model, for a function that serves one time base; `twin` serves the other."""
-    if model.dt is None:
-        return model._replace(dt=True if discrete else 0)
-    if model.discrete != discrete:
+    if parsed.dt is None:
+        return parsed._replace(dt=True if discrete else 0)
+    if parsed.discrete != discrete:
         wanted = "discrete" if discrete else "continuous"
         raise checks.BadValue(
-            f"{function} is for {wanted} time, but the system has dt={model.dt}; use {twin}"
+            f"{function} is for {wanted} time, but the system has dt={parsed.dt}; use {twin}"
         )
-    return model
+    return parsed
 
 
 def back_end(method: Any) -> str | None:

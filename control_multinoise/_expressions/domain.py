@@ -22,9 +22,12 @@ def undefined_point(
     """A node, and a point between `low` and `high` that lies beyond its domain, if found."""
     if not guards or not (high > low).any():
         return None
-    program, rng = Program(guards, labels), np.random.default_rng(0)
+    program = Program(guards, labels)
+    rng = np.random.default_rng(0)
     is_scalar = all(node.moves is None for node in program.nodes)
-    widths, low, high = np.where(high > low, high - low, np.inf), low[None], high[None]
+    widths = np.where(high > low, high - low, np.inf)
+    low = low[None]
+    high = high[None]
     for _ in range(_ROUNDS):
         if is_scalar:
             doubtful = np.isnan(ranges(program, low, high)).any((0, 1))
@@ -40,8 +43,6 @@ def undefined_point(
         low, high = low[kept], high[kept]
         cut = np.arange(len(widths)) == ((high - low) / widths).argmax(1)[:, None]
         middle = (low + high) / 2
-        low, high = (
-            np.vstack((low, np.where(cut, middle, low))),
-            np.vstack((np.where(cut, middle, high), high)),
-        )
+        low = np.vstack((low, np.where(cut, middle, low)))
+        high = np.vstack((np.where(cut, middle, high), high))
     return None

@@ -24,7 +24,8 @@ def product(left: Mapping[Any, Any], right: Mapping[Any, Any], multiply: Any = m
     result: dict[tuple[int, ...], Any] = {}
     for a, x in left.items():
         for b, y in right.items():
-            monomial, term = tuple(sorted(a + b)), multiply(x, y)
+            monomial = tuple(sorted(a + b))
+            term = multiply(x, y)
             result[monomial] = result[monomial] + term if monomial in result else term
     return result
 

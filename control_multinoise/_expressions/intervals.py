@@ -14,7 +14,8 @@ FUNCTION_ERROR = 8 * EPS
 
 def _hull(values: list[Array], error: float = FUNCTION_ERROR) -> Array:
     """The lower and the upper end, as two rows."""
-    low, high = np.min(values, 0), np.max(values, 0)
+    low = np.min(values, 0)
+    high = np.max(values, 0)
     return np.array([low - error * np.abs(low) - TINY, high + error * np.abs(high) + TINY])
 
 

@@ -64,7 +64,8 @@ def _by_cramer(M: Varying, condition: float) -> Any:
             for key, x in polynomial.items()
         )
 
-    factor, found = scalars.power(scalar(determinant), -1), np.empty(M.shape, object)
+    factor = scalars.power(scalar(determinant), -1)
+    found = np.empty(M.shape, object)
     for i, j in np.ndindex(M.shape):
         minor = _determinant(np.delete(np.delete(entries, j, 0), i, 1))
         found[i, j] = scalars.product((-1.0) ** (i + j), scalar(minor), factor)
@@ -92,17 +93,20 @@ def _inverses(M: Matrix, blocks: list[Index]) -> Any:
     """The inverse of a matrix that has diagonal blocks of these lengths, and nothing else."""
     if not isinstance(M, Varying) and len(blocks) == len(M) and M.diagonal().all():
         return np.diag(1 / M.diagonal())
-    total, start = np.zeros(M.shape), 0
+    total = np.zeros(M.shape)
+    start = 0
     for block in blocks:
         own = slice(start, start := start + len(block))
         total = total + placed(_inverse(M[own, own]), own, own, M.shape)
     return total
 
 
-def solved(M: Matrix, X: Matrix) -> Any:
+def solve(M: Matrix, X: Matrix) -> Any:
     """inv(M) X, or a LinAlgError. Only diagonal blocks are inverted, so zeros stay exact."""
-    links, total = pattern(M), np.zeros(X.shape)
-    is_done, blocks = np.zeros(len(M), bool), components(links) if len(M) else []
+    links = pattern(M)
+    total = np.zeros(X.shape)
+    is_done = np.zeros(len(M), bool)
+    blocks = components(links) if len(M) else []
     while blocks:
         # Every block that waits for no other is solved now.
         waits = [np.delete(links[block] & ~is_done, block, 1).any() for block in blocks]

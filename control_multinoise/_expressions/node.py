@@ -45,7 +45,9 @@ class Node:
 
     @quiet
     def __init__(self, op: str, args: Sequence[Node], data: Sequence[Any] = ()) -> None:
-        self.op, self.args, self.data = op, tuple(args), tuple(data)
+        self.op = op
+        self.args = tuple(args)
+        self.data = tuple(data)
         self.depth: int = 1 + max((arg.depth for arg in args), default=-1)
         if self.depth > MOST_DEPTH:
             raise BadValue(
@@ -195,7 +197,8 @@ def is_defined(node: Node, args: Sequence[Any], is_smooth: bool = False) -> Any:
     """
     if not node.is_partial:
         return True
-    here, nominal = args[0], node.args[0].nominal
+    here = args[0]
+    nominal = node.args[0].nominal
     if node.op == "inverse":
         signs = np.linalg.slogdet(np.nan_to_num(here))[0] * np.linalg.slogdet(nominal)[0]
         return (signs > 0) | ~np.isfinite(here).all((-1, -2))
@@ -240,6 +243,7 @@ def from_steps(steps: Iterable[Step]) -> Node:
         own = [nodes[k] for k in args]
         if op == "form":  # Version 0.2.0 stored a matrix's nominal value in place of its constant.
             varying = Node("matrix", own, (0 * constant, *data[1:]))
-            op, data = "matrix", (rounded_sum(constant, -varying.nominal), *data[1:])
+            op = "matrix"
+            data = (rounded_sum(constant, -varying.nominal), *data[1:])
         nodes.append(Node(op, own, data))
     return nodes[-1]

@@ -1,4 +1,4 @@
-"""Some nodes, ready to be evaluated at many points: their values, their domain and their slopes."""
+"""Some nodes, ready to be evaluated at many points, with reverse-mode differentiation."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import reduce
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.dense import TINY, Array, quiet, turned
+from .._linalg.dense import TINY, Array, quiet, transpose
 from .node import Node, exponentials, is_defined, ordered, value
 
 
@@ -14,7 +14,8 @@ class Program:
     """A point is a row with the deviation of each of `labels`. Other variables stay nominal."""
 
     def __init__(self, roots: Sequence[Node], labels: Sequence[Any]) -> None:
-        self.nodes, self.terms = ordered(roots), len(labels)
+        self.nodes = ordered(roots)
+        self.terms = len(labels)
         places = {node: k for k, node in enumerate(self.nodes)}
         columns = {label: k for k, label in enumerate(labels)}
         self.roots = [places[root] for root in roots]
@@ -53,26 +54,26 @@ class Program:
         return reduce(np.logical_or, beyond, np.zeros(len(values[0]), bool))
 
     @quiet
-    def slopes(self, values: list[Array], root: int, weights: Array) -> Array:
+    def gradient(self, values: list[Array], root: int, adjoints: Array) -> Array:
         """The gradient of sum(W * a matrix node), by reverse differentiation.
 
-        `weights` is an array (W, point, row, column), and the result one (W, point, term).
+        `adjoints` is an array (W, point, row, column), and the result one (W, point, term).
         """
-        pulls: dict[int, Array] = {root: weights}
-        gradient = np.zeros((*weights.shape[:2], self.terms))
+        pulls: dict[int, Array] = {root: adjoints}
+        gradient = np.zeros((*adjoints.shape[:2], self.terms))
         for k in range(root, -1, -1):
             if k not in pulls:
                 continue
             if (column := self.columns[k]) is not None:
                 gradient[..., column] = pulls[k]
             elif args := self.args[k]:
-                found = _pulled(self.nodes[k], [values[i] for i in args], values[k], pulls[k])
+                found = _adjoint(self.nodes[k], [values[i] for i in args], values[k], pulls[k])
                 for i, pull in zip(args, found, strict=True):
                     pulls[i] = pulls.get(i, 0.0) + pull
         return gradient
 
 
-def _pulled(node: Node, args: list[Array], result: Array, pull: Array) -> list[Array]:
+def _adjoint(node: Node, args: list[Array], result: Array, pull: Array) -> list[Array]:
     """The weights of a node's arguments, from its own."""
     x = args[0]
     match node.op:
@@ -98,10 +99,11 @@ def _pulled(node: Node, args: list[Array], result: Array, pull: Array) -> list[A
             unit[node.data] = 1
             return [pull[..., None, None] * unit]
         case "matmul":
-            return [pull @ turned(args[1]), turned(x) @ pull]
+            return [pull @ transpose(args[1]), transpose(x) @ pull]
         case "inverse":
-            return [-turned(result) @ pull @ turned(result)]
+            return [-transpose(result) @ pull @ transpose(result)]
     # The exponential of [[X, W], [0, X]] has the derivative along W in its corner.
-    n, size = x.shape[-1], np.abs(pull).max((2, 3), keepdims=True) + TINY
-    X = np.broadcast_to(turned(x), pull.shape)
+    n = x.shape[-1]
+    size = np.abs(pull).max((2, 3), keepdims=True) + TINY
+    X = np.broadcast_to(transpose(x), pull.shape)
     return [exponentials(np.block([[X, pull / size], [0 * X, X]]))[..., :n, n:] * size]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from . import scalars
-from .linear_algebra import solved
+from .linear_algebra import solve
 from .node import Node, exponentials
 from .program import Program
 from .scalars import Scalar
@@ -35,7 +35,7 @@ def _rebuilt(node: Node, args: list[Any]) -> Scalar | Matrix:
         case "matmul":
             return args[0] @ args[1]
         case "inverse":
-            return solved(args[0], np.eye(len(args[0])))
+            return solve(args[0], np.eye(len(args[0])))
         case "expm1":
             X = args[0]
             return of_node(Node("expm1", [X.node])) if isinstance(X, Varying) else exponentials(X)

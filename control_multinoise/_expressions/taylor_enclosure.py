@@ -12,9 +12,9 @@ from .node import Node, value
 from .program import Program
 from .taylor_models import Taylor, combination, constant, space
 
-# A remainder counts as at most this many times its polynomial, when terms are blamed for it.
-_WORST_STRAIN = 1e6
-# The radius on which slopes are read off: so small that no series notices, and a power of two.
+# A remainder counts as at most this many times its polynomial, when terms are scored for it.
+_HIGHEST_SCORE = 1e6
+# The radius on which derivatives are read off: so small that no series notices, and a power of two.
 _INSTANT = 2.0**-200
 # Every node holds a slope for each term, so many terms go in groups of this size.
 _TERMS_AT_ONCE = 256
@@ -77,18 +77,21 @@ def _totals(x: Taylor) -> tuple[Array, Array]:
 
 
 @quiet
-def strain(program: Program, models: list[Taylor]) -> Array:
-    """For each cell, the share of the remainders that each term is to blame for."""
-    totals, powers = list(map(_totals, models)), models[0].space.powers
-    blame = np.zeros((len(totals[0][1]), program.terms))
+def remainder_scores(program: Program, models: list[Taylor]) -> Array:
+    """For each cell, the fraction of the remainders that each term causes."""
+    totals = list(map(_totals, models))
+    powers = models[0].space.powers
+    branching_scores = np.zeros((len(totals[0][1]), program.terms))
     for node, args, (sizes, remainder) in zip(program.nodes, program.args, totals, strict=True):
         if node.op not in ("variable", "sum", "matrix"):
-            share = np.fmin(remainder / (sizes.sum(0) + TINY), _WORST_STRAIN)
-            share *= np.isfinite(sum(totals[k][1] for k in args))  # Else the fault lies further up.
+            fraction = np.fmin(remainder / (sizes.sum(0) + TINY), _HIGHEST_SCORE)
+            fraction *= np.isfinite(
+                sum(totals[k][1] for k in args)
+            )  # Else the fault lies further up.
             for k in args:
                 spread = totals[k][0].T @ powers / (totals[k][0].sum(0)[:, None] + TINY)
-                blame += share[:, None] * np.nan_to_num(spread)
-    return blame / (blame.sum(1, keepdims=True) + TINY)
+                branching_scores += fraction[:, None] * np.nan_to_num(spread)
+    return branching_scores / (branching_scores.sum(1, keepdims=True) + TINY)
 
 
 def jacobians(roots: Sequence[Node], labels: Sequence[Any]) -> list[Array]:

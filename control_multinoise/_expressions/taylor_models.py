@@ -88,7 +88,7 @@ class Taylor(NamedTuple):
     def part(self, rows: slice, columns: slice = slice(None)) -> Taylor:
         return Taylor(self.space, *(x[..., rows, columns] for x in self[1:]))
 
-    def turned(self) -> Taylor:
+    def transposed(self) -> Taylor:
         return Taylor(self.space, *(x.swapaxes(-1, -2) for x in self[1:]))
 
     def stacked(self, *others: Taylor) -> Taylor:
@@ -108,8 +108,11 @@ class Taylor(NamedTuple):
 
     def times(self, other: Taylor) -> Taylor:
         """The product of two scalars, or of two matrices."""
-        space, times = self.space, np.matmul if self.is_matrix else np.multiply
-        ours, theirs, starts = self.sizes(), other.sizes(), space.starts
+        space = self.space
+        times = np.matmul if self.is_matrix else np.multiply
+        ours = self.sizes()
+        theirs = other.sizes()
+        starts = space.starts
         total: Any = 0.0
         for degree, sums in enumerate(space.sums):
             if not degree or ours[degree].any():
@@ -119,8 +122,10 @@ class Taylor(NamedTuple):
         # Each of our degrees meets those of theirs that take the product past the order.
         tails = theirs[::-1].cumsum(0)
         lost = times(ours[1:], tails[:-1]).sum(0)
-        slip = 2**space.order * EPS + rounding(self.remainder.shape[-1]) * self.is_matrix
-        lost += times(ours.sum(0), other.remainder + slip * tails[-1])
+        rounding_error = 2**space.order * EPS
+        if self.is_matrix:
+            rounding_error += rounding(self.remainder.shape[-1])
+        lost += times(ours.sum(0), other.remainder + rounding_error * tails[-1])
         lost += times(self.remainder, tails[-1] + other.remainder)
         return Taylor(space, total.reshape(-1, *lost.shape), lost + TINY)
 

@@ -28,7 +28,7 @@ def _power(e: float, c: Array, r: Array, order: int) -> _Series:
     if is_whole(e):
         series = [b * c ** max(e - k, 0) for k, b in enumerate(binomials[:-1])]
         return _Series(series, binomials[top] * (np.abs(c) + r) ** max(e - top, 0) * r**top)
-    # From here on, each term is at most this share of the one before.
+    # From here on, each term is at most this fraction of the one before.
     ratio = r / np.abs(c) * max(1, abs(e - top) / (top + 1))
     first = abs(binomials[top]) * np.abs(c) ** e * (r / np.abs(c)) ** top
     tail = np.where(ratio < 1, first / (1 - ratio), np.inf)
@@ -37,7 +37,8 @@ def _power(e: float, c: Array, r: Array, order: int) -> _Series:
 
 def _series(node: Node, c: Array, r: Array, order: int) -> _Series:
     """The series within r of c. Roots and logarithms take c as unit, as its powers can overflow."""
-    top, degrees = order + 1, range(order + 1)
+    top = order + 1
+    degrees = range(order + 1)
     match node.op:
         case "power":
             return _power(node.data[0], c, r, order)
@@ -47,7 +48,8 @@ def _series(node: Node, c: Array, r: Array, order: int) -> _Series:
         case "exp":
             series = [np.exp(c) / factorial(k) for k in degrees]
             return _Series(series, np.exp(c + r) * r**top / factorial(top))
-    cycle, start = (np.sin(c), np.cos(c), -np.sin(c), -np.cos(c)), node.op == "cos"
+    cycle = (np.sin(c), np.cos(c), -np.sin(c), -np.cos(c))
+    start = node.op == "cos"
     series = [cycle[(start + k) % 4] / factorial(k) for k in degrees]
     return _Series(series, r**top / factorial(top))
 
@@ -59,17 +61,21 @@ def function(node: Node, x: Taylor) -> Taylor:
     reach = step.bound() * (1 + FUNCTION_ERROR)
     series, tail, unit = _series(node, centre, reach, x.space.order)
     if isinstance(unit, np.ndarray):
-        step, reach = step.scaled(1 / unit), reach / np.abs(unit)
-    result, size = constant(x.space, series[-1]), np.abs(series[-1])
+        step = step.scaled(1 / unit)
+        reach = reach / np.abs(unit)
+    result = constant(x.space, series[-1])
+    size = np.abs(series[-1])
     for coefficient in series[-2::-1]:
-        result, size = result.times(step).shifted(coefficient), size * reach + np.abs(coefficient)
+        result = result.times(step).shifted(coefficient)
+        size = size * reach + np.abs(coefficient)
     error = tail + 2 * FUNCTION_ERROR * size
     return result.widened(np.where(is_defined(node, [centre]), error, np.inf))
 
 
 def _geometric_tail(B: Array, first: int) -> Array:
     """A bound on the sum of the powers of a non-negative B from `first` on; inf if it diverges."""
-    total, power = np.linalg.matrix_power(B, first), B
+    total = np.linalg.matrix_power(B, first)
+    power = B
     for _ in range(_DOUBLINGS):
         total, power = total + total @ power, power @ power
     rest = power.sum(-1).max(-1)[:, None, None]
@@ -83,8 +89,10 @@ def _identity(like: Taylor) -> Taylor:
 
 def inverse(X: Taylor) -> Taylor:
     """inv(X) = (I + Z + Z Z + ...) Y, for Z = I - Y X and any Y."""
-    I, Y = identity(X.remainder.shape[-1]), inverses(X.coefficients[0])
-    Z, result = X.between(-Y, I).shifted(I), _identity(X)
+    I = identity(X.remainder.shape[-1])
+    Y = inverses(X.coefficients[0])
+    Z = X.between(-Y, I).shifted(I)
+    result = _identity(X)
     for _ in range(X.space.order):
         result = Z.times(result).shifted(I)
     return result.widened(_geometric_tail(Z.bound(), X.space.order + 1)).between(I, Y)
@@ -100,7 +108,8 @@ def exponential(X: Taylor) -> Taylor:
     for _ in range(count):
         # With the identity back in, a mode that has died away passes on little of its error.
         whole = result.shifted(I := identity(X.remainder.shape[-1]))
-        near, far = result.scaled(2).plus(result.times(result)), whole.times(whole).shifted(-I)
+        near = result.scaled(2).plus(result.times(result))
+        far = whole.times(whole).shifted(-I)
         is_near = near.remainder < far.remainder
         result = Taylor(
             X.space, *(np.where(is_near, a, b) for a, b in zip(near[1:], far[1:], strict=True))

@@ -21,7 +21,7 @@ from . import scalars
 from .node import Node, from_steps, linked, ordered, rounded_sum, steps_of, varying_part
 from .scalars import Scalar
 
-Block = tuple[Array, Node, Array]
+MatrixTerm = tuple[Array, Node, Array]
 
 # The directions of one matrix may hold this many numbers (1 GB).
 _MOST_NUMBERS = 2**27
@@ -30,7 +30,7 @@ _MOST_NUMBERS = 2**27
 _MOST_PAIRS, _PAIR_NUMBERS = 2000, 2**24
 # A sum that is this much smaller than its terms, as `T - 293.15` may be, is not multiplied out.
 _CANCELLING = 1e-3
-# Two ways to compute one entry differ by less than this share of its terms.
+# Two ways to compute one entry differ by less than this fraction of its terms.
 _SAME_ENTRY = 1e-12
 
 
@@ -43,10 +43,16 @@ class Varying:
     __array_ufunc__ = None
 
     def __init__(
-        self, constant: Array, features: Sequence[Node], directions: Array, blocks: Sequence[Block]
+        self,
+        constant: Array,
+        features: Sequence[Node],
+        directions: Array,
+        blocks: Sequence[MatrixTerm],
     ) -> None:
         self.constant, self.shape = constant, constant.shape
-        self.features, self.directions, self.blocks = tuple(features), directions, tuple(blocks)
+        self.features = tuple(features)
+        self.directions = directions
+        self.blocks = tuple(blocks)
 
     @cached_property
     def node(self) -> Node:
@@ -150,7 +156,7 @@ def lifted(M: Matrix) -> Varying:
 
 
 def made(
-    constant: Array, directions: Iterable[tuple[Node, Array]], blocks: Iterable[Block] = ()
+    constant: Array, directions: Iterable[tuple[Node, Array]], blocks: Iterable[MatrixTerm] = ()
 ) -> Any:
     """The matrix with these parts, merged, and without those that are zero."""
     merged: dict[Node, Array] = {}
@@ -280,7 +286,7 @@ def placed(M: Matrix, rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
     return lifted(M).mapped(lambda X: spread(X, -2, rows), lambda X: spread(X, -1, columns))
 
 
-def joined(rows: Sequence[Sequence[Matrix]]) -> Any:
+def block_matrix(rows: Sequence[Sequence[Matrix]]) -> Any:
     """As `numpy.block`."""
     total = np.block([[lifted(M).constant for M in row] for row in rows])
     top, shape = 0, total.shape
@@ -295,11 +301,11 @@ def joined(rows: Sequence[Sequence[Matrix]]) -> Any:
     return total
 
 
-def side_by_side(matrices: Sequence[Matrix]) -> Any:
+def block_diagonal(matrices: Sequence[Matrix]) -> Any:
     """As `scipy.linalg.block_diag`."""
     if not matrices:
         return np.empty((0, 0))
-    return joined(
+    return block_matrix(
         [
             [
                 M if i == j else np.zeros((len(M), other.shape[1]))

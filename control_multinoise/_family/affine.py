@@ -6,12 +6,12 @@ import numpy as np
 
 from .._linalg.dense import Array, norm, rounding
 from .family import TaylorModel
-from .lft import Fraction
+from .lft import LFT
 
-# What is left of a direction below this share of it counts as an error, not as more rank. Stiff
+# What is left of a direction below this fraction of it counts as an error, not as more rank. Stiff
 # loops magnify the rounding of a stored direction of rank one to about this.
 _NEGLIGIBLE = 1e-9
-# A fraction with more channels than this is too large for any use to be made of it.
+# An LFT with more channels than this is too large for any use to be made of it.
 MOST_CHANNELS = 400
 
 
@@ -25,7 +25,9 @@ def factors(H: Array, most: int) -> tuple[Array, Array] | None:
     """U and V with H near U @ V, by pivoted Gram-Schmidt; None if the rank is above `most`."""
     peak = np.abs(H).max()
     H = H / peak
-    rest, columns, rows = H.copy(), list[Array](), list[Array]()
+    rest = H.copy()
+    columns = list[Array]()
+    rows = list[Array]()
     while norm(rest) > _NEGLIGIBLE * norm(H) and len(columns) < len(H):
         if len(columns) == most:
             return None
@@ -39,20 +41,22 @@ def factors(H: Array, most: int) -> tuple[Array, Array] | None:
 
 
 class AffineFamily:
-    """E + sum mu_k H_k. `errors` bounds the norm of the error in E, then in each H_k."""
+    """A_delta + sum mu_k H_k. `errors` bounds the norm of the error in each of those matrices."""
 
     degree, work = 1, (0.0, 0.0)
 
-    def __init__(self, E: Array, H: Array, errors: Array, discrete: bool) -> None:
-        self.E, self.H, self.discrete = E, H, discrete
-        self.states, self.terms = len(E), len(H)
+    def __init__(self, A_delta: Array, H: Array, errors: Array, discrete: bool) -> None:
+        self.A_delta, self.H, self.discrete = A_delta, H, discrete
+        self.states, self.terms = len(A_delta), len(H)
         sizes = np.array([_size(each) for each in H])
-        self.natural = norm(E) / _size(sizes)
+        self.natural = norm(A_delta) / _size(sizes)
         # With the rounding of the sum over the terms, which every use begins with.
-        self._errors = errors + rounding(self.terms) * np.append(norm(E), sizes)
+        self._errors = errors + rounding(self.terms) * np.append(norm(A_delta), sizes)
 
     def at(self, points: Array) -> Array:
-        return self.E + (points @ self.H.reshape(self.terms, -1)).reshape(-1, *self.E.shape)
+        return self.A_delta + (points @ self.H.reshape(self.terms, -1)).reshape(
+            -1, *self.A_delta.shape
+        )
 
     def is_undefined(self, points: Array) -> np.ndarray:
         return np.zeros(len(points), bool)
@@ -60,16 +64,18 @@ class AffineFamily:
     def error(self, points: Array) -> Array:
         return self._errors[0] + np.abs(points) @ self._errors[1:]
 
-    def slopes(self, points: Array, weights: Array) -> Array:
-        return weights.reshape(*weights.shape[:2], -1) @ self.H.reshape(self.terms, -1).T
+    def gradient(self, points: Array, adjoints: Array) -> Array:
+        return adjoints.reshape(*adjoints.shape[:2], -1) @ self.H.reshape(self.terms, -1).T
 
     def taylor(self, centres: Array, radii: Array) -> TaylorModel:
         linear = radii.T[:, :, None, None] * self.H[:, None]
         return TaylorModel([self.at(centres)[None], linear], self.error(np.abs(centres) + radii))
 
     @cached_property
-    def fraction(self) -> Fraction | None:
-        pairs, errors, room = [], self._errors.copy(), MOST_CHANNELS
+    def lft(self) -> LFT | None:
+        pairs = []
+        errors = self._errors.copy()
+        room = MOST_CHANNELS
         for k, H in enumerate(self.H):
             if not H.any() or (pair := factors(H, room)) is None:
                 return None
@@ -79,4 +85,4 @@ class AffineFamily:
             room -= len(V)
         Us, Vs = zip(*pairs, strict=True)
         ranks = np.array([len(V) for V in Vs])
-        return Fraction(self.E, np.hstack(Us), np.vstack(Vs), ranks, errors, self.discrete)
+        return LFT(self.A_delta, np.hstack(Us), np.vstack(Vs), ranks, errors, self.discrete)

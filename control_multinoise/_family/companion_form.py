@@ -83,32 +83,34 @@ class _Multiplier:
 
 
 def _companion(S: _Polynomial, n: int, inputs: int) -> _Polynomial:
-    """The controller form of [E B; C D], by the recurrence of Faddeev and LeVerrier."""
+    """The controller form of [A_delta B; C D], by the recurrence of Faddeev and LeVerrier."""
     unit = lcm(*(x.denominator for M in S.values() for x in M.flat))
     whole = {key: np.vectorize(int, otypes=[object])(M * unit) for key, M in S.items()}
-    ports, states, times = len(S[()]) - n, n * inputs, _Multiplier()
-    E, B, C = (
+    outputs = len(S[()]) - n
+    states = n * inputs
+    times = _Multiplier()
+    A_delta, B, C = (
         {key: M[part] for key, M in whole.items()}
         for part in (np.s_[:n, :n], np.s_[:n, n : n + inputs], np.s_[n:, :n])
     )
     found: _Polynomial = {}
 
     def put(key: tuple[int, ...], place: tuple[slice, slice], M: np.ndarray) -> None:
-        if len(found) * (states + ports) ** 2 > _MOST_NUMBERS:
+        if len(found) * (states + outputs) ** 2 > _MOST_NUMBERS:
             raise OverflowError
-        found.setdefault(key, np.zeros((states + ports,) * 2, object))[place] += M
+        found.setdefault(key, np.zeros((states + outputs,) * 2, object))[place] += M
 
     for key, M in S.items():
         put(key, np.s_[states:, states:], M[n:, n:])
     put((), np.s_[inputs:states, : states - inputs], np.eye(states - inputs, dtype=object))
     put((), np.s_[:inputs, states : states + inputs], I := np.eye(inputs, dtype=object))
-    # The coefficient of s^(n - k) in the adjugate of s I - E, times unit^(k - 1).
+    # The coefficient of s^(n - k) in the adjugate of s I - A_delta, times unit^(k - 1).
     adjugate: _Polynomial = {(): np.eye(n, dtype=object)}
     for k in range(1, n + 1):
         columns = slice((k - 1) * inputs, k * inputs)
         for key, M in times(times(C, adjugate), B).items():
             put(key, (slice(states, None), columns), M * Fraction(1, unit ** (k + 1)))
-        adjugate = times(E, adjugate)
+        adjugate = times(A_delta, adjugate)
         for key, M in adjugate.items():
             put(key, (slice(inputs), columns), I * Fraction(trace := M.trace() // k, unit**k))
             M -= trace * np.eye(n, dtype=object)
@@ -125,7 +127,8 @@ def companion(S: Varying, shift: np.ndarray, n: int) -> tuple[list[Node], Precis
     inputs, outputs = (
         1 + int(np.flatnonzero(x[:n, n:].any(0)).max(initial=0)) for x in (used, used.T)
     )
-    copies, entries = min(inputs, outputs), sum(int(node.moves.sum()) for _, node, _ in S.blocks)
+    copies = min(inputs, outputs)
+    entries = sum(int(node.moves.sum()) for _, node, _ in S.blocks)
     if n * copies > _MOST_STATES or (len(S.features) + entries) * S.nominal.size > _MOST_NUMBERS:
         return None
     try:

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._expressions.taylor_models import Taylor, constant, space
 from .._linalg.dense import Array
-from .lft import Fraction
+from .lft import LFT
 
 
 class TaylorModel(NamedTuple):
@@ -14,13 +14,13 @@ class TaylorModel(NamedTuple):
 
     `parts[g]` holds the coefficients of degree g, as an array (monomial, cell, row, column) in
     the order of `monomials.exponents`. `remainder` bounds the norm of the rest, rounding included.
-    Where splitting would shrink that, `strain` has each term's share in it. `entries` may
+    Where splitting would shrink that, `remainder_scores` has each term's part in it. `entries` may
     bound the rest entry by entry.
     """
 
     parts: list[Array]
     remainder: Array
-    strain: Array | None = None
+    remainder_scores: Array | None = None
     entries: Array | None = None
 
     def arithmetic(self, order: int) -> Taylor:
@@ -32,7 +32,7 @@ class TaylorModel(NamedTuple):
 
 
 class Family(Protocol):
-    """The increment E(mu) of a loop: A - I in discrete time, A in continuous time.
+    """The delta form A_delta(mu) of a loop: A - I in discrete time, A in continuous time.
 
     Points and cells are rows, with one column for each term.
     """
@@ -56,14 +56,14 @@ class Family(Protocol):
 
     @property
     def natural(self) -> float:
-        """The size of mu at which E changes by as much as it is large."""
+        """The size of mu at which A_delta changes by as much as it is large."""
 
     @property
-    def fraction(self) -> Fraction | None:
-        """The family as a linear fraction of its terms, if it is one."""
+    def lft(self) -> LFT | None:
+        """The family as an LFT of its terms, if it is one."""
 
     def at(self, points: Array) -> Array:
-        """E at each point. Where the model is not defined, an unstable matrix stands in."""
+        """A_delta at each point. Where the model is not defined, an unstable matrix stands in."""
 
     def is_undefined(self, points: Array) -> np.ndarray:
         """Whether each point lies beyond the model's domain."""
@@ -71,8 +71,13 @@ class Family(Protocol):
     def error(self, points: Array) -> Array:
         """About the norm of the error of `at`. Only `taylor` bounds it."""
 
-    def slopes(self, points: Array, weights: Array) -> Array:
-        """The gradient in mu of sum(W * E), for each W of `weights` (point, W, row, column)."""
+    def gradient(self, points: Array, adjoints: Array) -> Array:
+        """The gradient in mu of sum(W * A_delta), for `adjoints` (point, W, row, column)."""
 
     def taylor(self, centres: Array, radii: Array) -> TaylorModel:
-        """E(centre + radius * d) on each cell."""
+        """A_delta(centre + radius * d) on each cell."""
+
+
+def decay_degree(family: Family) -> int:
+    """The degree in the terms of the change of x'Px, which is quadratic in A in discrete time."""
+    return 2 * family.degree if family.discrete else family.degree

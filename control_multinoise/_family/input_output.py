@@ -9,32 +9,33 @@ from .._expressions.node import labels_of
 from .._expressions.scalars import variable
 from .._expressions.taylor_enclosure import jacobians
 from .._expressions.varying import Varying, lifted, pattern, placed
-from .._linalg.dense import Array, Index, norm, norms, quiet, turned
+from .._linalg.delta_operator import step_of
+from .._linalg.dense import Array, Index, norm, norms, quiet, transpose
 from .._linalg.extended_precision import Precise
 from .._linalg.graphs import upstream
 from .._lti import system_norms
-from .._meansquare.balanced_realization import Coordinates, nearly_normal
+from .._meansquare.balanced_realization import Coordinates, balanced_coordinates
 from .._meansquare.directions import Noise
 from .companion_form import companion
-from .diagonal_blocks import Block, secant
-from .precise_feedback import Closure
-from .smooth import Doubts, SmoothFamily
-from .system import System
+from .diagonal_blocks import DiagonalBlock, secant
+from .precise_feedback import PreciseFeedback
+from .smooth import ErrorBounds, SmoothFamily
+from .system import SystemOnBox
 
-# A gain below this share of |B| |C| / |E|, in good coordinates, is only rounding.
+# A gain below this fraction of |B| |C| / |A_delta|, in good coordinates, is only rounding.
 _NO_GAIN = 1e-9
 # Past this cancellation, cells shrink so much that the companion form is worth its cost.
 # Past the second number, values at single points lose the digits that an optimizer needs.
 _CANCELLING, _SPOILING = 20.0, 2000.0
 
 
-class Transfer(NamedTuple):
-    """The matrix [E B; C D] with n states, in good coordinates, and made square with zeros.
+class PerformanceFamily(NamedTuple):
+    """The matrix [A_delta B; C D] with n states, in good coordinates, and made square with zeros.
 
     Its gains are in multiples of `unit`. If no term acts on it, its block has the idle term -1.
     """
 
-    block: Block
+    block: DiagonalBlock
     n: int
     unit: float
     has_feedthrough: bool
@@ -53,7 +54,7 @@ class Transfer(NamedTuple):
 
 
 class _Form(NamedTuple):
-    """A square system with n states, and in 30 digits the parts of its increment."""
+    """A square system with n states, and in 30 digits the parts of its delta form."""
 
     S: Varying
     nominal: Precise
@@ -82,75 +83,88 @@ def _coordinates(whole: Precise, hints: Array, n: int, discrete: bool) -> tuple[
     The coordinates keep a feedback from the outputs to the inputs small too. How strong that
     should be depends on the gain, which can be computed only in good coordinates.
     """
-    size, moved, unit = len(whole.high), whole.high + hints[0], 1.0
-    E, mix = Precise(*(part[:n, :n] for part in whole)), np.random.default_rng(0)
+    size = len(whole.high)
+    moved = whole.high + hints[0]
+    unit = 1.0
+    A_delta = Precise(*(part[:n, :n] for part in whole))
+    mix = np.random.default_rng(0)
     feedback = moved[:n, n:] @ mix.uniform(0.5, 1, (size - n,) * 2) @ moved[n:, :n]
     for _ in range(2):
         noise = Noise(np.concatenate((hints[:, :n, :n], feedback[None] / unit)))
-        coordinates = nearly_normal(E, noise, discrete).padded(size)
+        coordinates = balanced_coordinates(A_delta, noise, discrete).padded(size)
         found = coordinates.of(whole.plus(hints[0]))[0]
         B, C = norm(found[:n, n:]), norm(found[n:, :n])
         floor = _NO_GAIN * B * C / (norm(found[:n, :n]) or 1.0)
         unit = _power_of_two(max(system_norms.typical(found, n, discrete), floor))
-    ports = _power_of_two((B * unit / C) ** 0.5 if C else 1.0)
-    scale = np.where(np.arange(size) < n, coordinates.scale, ports)
+    io_scale = _power_of_two((B * unit / C) ** 0.5 if C else 1.0)
+    scale = np.where(np.arange(size) < n, coordinates.scale, io_scale)
     return coordinates._replace(scale=scale), unit
 
 
 def _placed(form: _Form, labels: Sequence[Any], sides: Array, discrete: bool) -> _Placed:
     S, nominal, constant, directions, n = form
-    slopes = jacobians([S.node], labels)[0] * sides.max(0)[:, None, None]
-    hints = np.concatenate((secant(S, labels, sides), slopes))
+    jacobian = jacobians([S.node], labels)[0] * sides.max(0)[:, None, None]
+    hints = np.concatenate((secant(S, labels, sides), jacobian))
     coordinates, unit = _coordinates(nominal, hints, n, discrete)
     rows = np.where(np.arange(len(S)) < n, 1, 1 / unit)[:, None]
-    closure = Closure(np.zeros((0, len(S))), np.arange(len(S)))
+    closure = PreciseFeedback(np.zeros((0, len(S))), np.arange(len(S)))
     blocks = [closure.block((rows * L, node, R), coordinates) for L, node, R in S.blocks]
     H, errors = np.empty((0, *S.shape)), np.empty((0, *S.shape))
     if S.features:
         H, errors = coordinates.of(directions.scaled(rows))
     centre, error = coordinates.of(constant.scaled(rows))
-    doubts = Doubts(norm(error), norms(errors), [each for _, each in blocks])
+    error_bounds = ErrorBounds(norm(error), norms(errors), [each for _, each in blocks])
     M = Varying(centre, S.features, H, [block for block, _ in blocks])
-    family = SmoothFamily(M, doubts, labels, sides, discrete)
+    family = SmoothFamily(M, error_bounds, labels, sides, discrete)
     away = family.at(np.random.default_rng(0).uniform(-1, 1, (1, len(labels))))
-    frequencies, B = system_norms.grid(away, n, discrete), away[:, :n, n:]
+    frequencies = system_norms.grid(away, n, discrete)
+    B = away[:, :n, n:]
     X, G = system_norms.responses(away, n, discrete, frequencies)
-    seen = system_norms.largest(system_norms.responses(turned(away), n, discrete, frequencies)[0])
+    seen = system_norms.largest(
+        system_norms.responses(transpose(away), n, discrete, frequencies)[0]
+    )
     parts = max(norm(away[:, n:, :n]) * system_norms.largest(X).max(), norm(B) * seen.max())
     return _Placed(family, n, unit, float(np.nan_to_num(parts / system_norms.largest(G).max())))
 
 
-def _connected(system: System) -> Index:
+def _connected(system: SystemOnBox) -> Index:
     """The states that lie on a path from an input to an output."""
-    links, n = pattern(system.S), system.n
+    links = pattern(system.S)
+    n = system.n
     seen = upstream(links[:n, :n], np.any(links[n:, :n], 0))
     return np.flatnonzero(seen & upstream(links[:n, :n].T, np.any(links[:n, n:], 1)))
 
 
-def _square(system: System, states: Index) -> Varying:
+def _square(system: SystemOnBox, states: Index) -> Varying:
     """Without the other states. If none is left, an idle one stands in."""
-    (rows, columns), n = np.subtract(system.S.shape, system.n), max(len(states), 1)
+    rows, columns = np.subtract(system.S.shape, system.n)
+    n = max(len(states), 1)
     own = [np.append(states, np.arange(size) + system.n) for size in (rows, columns)]
     new = [np.append(np.arange(len(states)), np.arange(size) + n) for size in (rows, columns)]
     size = n + max(rows, columns, 1)
     S = lifted(placed(system.S[own[0], own[1]], new[0], new[1], (size, size)))
-    S.constant[0, 0] -= 0.5 * (not len(states))
+    if not len(states):
+        S.constant[0, 0] -= 0.5
     return S
 
 
 @quiet
-def transfer_of(system: System, *, is_for_values: bool = False) -> Transfer:
+def performance_family(system: SystemOnBox, *, is_for_values: bool = False) -> PerformanceFamily:
     """A proof leaves out the states that cannot matter to the gain. An optimizer needs all."""
     states = np.arange(system.n) if is_for_values else _connected(system)
-    S, n = _square(system, states), max(len(states), 1)
+    S = _square(system, states)
+    n = max(len(states), 1)
     held = set(labels_of(S.roots))
     terms = np.flatnonzero(np.array([x in held for x in system.labels], bool) & system.sides.any(0))
-    labels, sides = [system.labels[k] for k in terms.tolist()], system.sides[:, terms]
+    labels = [system.labels[k] for k in terms.tolist()]
+    sides = system.sides[:, terms]
     has_feedthrough = bool(pattern(S)[n:, n:].any())
     if not terms.size:
         S = Varying(S.constant, [variable(None)], np.zeros((1, *S.shape)), ())
-        terms, labels, sides = np.array([-1]), [None], np.ones((2, 1))
-    shift = -np.diag(np.arange(len(S)) < n).astype(float) * system.discrete
+        terms = np.array([-1])
+        labels = [None]
+        sides = np.ones((2, 1))
+    shift = -np.diag(np.arange(len(S)) < n).astype(float) * step_of(system.discrete)
     nominal, constant = (Precise.of(M).plus(shift) for M in (S.nominal, S.constant))
     form = _Form(S, nominal, constant, Precise.of(S.directions), n)
     best = _placed(form, labels, sides, system.discrete)
@@ -166,8 +180,8 @@ def transfer_of(system: System, *, is_for_values: bool = False) -> Transfer:
             other = _placed(form, labels, sides, system.discrete)
             best = min(best, other, key=lambda each: each.cancellation)
     is_cancelling = best.cancellation > _CANCELLING
-    return Transfer(
-        Block(best.family, terms, False),
+    return PerformanceFamily(
+        DiagonalBlock(best.family, terms, False),
         best.n,
         best.unit,
         has_feedthrough,

@@ -1,8 +1,8 @@
-"""A loop as a linear fraction of its terms, and enclosures of its frequency response.
+"""A loop as a linear fractional transformation (LFT, or M-Delta form), and enclosures of M.
 
-The loop is E + U Delta V, where Delta is diagonal and repeats each term as often as its rank. It
-has a pole at a point s of the stability boundary exactly when I - M(s) Delta is singular, for
-M(s) = V inv(s I - E) U. Products of terms add a constant W to M.
+The loop is A_delta + U Delta V, where Delta is diagonal and repeats each term as often as its rank.
+It has a pole at a point s of the stability boundary exactly when I - M(s) Delta is singular, for
+M(s) = V inv(s I - A_delta) U. Products of terms add a constant W to M.
 
 The upper half of the boundary is s = num(u) / den(u) for u from 0 to 1, where both are linear in
 u. So both time bases, and the infinite frequency, need no special case.
@@ -14,13 +14,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._linalg.delta_operator import step_of
 from .._linalg.dense import TINY, Array, Index, adjoint, identity, norm, rounding, split
 
 # The degree of an enclosure. On a band that reaches a quarter of the way to the nearest pole, it
 # leaves an error of 1e-4; a higher one costs more in every test than it saves in bands.
 DEGREE = 7
-# A response to an input can be far smaller than the states that make it. So with ports the series
-# goes this much further, and what is cut off there is bounded entry by entry.
+# A response to an input can be far smaller than the states that make it. So with a performance
+# block the series goes this much further, and what is cut off there is bounded entry by entry.
 _FURTHER = 24
 
 
@@ -41,8 +42,8 @@ WHOLE_BOUNDARY = Band(0.5, 0.5)
 class Enclosure(NamedTuple):
     """On a band, with t from -1 to 1, M is near the sum of `coefficients[k] * t**k`.
 
-    A change of E with a norm of up to z is covered too, while ``z * resolvent < 1``. Entry (i, j)
-    is then off by at most ``rows[i] * (misses[j] + z * columns[j]) / (1 - z * resolvent)``.
+    A change of A_delta with a norm of up to z is covered too, while ``z * resolvent < 1``. Entry
+    (i, j) is then off by at most ``rows[i] * (misses[j] + z * columns[j]) / (1 - z * resolvent)``.
     """
 
     coefficients: np.ndarray
@@ -50,29 +51,35 @@ class Enclosure(NamedTuple):
     misses: Array
     columns: Array
     resolvent: float
-    slip: float  # A change of E of this norm would do as much as rounding has.
-    ports: int = 0  # The last channels are inputs and outputs. The change reaches those too.
+    rounding_error: float  # A change of A_delta of this norm would do as much as rounding has.
+    performance_channels: int = (
+        0  # The last channels are inputs and outputs. The change reaches those too.
+    )
     cut: Array | float = 0.0  # A further error of each entry.
 
-    def _through_ports(self) -> Array:
+    def _through_performance_block(self) -> Array:
         """What a unit change of B, C and D adds to the error."""
-        is_port = np.arange(len(self.rows)) >= len(self.rows) - self.ports
-        columns = self.columns + self.resolvent * self.misses + is_port
-        return np.outer(is_port, columns) + np.outer(self.rows, is_port)
+        is_performance = np.arange(len(self.rows)) >= len(self.rows) - self.performance_channels
+        columns = self.columns + self.resolvent * self.misses + is_performance
+        return np.outer(is_performance, columns) + np.outer(self.rows, is_performance)
 
     def floor(self, change: float) -> Array:
         """About the part of the error that a narrower band would keep."""
-        return (change + self.slip) * np.outer(
+        return (change + self.rounding_error) * np.outer(
             self.rows, self.columns
-        ) + change * self._through_ports()
+        ) + change * self._through_performance_block()
 
     def error(self, change: float) -> Array:
-        """The bound on each entry's error, for a change of E of at most that norm."""
+        """The bound on each entry's error, for a change of A_delta of at most that norm."""
         room = 1 - change * self.resolvent
         if not room > 0:
             return np.full((len(self.rows),) * 2, np.inf)
         found = np.outer(self.rows, self.misses + change * self.columns)
-        return (found + change * self._through_ports() if self.ports else found) / room + self.cut
+        return (
+            found + change * self._through_performance_block()
+            if self.performance_channels
+            else found
+        ) / room + self.cut
 
 
 def _spectral_bound(N: np.ndarray) -> float:
@@ -80,14 +87,14 @@ def _spectral_bound(N: np.ndarray) -> float:
     return float(np.linalg.norm(adjoint(N) @ N)) ** 0.5 * (1 + rounding(len(N)) * len(N))
 
 
-class Fraction:
-    """E + U Delta V, which is off by at most ``errors[0] + |mu| @ errors[1:]`` in norm."""
+class LFT:
+    """A_delta + U Delta V, which is off by at most ``errors[0] + |mu| @ errors[1:]`` in norm."""
 
-    ports = 0  # How many channels at the end are one complex block, and no term's.
+    performance_channels = 0  # How many channels at the end are one complex block, and no term's.
 
     def __init__(
         self,
-        E: Array,
+        A_delta: Array,
         U: Array,
         V: Array,
         ranks: Index,
@@ -95,18 +102,19 @@ class Fraction:
         discrete: bool,
         W: Array | None = None,
     ) -> None:
-        self.E, self.U, self.V, self.ranks, self.errors = E, U, V, ranks, errors
-        self.discrete, self.W = discrete, np.zeros((len(V), len(V))) if W is None else W
-        poles = np.linalg.eigvals(E).astype(complex)
+        self.A_delta, self.U, self.V, self.ranks, self.errors = A_delta, U, V, ranks, errors
+        self.discrete = discrete
+        self.W = np.zeros((len(V), len(V))) if W is None else W
+        poles = np.linalg.eigvals(A_delta).astype(complex)
         # The middle of the range of u is the geometric mean of the poles, to a power of two.
         self._pivot = float(np.exp2(np.round(np.log2(np.abs(poles) + TINY).mean())))
         upper = poles[poles.imag > 0]
-        damping = np.abs(upper.real + discrete * np.abs(upper) ** 2 / 2) + TINY
+        damping = np.abs(upper.real + step_of(discrete) * np.abs(upper) ** 2 / 2) + TINY
         # How often, over all resonances, a band must be halved to come down to the peak's width.
         self.resonance = float(np.log2(1 + np.abs(upper) / damping / len(upper)).sum())
 
     def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """On each cell: the lowest and the highest value in each block of Delta, and E's error."""
+        """On each cell: the lowest and the highest value in each block of Delta; and the error."""
         return low, high, self.errors[0] + np.maximum(-low, high) @ self.errors[1:]
 
     @cached_property
@@ -114,53 +122,61 @@ class Fraction:
         """Whether each block of Delta shares a term with another, which scalings cannot see."""
         return np.zeros(len(self.ranks), bool)
 
-    def by_term(self, blame: Array, place: Array, widths: Array) -> tuple[Array, Array]:
-        """The blame and the place of each term, from those of each block of Delta."""
-        return blame, place
+    def by_term(self, branching_scores: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+        """The branching score and the place of each term, from those of each block of Delta."""
+        return branching_scores, place
 
     def boundary(self, u: float) -> tuple[complex, complex]:
         """num(u) and den(u). In discrete time, 1 + s is on the unit circle."""
         num = 1j * self._pivot * u
-        return num, 1 - u - self.discrete * num / 2
+        return num, 1 - u - step_of(self.discrete) * num / 2
 
     @cached_property
     def real_ends(self) -> list[Array]:
         """M at u = 0 and at u = 1, where it is real. No bound on their error comes with them."""
-        points, I = (self.boundary(u) for u in (0.0, 1.0)), identity(len(self.E))
+        points = (self.boundary(u) for u in (0.0, 1.0))
+        I = identity(len(self.A_delta))
         return [
             self.W
-            + (den * self.V @ np.linalg.lstsq(num * I - den * self.E, self.U, rcond=0)[0]).real
+            + (
+                den * self.V @ np.linalg.lstsq(num * I - den * self.A_delta, self.U, rcond=0)[0]
+            ).real
             for num, den in points
         ]
 
     def enclosure(self, band: Band) -> Enclosure | None:
-        """M on a band; None if a pole is too near for a power series to serve all of it."""
-        n, I = len(self.E), identity(len(self.E))
+        """M on a band; None if a pole is too near for a power series to cover all of it."""
+        n = len(self.A_delta)
+        I = identity(len(self.A_delta))
         num, den = self.boundary(band.centre)
         ends = zip(self.boundary(band.centre + band.radius), (num, den), strict=True)
         num_slope, den_slope = (end - middle for end, middle in ends)
         # M = den(t) V inv(T0 + t T1) U.
-        T0, T1 = num * I - den * self.E, num_slope * I - den_slope * self.E
+        T0, T1 = num * I - den * self.A_delta, num_slope * I - den_slope * self.A_delta
         try:
             R = np.linalg.inv(T0)
         except np.linalg.LinAlgError:
             return None
         # Forming T0 and T1, a product with them, and the one with V round by this in all.
         den_size = abs(den) + abs(den_slope)
-        slip = 3 * rounding(n) * ((abs(num) + abs(num_slope)) * n**0.5 + den_size * norm(self.E))
-        N, size = T1 @ R, float(np.linalg.norm(R))
+        rounding_error = (
+            3 * rounding(n) * ((abs(num) + abs(num_slope)) * n**0.5 + den_size * norm(self.A_delta))
+        )
+        N = T1 @ R
+        size = float(np.linalg.norm(R))
         # (T0 + t T1) R differs from I by at most this.
-        ratio = _spectral_bound(N) + float(np.linalg.norm(T0 @ R - I)) + slip * size
+        ratio = _spectral_bound(N) + float(np.linalg.norm(T0 @ R - I)) + rounding_error * size
         if not ratio < 1:
             return None
         # The series Y(t) for the states, and what it leaves of U - (T0 + t T1) Y(t).
-        sides, series = [self.U.astype(complex)], []
-        for _ in range(DEGREE + _FURTHER * bool(self.ports)):
+        sides = [self.U.astype(complex)]
+        series = []
+        for _ in range(DEGREE + (_FURTHER if self.performance_channels else 0)):
             series.append(R @ sides[-1])
             sides.append(-T1 @ series[-1])
         Y = np.array(series)
         columns = np.linalg.norm(Y, axis=1).sum(0)
-        misses = np.linalg.norm(sides[:-1] - T0 @ Y, axis=1).sum(0) + slip * columns
+        misses = np.linalg.norm(sides[:-1] - T0 @ Y, axis=1).sum(0) + rounding_error * columns
         misses += np.linalg.norm(sides[-1], axis=0)
         seen = self.V @ Y
         coefficients = np.zeros((len(seen) + 1, *seen.shape[1:]), complex)
@@ -170,39 +186,49 @@ class Fraction:
         lengths = np.linalg.norm(self.V, axis=1)
         rows = np.linalg.norm(self.V @ R, axis=1) + rounding(n) * lengths * size
         gain = den_size / (1 - ratio)
-        bounds = gain * rows, misses, den_size * columns, gain * size, slip / den_size
+        bounds = gain * rows, misses, den_size * columns, gain * size, rounding_error / den_size
         cut = np.abs(coefficients[DEGREE + 1 :]).sum(0) * (1 + rounding(_FURTHER))
-        return Enclosure(coefficients[: DEGREE + 1], *bounds, self.ports, cut)
+        return Enclosure(coefficients[: DEGREE + 1], *bounds, self.performance_channels, cut)
 
 
-class PortedFraction(Fraction):
-    """A system whose whole square matrix [E B; C D] is a fraction, with n states.
+class PerformanceLFT(LFT):
+    """A system whose whole square matrix [A_delta B; C D] is an LFT, with n states.
 
     Its inputs and outputs are further channels. Its gain is below the `level` exactly if no complex
     matrix of norm 1 / level, closed around those, puts a pole on the boundary.
     """
 
-    def __init__(self, whole: Fraction, n: int, level: Callable[[], float]) -> None:
-        self._whole, self._level, self.ports = whole, level, len(whole.E) - n
-        (E, B, C, D), U, V = split(whole.E, n), whole.U, whole.V
+    def __init__(self, whole: LFT, n: int, level: Callable[[], float]) -> None:
+        self._whole = whole
+        self._level = level
+        self.performance_channels = len(whole.A_delta) - n
+        A_delta, B, C, D = split(whole.A_delta, n)
+        U = whole.U
+        V = whole.V
         super().__init__(
-            E,
+            A_delta,
             np.hstack((U[:n], B)),
             np.vstack((V[:, :n], C)),
-            np.append(whole.ranks, [1] * self.ports),
+            np.append(whole.ranks, [1] * self.performance_channels),
             np.empty(0),
             whole.discrete,
             np.block([[whole.W, V[:, n:]], [U[n:], D]]),
         )
 
     def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        reach = np.full((len(low), self.ports), np.nextafter(1 / self._level(), np.inf))
+        reach = np.full(
+            (len(low), self.performance_channels), np.nextafter(1 / self._level(), np.inf)
+        )
         low, high, changes = self._whole.ranges(low, high)
         return np.hstack((low, -reach)), np.hstack((high, reach)), changes
 
     @cached_property
     def is_tied(self) -> np.ndarray:
-        return np.append(self._whole.is_tied, [False] * self.ports)
+        return np.append(self._whole.is_tied, [False] * self.performance_channels)
 
-    def by_term(self, blame: Array, place: Array, widths: Array) -> tuple[Array, Array]:
-        return self._whole.by_term(blame[:, : -self.ports], place[:, : -self.ports], widths)
+    def by_term(self, branching_scores: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+        return self._whole.by_term(
+            branching_scores[:, : -self.performance_channels],
+            place[:, : -self.performance_channels],
+            widths,
+        )

@@ -1,7 +1,7 @@
-"""A loop that is a polynomial in some atoms, as a linear fraction with few repeats.
+"""A loop that is a polynomial in some atoms, as an LFT with few repeats.
 
-Each atom, such as ``k`` or ``1 / m``, is a term of the fraction, and ranges over its own interval
-on a cell. So the fraction is exact where no two atoms share a variable, and tends to it as cells
+Each atom, such as ``k`` or ``1 / m``, is a term of the LFT, and ranges over its own interval
+on a cell. So the LFT is exact where no two atoms share a variable, and tends to it as cells
 shrink where they do.
 
 The atoms are drawn out of the polynomial one after another. Whatever multiplies an atom is
@@ -25,21 +25,22 @@ from .._expressions.taylor_enclosure import jacobians
 from .._expressions.varying import Varying
 from .._linalg.dense import EPS, TINY, Array, norm, norms, rounding
 from .affine import MOST_CHANNELS, factors
-from .lft import Fraction
+from .lft import LFT
 from .plant_matrix import deviations
 
 Monomial = tuple[int, ...]
 
 # A polynomial with more numbers than this (80 MB) is not realized.
 _MOST_NUMBERS = 10**7
-# A term that an atom holds, but has no slope in, still gets this share of the atom's blame.
+# A term that an atom holds, but has no slope in, still gets this fraction of the atom's branching
+# score.
 _LEAST_LINK = 0.01
 # A coefficient within this many times its own error is only what a cancellation leaves.
 _CANCELLED = 100
 
 
 class _Realization(NamedTuple):
-    """The stacked [E; z] is ``[0; V] x + [U; W] w + sum monomial * residual x``, for w = Delta z.
+    """[A_delta x; z] is ``[0; V] x + [U; W] w + sum monomial * residual x``, for w = Delta z.
 
     `residuals` bounds the norm of each row of a residual. The atoms come in the given `order`.
     """
@@ -69,7 +70,11 @@ def _drawn_out(polynomial: dict[Monomial, Array], n: int) -> _Realization | None
     # An atom that scales a whole row must come before those in that row.
     counts = Counter(atom for key in polynomial for atom in set(key))
     order = sorted(counts, key=lambda atom: (rank(atom), -counts[atom], atom))
-    left, rows, columns, ranks, residuals = dict(polynomial), n, [], [], []
+    left = dict(polynomial)
+    rows = n
+    columns = []
+    ranks = []
+    residuals = []
     for atom in order:
         start = rows
         while keys := [key for key in left if atom in key]:
@@ -100,17 +105,18 @@ class _Atoms(NamedTuple):
     sides: Array
     nominal: Array
     units: Array
-    slopes: Array  # (atom, term)
+    jacobian: Array  # (atom, term)
     holds: np.ndarray  # (atom, term)
 
     @staticmethod
     def of(atoms: list[Node], sides: Array, labels: Sequence[Any], natural: float) -> "_Atoms":
-        program, nominal = Program(atoms, labels), np.array([atom.nominal for atom in atoms])
-        slopes = np.array(jacobians(atoms, labels)) * sides.max(0)
+        program = Program(atoms, labels)
+        nominal = np.array([atom.nominal for atom in atoms])
+        jacobian = np.array(jacobians(atoms, labels)) * sides.max(0)
         holds = [[label in own for label in labels] for own in (set(labels_of([x])) for x in atoms)]
-        sizes = np.where(nominal != 0, np.abs(nominal), natural * np.abs(slopes).sum(1))
+        sizes = np.where(nominal != 0, np.abs(nominal), natural * np.abs(jacobian).sum(1))
         units = np.ldexp(1.0, np.frexp(sizes)[1])
-        return _Atoms(program, sides, nominal, units, slopes, np.array(holds))
+        return _Atoms(program, sides, nominal, units, jacobian, np.array(holds))
 
     def ranges(self, low: Array, high: Array) -> Array:
         """An array (lower or upper, cell, atom)."""
@@ -121,34 +127,39 @@ class _Atoms(NamedTuple):
         return found + outward * np.spacing(np.abs(found))
 
 
-class PolynomialFraction(Fraction):
-    """E + U Delta inv(I - W Delta) V, or its transpose, which has the same poles."""
+class PolynomialLFT(LFT):
+    """A_delta + U Delta inv(I - W Delta) V, or its transpose, which has the same poles."""
 
     def __init__(
         self,
-        E: Array,
+        A_delta: Array,
         found: _Realization,
         errors: dict[Monomial, float],
         atoms: _Atoms,
         discrete: bool,
     ) -> None:
-        super().__init__(E, found.U, found.V, np.array(found.ranks), np.empty(0), discrete, found.W)
-        self._atoms, self._order, n = atoms, found.order, len(E)
+        super().__init__(
+            A_delta, found.U, found.V, np.array(found.ranks), np.empty(0), discrete, found.W
+        )
+        self._atoms = atoms
+        self._order = found.order
+        n = len(A_delta)
         keys = [*errors, *(key for key, _ in found.residuals)]
         self._powers = np.array(
             [np.bincount(np.array(key, int), minlength=len(atoms.units)) for key in keys]
         )
         rows = np.array([_lengthened(sizes, n + len(found.V)) for _, sizes in found.residuals])
-        self._in_E = np.append(list(errors.values()), np.linalg.norm(rows[:, :n], axis=1))
+        self._in_A = np.append(list(errors.values()), np.linalg.norm(rows[:, :n], axis=1))
         self._in_z = np.vstack((np.zeros((len(errors), len(found.V))), rows[:, n:]))
 
     def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         ends = self._atoms.ranges(low, high)
-        changes, lengths = np.full(len(low), np.inf), np.linalg.norm(self.U, axis=0)
+        changes = np.full(len(low), np.inf)
+        lengths = np.linalg.norm(self.U, axis=0)
         for cell in np.flatnonzero(np.isfinite(ends).all((0, 2))):
             sizes = np.abs(ends[:, cell]).max(0)
             delta = np.repeat(sizes[self._order], self.ranks)
-            # How much an error in each channel can add to E. W is strictly upper triangular.
+            # How much an error in each channel can add to A_delta. W is strictly upper triangular.
             gains = solve_triangular(
                 -np.abs(self.W) * delta,
                 lengths * delta,
@@ -157,56 +168,61 @@ class PolynomialFraction(Fraction):
                 check_finite=False,
             )
             monomials = (sizes**self._powers).prod(1)
-            changes[cell] = monomials @ (self._in_E + self._in_z @ gains) * (1 + EPS**0.5)
+            changes[cell] = monomials @ (self._in_A + self._in_z @ gains) * (1 + EPS**0.5)
         return ends[0][:, self._order], ends[1][:, self._order], changes
 
     @cached_property
     def _links(self) -> Array:
-        slopes, holds = self._atoms.slopes[self._order], self._atoms.holds[self._order]
-        return np.abs(slopes) / (np.abs(slopes).sum(1, keepdims=True) + TINY) + _LEAST_LINK * holds
+        jacobian, holds = self._atoms.jacobian[self._order], self._atoms.holds[self._order]
+        return (
+            np.abs(jacobian) / (np.abs(jacobian).sum(1, keepdims=True) + TINY) + _LEAST_LINK * holds
+        )
 
     @cached_property
     def is_tied(self) -> np.ndarray:
         holds = self._atoms.holds[self._order]
         return holds @ (holds.sum(0) > 1)
 
-    def by_term(self, blame: Array, place: Array, widths: Array) -> tuple[Array, Array]:
-        shares = self._links * widths[:, None]
-        shares /= shares.sum(2, keepdims=True) + TINY
-        pulls = self._links * np.sign(self._atoms.slopes[self._order])
+    def by_term(self, branching_scores: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+        fractions = self._links * widths[:, None]
+        fractions /= fractions.sum(2, keepdims=True) + TINY
+        pulls = self._links * np.sign(self._atoms.jacobian[self._order])
         lean = (place - 0.5) @ pulls / (self._links.sum(0) + TINY)
-        return np.einsum("ca,cat->ct", blame, shares), 0.5 + lean
+        return np.einsum("ca,cat->ct", branching_scores, fractions), 0.5 + lean
 
 
 def realized(
-    E: Varying,
-    doubts: tuple[float, Array],
+    A_delta: Varying,
+    error_bounds: tuple[float, Array],
     sides: Array,
     labels: Sequence[Any],
     natural: float,
     discrete: bool,
-) -> Fraction | None:
-    """The fraction of a matrix without blocks, or None if it would be too large.
+) -> LFT | None:
+    """The LFT of a matrix without blocks, or None if it would be too large.
 
-    `doubts` bounds the norm of the error in its constant, and in each direction.
+    `error_bounds` bounds the norm of the error in its constant, and in each direction.
     """
-    nodes, features = expanded(E.features)
+    nodes, features = expanded(A_delta.features)
     keys = list(dict.fromkeys(key for each in features for key in each))
-    if len(keys) * E.nominal.size > _MOST_NUMBERS or not E.directions.any():
+    if len(keys) * A_delta.nominal.size > _MOST_NUMBERS or not A_delta.directions.any():
         return None
     atoms = _Atoms.of(nodes, sides, labels, natural)
-    weights = np.array([[float(each.get(key, 0)) for each in features] for key in keys])
-    weights *= np.array([atoms.units[list(key)].prod() for key in keys])[:, None]
-    stack = np.tensordot(weights, E.directions, 1)
-    slips = np.abs(weights) @ (doubts[1] + (len(features) + 2) * EPS * norms(E.directions))
-    polynomial, errors = {}, dict(zip(keys, slips.tolist(), strict=True))
-    errors[()] = errors.get((), 0.0) + doubts[0]
-    nominal = E.constant
-    for key, H, slip in zip(keys, stack, slips, strict=True):
+    coefficients = np.array([[float(each.get(key, 0)) for each in features] for key in keys])
+    coefficients *= np.array([atoms.units[list(key)].prod() for key in keys])[:, None]
+    stack = np.tensordot(coefficients, A_delta.directions, 1)
+    rounding_errors = np.abs(coefficients) @ (
+        error_bounds[1] + (len(features) + 2) * EPS * norms(A_delta.directions)
+    )
+    polynomial = {}
+    errors = dict(zip(keys, rounding_errors.tolist(), strict=True))
+    errors[()] = errors.get((), 0.0) + error_bounds[0]
+    nominal = A_delta.constant
+    for key, H, rounding_error in zip(keys, stack, rounding_errors, strict=True):
         if not key:
             nominal = nominal + H
             errors[key] += EPS * norm(nominal)
-        elif norm(H) > _CANCELLED * slip:
+        elif norm(H) > _CANCELLED * rounding_error:
             polynomial[key] = H
         else:
             errors[key] += norm(H)
@@ -214,9 +230,9 @@ def realized(
         return None
     options = []
     for turn in (np.asarray, np.transpose):
-        if found := _drawn_out({key: turn(H) for key, H in polynomial.items()}, len(E)):
+        if found := _drawn_out({key: turn(H) for key, H in polynomial.items()}, len(A_delta)):
             options.append((sum(np.square(found.ranks)), turn(nominal), found))
     if not options:
         return None
     _, nominal, found = min(options, key=lambda option: option[0])
-    return PolynomialFraction(nominal, found, errors, atoms, discrete)
+    return PolynomialLFT(nominal, found, errors, atoms, discrete)

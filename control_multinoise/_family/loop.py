@@ -12,13 +12,13 @@ from .._meansquare.dynamics import Dynamics, Stored
 from .plant_matrix import AffineMatrix, PlantMatrix, deviations
 
 
-class Plant(NamedTuple):
+class UncertainPlant(NamedTuple):
     """[A B] + sum mu_k [A_k B_k], for mu in a multiple of the box with the given weights.
 
     That is its first order, and the smallest symmetric box around the true one. `unit_matrix` is
     [A B] itself, for weights of 1.
-    With a `decay`, a rate for each step or unit of time, its loops are sped up by that rate, so
-    that they are stable exactly if the true ones decay faster.
+    With a `decay`, a rate for each step or unit of time, its loops are alpha-shifted by that rate,
+    so that they are stable exactly if the true ones decay faster.
     """
 
     G: Array
@@ -32,11 +32,13 @@ class Plant(NamedTuple):
     is_time_varying: bool = False  # Whether the terms may change as fast as they like.
 
     @staticmethod
-    def certain(G: Array, *, discrete: bool) -> "Plant":
+    def certain(G: Array, *, discrete: bool) -> "UncertainPlant":
         """The plant without terms."""
         none = np.empty(0)
         directions = Directions(0, np.empty((0, *G.shape)), np.empty(0, np.intp))
-        return Plant(G, directions, none, none, discrete, False, AffineMatrix.of(G, directions))
+        return UncertainPlant(
+            G, directions, none, none, discrete, False, AffineMatrix.of(G, directions)
+        )
 
     @property
     def factor(self) -> float:
@@ -46,9 +48,9 @@ class Plant(NamedTuple):
     @property
     def shift(self) -> Array:
         """What the decay adds to a loop."""
-        return np.eye(len(self.G)) * self.decay * (not self.discrete)
+        return np.eye(len(self.G)) * (0.0 if self.discrete else self.decay)
 
-    def sped_up(self, G: Array) -> Array:
+    def alpha_shifted(self, G: Array) -> Array:
         """Values of [A B] with the decay, as rounded."""
         return G * self.factor + self.shift @ np.eye(*self.G.shape) if self.decay else G
 
@@ -74,13 +76,13 @@ class Plant(NamedTuple):
         """[A B] on the box."""
         return self.unit_matrix.scaled(self.weights)
 
-    def first_order(self) -> "Plant":
+    def first_order(self) -> "UncertainPlant":
         return self._replace(unit_matrix=AffineMatrix.of(self.G, self.directions))
 
     def dynamics(self, variances: Array) -> Dynamics:
         """The open loop, with the terms read as noise of the given variances."""
         variances = variances * self.factor**2
-        return Dynamics.of(self.sped_up(self.G), self.directions, variances, self.discrete)
+        return Dynamics.of(self.alpha_shifted(self.G), self.directions, variances, self.discrete)
 
 
 class Loop:
@@ -90,11 +92,13 @@ class Loop:
     once, which is all that the certificates leave room for.
     """
 
-    def __init__(self, plant: Plant, K: Array) -> None:
-        self.plant, self.K, self.n = plant, K, len(plant.G)
+    def __init__(self, plant: UncertainPlant, K: Array) -> None:
+        self.plant = plant
+        self.K = K
+        self.n = len(plant.G)
         self.weights, self.discrete, self.one_sided = plant.weights, plant.discrete, plant.one_sided
         self.F = self._closed(plant.G, plant.shift)
-        stored = Stored(plant.sped_up(plant.G), None, np.empty(0), K)
+        stored = Stored(plant.alpha_shifted(plant.G), None, np.empty(0), K)
         self.nominal = Dynamics(self.F, None, self.discrete, stored)
 
     def _closed(self, G: Array, shift: Array | None = None) -> Array:
@@ -133,7 +137,7 @@ class Loop:
 
 
 class Proof(NamedTuple):
-    """The loop is stable on `scale` times the box. P, if there is one, serves the whole of it."""
+    """The loop is stable on `scale` times the box. P, if there is one, holds for all of it."""
 
     scale: float
     method: str

@@ -1,4 +1,4 @@
-"""A plant whose error is one matrix of bounded norm, between two known ones."""
+"""Norm-bounded uncertainty: ``[A B] = G + U Z V``, for any Z with a largest singular value of 1."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,7 @@ import numpy as np
 from .._linalg.dense import Array, feedback_map
 
 
-class Ball(NamedTuple):
+class NormBounded(NamedTuple):
     """[A B] + U Z V in discrete time, for every Z with a largest singular value of at most 1."""
 
     G: Array
@@ -18,16 +18,19 @@ class Ball(NamedTuple):
     def n(self) -> int:
         return len(self.G)
 
-    def scaled(self, scale: Array) -> "Ball":
+    def scaled(self, scale: Array) -> "NormBounded":
         """That of (x, u) * scale."""
         rows = scale[: self.n, None]
-        return Ball(self.G * rows / scale, self.U * rows, self.V / scale)
+        return NormBounded(self.G * rows / scale, self.U * rows, self.V / scale)
 
     def system(self, K: Array) -> Array:
-        """Under ``u = -K x``: the matrix [E B; C D] around which Z closes the loop."""
-        n, feedback = self.n, feedback_map(K)
+        """Under ``u = -K x``: the matrix [A_delta B; C D] around which Z closes the loop."""
+        n = self.n
+        feedback = feedback_map(K)
         S = np.zeros((n + len(self.V), n + self.U.shape[1]))
-        S[:n, :n], S[:n, n:], S[n:, :n] = self.G @ feedback - np.eye(n), self.U, self.V @ feedback
+        S[:n, :n] = self.G @ feedback - np.eye(n)
+        S[:n, n:] = self.U
+        S[n:, :n] = self.V @ feedback
         return S
 
     def units(self) -> Array:

@@ -41,8 +41,8 @@ class PlantMatrix(Protocol):
         There, and where it overflows, the nominal matrix stands in.
         """
 
-    def slopes(self, points: Array, weights: Array) -> Array:
-        """The gradient in d of sum(W * M), for each W of `weights` (point, W, row, column)."""
+    def gradient(self, points: Array, adjoints: Array) -> Array:
+        """The gradient in d of sum(W * M), for each W of `adjoints` (point, W, row, column)."""
 
 
 class AffineMatrix:
@@ -68,8 +68,8 @@ class AffineMatrix:
         changes = (points @ self._flat).reshape(-1, *self._G.shape)
         return self._G + changes, np.zeros(len(points), bool)
 
-    def slopes(self, points: Array, weights: Array) -> Array:
-        return weights.reshape(*weights.shape[:2], -1) @ self._flat.T
+    def gradient(self, points: Array, adjoints: Array) -> Array:
+        return adjoints.reshape(*adjoints.shape[:2], -1) @ self._flat.T
 
 
 class ExpressionMatrix:
@@ -104,13 +104,14 @@ class ExpressionMatrix:
 
     def at(self, points: Array) -> tuple[Array, np.ndarray]:
         values = self.program.values(deviations(points, self.sides))
-        is_undefined, M = self.program.is_undefined(values), values[self.root]
+        is_undefined = self.program.is_undefined(values)
+        M = values[self.root]
         is_usable = ~is_undefined & np.isfinite(M).all((1, 2))
         return np.where(is_usable[:, None, None], M, self.M.nominal), is_undefined
 
-    def slopes(self, points: Array, weights: Array) -> Array:
+    def gradient(self, points: Array, adjoints: Array) -> Array:
         values = self.program.values(deviations(points, self.sides))
-        found = self.program.slopes(values, self.root, weights.swapaxes(0, 1)).swapaxes(0, 1)
+        found = self.program.gradient(values, self.root, adjoints.swapaxes(0, 1)).swapaxes(0, 1)
         steepness = np.where(
             points == 0, self.sides.max(0), deviations(np.sign(points), self.sides)
         )

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._expressions.varying import Block
+from .._expressions.varying import MatrixTerm
 from .._linalg.dense import Array, Index, norms
 from .._linalg.extended_precision import Precise, closed, in_chunks
 from .._meansquare.balanced_realization import Coordinates
 
 
-class Closure(NamedTuple):
+class PreciseFeedback(NamedTuple):
     """From [A B] to the block of ``factor * (A - B K)`` on some states, in about 30 digits."""
 
     K: Array
@@ -19,7 +19,8 @@ class Closure(NamedTuple):
 
     def of(self, G: Array) -> Precise:
         """That of one matrix, or of each in a stack."""
-        states, n = self.states, self.K.shape[1]
+        states = self.states
+        n = self.K.shape[1]
         found = closed(G[..., states[:, None], states], G[..., states, n:], self.K[:, states])
         return found.multiplied(self.factor)
 
@@ -29,10 +30,14 @@ class Closure(NamedTuple):
         moved, errors = zip(*(coordinates.of(self.of(stack[k])) for k in chunks), strict=True)
         return np.concatenate(moved), norms(np.concatenate(errors))
 
-    def block(self, block: Block, coordinates: Coordinates) -> tuple[Block, tuple[Array, Array]]:
+    def block(
+        self, block: MatrixTerm, coordinates: Coordinates
+    ) -> tuple[MatrixTerm, tuple[Array, Array]]:
         """A matrix node with its two sides in these coordinates, and the errors of those."""
         L, node, R = block
-        states, n, (rows, columns) = self.states, len(self.states), (L.shape[1], len(R))
+        states = self.states
+        n = len(self.states)
+        rows, columns = (L.shape[1], len(R))
         right = closed(R[:, states], R[:, self.K.shape[1] :], self.K[:, states])
         # As corners of one square matrix, they move as any direction does.
         square = Precise(*np.zeros((3, n + max(rows, columns), n + max(rows, columns))))

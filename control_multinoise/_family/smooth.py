@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._expressions.monomials import affordable_order
-from .._expressions.taylor_enclosure import enclosed, moving_part, strain
+from .._expressions.taylor_enclosure import enclosed, moving_part, remainder_scores
 from .._expressions.taylor_models import Taylor
 from .._expressions.varying import Varying
 from .._linalg.dense import Array, identity, norm, norms, quiet
 from .family import TaylorModel
-from .lft import Fraction
+from .lft import LFT
 from .lft_realization import realized
 from .plant_matrix import ExpressionMatrix, deviations
 
@@ -33,7 +33,7 @@ _PRODUCTS = {
 }
 
 
-class Doubts(NamedTuple):
+class ErrorBounds(NamedTuple):
     """Bounds on the errors in a matrix's constants: in norm, but entry by entry for its blocks."""
 
     constant: float
@@ -42,21 +42,34 @@ class Doubts(NamedTuple):
 
 
 class SmoothFamily:
-    """The increment E, on a box with these `sides`. Beyond its domain it counts as unstable."""
+    """A_delta on a box with these `sides`. Beyond its domain it counts as unstable."""
 
     def __init__(
-        self, E: Varying, doubts: Doubts, labels: Sequence[Any], sides: Array, discrete: bool
+        self,
+        A_delta: Varying,
+        error_bounds: ErrorBounds,
+        labels: Sequence[Any],
+        sides: Array,
+        discrete: bool,
     ) -> None:
-        self.E, self._doubts, self._matrix = E, doubts, ExpressionMatrix(E, (), labels, sides)
-        self.states, self.terms, self.discrete = len(E), len(labels), discrete
-        self.degree = int(min(E.node.degree, affordable_order(self.terms)))
-        self._labels, self._size = labels, norm(E.nominal)
+        self.A_delta = A_delta
+        self._error_bounds = error_bounds
+        self._matrix = ExpressionMatrix(A_delta, (), labels, sides)
+        self.states = len(A_delta)
+        self.terms = len(labels)
+        self.discrete = discrete
+        self.degree = int(min(A_delta.node.degree, affordable_order(self.terms)))
+        self._labels = labels
+        self._size = norm(A_delta.nominal)
 
     @cached_property
     def work(self) -> tuple[float, float]:
-        pairs, calls, each = comb(2 * self.terms + self.degree, self.degree), 0.0, 0.0
+        pairs = comb(2 * self.terms + self.degree, self.degree)
+        calls = 0.0
+        each = 0.0
         for node in self._matrix.program.nodes:
-            count, size = _PRODUCTS.get(node.op, self.degree), max(node.nominal.shape, default=0)
+            count = _PRODUCTS.get(node.op, self.degree)
+            size = max(node.nominal.shape, default=0)
             calls += count * _CALLS_A_PRODUCT * _CALL
             each += count * (pairs + 10) * (2 * size**3 + 40 * size**2 + 100)
         return calls, each
@@ -66,23 +79,25 @@ class SmoothFamily:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], self.terms)
         changes = np.zeros(len(_SCALES))
         for ray in (signs, -signs):
-            changes = np.fmax(changes, norms(self.at(_SCALES[:, None] * ray) - self.E.nominal))
-        # A bounded function never changes E by its own size.
+            changes = np.fmax(
+                changes, norms(self.at(_SCALES[:, None] * ray) - self.A_delta.nominal)
+            )
+        # A bounded function never changes A_delta by its own size.
         enough = min(self._size, changes.max() / 2)
         return float(_SCALES[(changes >= enough).argmax()]) if enough else 1.0
 
     @cached_property
-    def fraction(self) -> Fraction | None:
+    def lft(self) -> LFT | None:
         if any(node.moves is not None for node in self._matrix.program.nodes[:-1]):
             return None
-        errors = self._doubts.constant, self._doubts.directions
+        errors = self._error_bounds.constant, self._error_bounds.directions
         return realized(
-            self.E, errors, self._matrix.sides, self._labels, self.natural, self.discrete
+            self.A_delta, errors, self._matrix.sides, self._labels, self.natural, self.discrete
         )
 
     def at(self, points: Array) -> Array:
-        E, is_undefined = self._matrix.at(points)
-        return np.where(is_undefined[:, None, None], self._size * identity(self.states), E)
+        A_delta, is_undefined = self._matrix.at(points)
+        return np.where(is_undefined[:, None, None], self._size * identity(self.states), A_delta)
 
     def is_undefined(self, points: Array) -> np.ndarray:
         return self._matrix.at(points)[1]
@@ -94,16 +109,18 @@ class SmoothFamily:
     def error(self, points: Array) -> Array:
         return self._error_at_zero * (1 + np.abs(points).max(1) / self.natural)
 
-    def slopes(self, points: Array, weights: Array) -> Array:
-        return self._matrix.slopes(points, weights)
+    def gradient(self, points: Array, adjoints: Array) -> Array:
+        return self._matrix.gradient(points, adjoints)
 
-    def _slip(self, models: list[Taylor]) -> Array:
+    def _error_of_constants(self, models: list[Taylor]) -> Array:
         """What the errors in the constants add to the remainder."""
-        E, doubts, program = self.E, self._doubts, self._matrix.program
-        places = zip(E.roots, program.args[self._matrix.root], strict=True)
+        A_delta, error_bounds, program = self.A_delta, self._error_bounds, self._matrix.program
+        places = zip(A_delta.roots, program.args[self._matrix.root], strict=True)
         sizes = [moving_part(node, models[k]).bound() for node, k in places]
-        total: Any = doubts.constant + sum(map(np.multiply, sizes, doubts.directions))
-        blocks = zip(sizes[len(E.features) :], E.blocks, doubts.blocks, strict=True)
+        total: Any = error_bounds.constant + sum(map(np.multiply, sizes, error_bounds.directions))
+        blocks = zip(
+            sizes[len(A_delta.features) :], A_delta.blocks, error_bounds.blocks, strict=True
+        )
         for size, (L, _, R), (in_L, in_R) in blocks:
             total = total + norms(in_L @ size @ (np.abs(R) + in_R) + np.abs(L) @ size @ in_R)
         return total
@@ -111,15 +128,14 @@ class SmoothFamily:
     @quiet
     def taylor(self, centres: Array, radii: Array) -> TaylorModel:
         matrix, program = self._matrix, self._matrix.program
-        low, high = (
-            deviations(centres - radii, matrix.sides),
-            deviations(centres + radii, matrix.sides),
-        )
+        low = deviations(centres - radii, matrix.sides)
+        high = deviations(centres + radii, matrix.sides)
         # A little wider, for the rounding of the sides.
         radii = (high - low) / 2 + 8 * np.spacing(np.maximum(-low, high))
         models = enclosed(program, (low + high) / 2, radii, self.degree)
-        (space, coefficients, entries), slip = models[matrix.root], self._slip(models)
-        remainder = norms(entries) + slip
+        space, coefficients, entries = models[matrix.root]
+        rounding_error = self._error_of_constants(models)
+        remainder = norms(entries) + rounding_error
         is_bounded = np.isfinite(remainder)
         for node, model in zip(program.nodes, models, strict=True):
             if node.is_partial:
@@ -128,6 +144,6 @@ class SmoothFamily:
             coefficients[:, ~is_bounded] = 0
             coefficients[0, ~is_bounded] = self.at(centres[~is_bounded])
         parts = np.split(coefficients, space.starts[1:-1])
-        entries = np.where(is_bounded[:, None, None], (entries.T + slip).T, np.inf)
+        entries = np.where(is_bounded[:, None, None], (entries.T + rounding_error).T, np.inf)
         remainder = np.where(is_bounded, remainder, np.inf)
-        return TaylorModel(parts, remainder, strain(program, models), entries)
+        return TaylorModel(parts, remainder, remainder_scores(program, models), entries)

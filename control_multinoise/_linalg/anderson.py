@@ -22,7 +22,8 @@ class Anderson:
 
     def proposal(self, image: Array, residual: Array) -> Array:
         """The next point, from the last one's image and its residual in suitable units."""
-        last, self._last = self._last, (image, residual)
+        last = self._last
+        self._last = (image, residual)
         if last is None or not (length := np.linalg.norm(change := residual - last[1])):
             return image
         slot, self._steps = self._steps % _DEPTH, self._steps + 1

@@ -15,18 +15,18 @@ def step_of(discrete: bool) -> float:
     return 1.0 if discrete else 0.0
 
 
-def increment(G: Array, discrete: bool) -> Array:
-    """E, the change of the state in a step (A - I) or in unit time (A); G is A or [A B]."""
+def delta_form(G: Array, discrete: bool) -> Array:
+    """A_delta, the change of the state in a step (A - I) or in unit time (A); G is A or [A B]."""
     return G - identity(*G.shape[-2:]) if discrete else G
 
 
-def midpoint(E: Array, discrete: bool) -> Array:
-    """M, with which x'Xx changes by E'XM + M'XE in both time bases.
+def midpoint(A_delta: Array, discrete: bool) -> Array:
+    """M, with which x'Xx changes by A_delta' X M + M' X A_delta in both time bases.
 
     In discrete time that is A'XA - X, but without the cancellation that fast sampling brings.
     """
-    same = identity(*E.shape[-2:])
-    return same + 0.5 * E if discrete else same
+    same = identity(*A_delta.shape[-2:])
+    return same + 0.5 * A_delta if discrete else same
 
 
 def growth(poles: np.ndarray, discrete: bool) -> Array:

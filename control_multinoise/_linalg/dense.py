@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 
 Array = NDArray[np.float64]
-Poles = NDArray[np.complex128]
+ComplexArray = NDArray[np.complex128]
 Index = NDArray[np.intp]
 
 EPS = float(np.finfo(float).eps)
@@ -95,7 +95,8 @@ def cholesky(X: Array) -> Array | None:
         factor, info = lapack.dpotrf(X, lower=1)
     else:
         try:
-            factor, info = np.linalg.cholesky(X), 0
+            factor = np.linalg.cholesky(X)
+            info = 0
         except np.linalg.LinAlgError:
             return None
     # Some LAPACK builds let NaN through; it always reaches the last pivot.
@@ -103,7 +104,7 @@ def cholesky(X: Array) -> Array | None:
 
 
 def is_definite(X: Array, room: float = 0.0) -> bool:
-    """Whether X stays positive definite when its diagonal shrinks by the share `room`."""
+    """Whether X stays positive definite when its diagonal shrinks by the fraction `room`."""
     if room:
         X = X * (1 - room * identity(len(X)))
     return cholesky(X) is not None
@@ -189,7 +190,7 @@ def whiteners(stack: np.ndarray) -> np.ndarray:
     return result
 
 
-def eigenvalues(A: Array) -> Poles:
+def eigenvalues(A: Array) -> ComplexArray:
     """The eigenvalues of a finite matrix, always as complex numbers."""
     # Fast sampling puts A near the identity, which would drown the rest and defeat balancing.
     shift = float(sum(A.diagonal().tolist()) > len(A) / 2)
@@ -235,12 +236,12 @@ def split(S: Any, n: int) -> tuple[Any, Any, Any, Any]:
     return S[..., :n, :n], S[..., :n, n:], S[..., n:, :n], S[..., n:, n:]
 
 
-def turned(X: Array) -> Array:
+def transpose(X: Array) -> Array:
     """The transpose of a matrix, or of each in a stack."""
     return X.swapaxes(-1, -2)
 
 
-def solved(T: np.ndarray, B: np.ndarray) -> np.ndarray:
+def solve_each(T: np.ndarray, B: np.ndarray) -> np.ndarray:
     """inv(T) B for stacks, even if some T is singular."""
     try:
         return np.linalg.solve(T, B)

@@ -5,7 +5,7 @@ Each step doubles the horizon of the Riccati recursion. Its callers check what c
 
 import numpy as np
 
-from .dense import Array, identity, norms, solved, sym, turned
+from .dense import Array, identity, norms, solve_each, sym, transpose
 
 # An equation that has not settled after this many steps has a pole on the boundary, to rounding.
 _MOST_DOUBLINGS = 60
@@ -23,15 +23,19 @@ def doubled(A: Array, G: Array, H: Array, settled: float) -> tuple[Array, np.nda
     is_settled = np.zeros(len(H), bool)
     rows = np.arange(len(H))
     for _ in range(_MOST_DOUBLINGS):
-        both = solved(identity(n) + G @ H, np.concatenate((A, G), 2))
-        At, more = turned(A), A @ both
+        both = solve_each(identity(n) + G @ H, np.concatenate((A, G), 2))
+        At = transpose(A)
+        more = A @ both
         growth = At @ H @ both[..., :n]
-        A, G, H = more[..., :n], G + more[..., n:] @ At, H + growth
+        A = more[..., :n]
+        G = G + more[..., n:] @ At
+        H = H + growth
         sizes = norms(A)
         # Where there is a solution, the iterates grow with the horizon.
         going = (sizes > settled) & (sizes < _DIVERGED) & (np.einsum("kii->k", growth) >= 0)
         if not going.all():
-            found[rows], is_settled[rows] = H, sizes <= settled
+            found[rows] = H
+            is_settled[rows] = sizes <= settled
             rows, A, G, H = rows[going], A[going], G[going], H[going]
             if not rows.size:
                 break

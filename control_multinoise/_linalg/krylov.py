@@ -11,10 +11,10 @@ _BASIS_BYTES = 400e6
 # It holds at least and at most this many directions before it restarts, and room for a few at
 # first.
 _FEWEST, _MOST, _FIRST_ROOM = 20, 400, 12
-# Gram-Schmidt is repeated if less than this share is left. A direction is dropped if no more than
-# this many roundings are.
+# Gram-Schmidt is repeated if less than this fraction is left. A direction is dropped if no more
+# than this many roundings are.
 _CANCELLED, _ROUNDINGS = 1e-2, 50
-# A residual that keeps more than this share has hardly moved, and would give the same direction.
+# A residual that keeps more than this fraction has hardly moved, and would give the same direction.
 _STAGNANT = 0.9
 
 
@@ -42,7 +42,9 @@ class Krylov:
     def add(self, direction: Array) -> bool:
         """Widen the search space; False if the direction brings nothing new."""
         direction = direction.astype(self.dtype, copy=False)
-        image, z, k = self.apply(direction).ravel(), direction.ravel(), self.size
+        image = self.apply(direction).ravel()
+        z = direction.ravel()
+        k = self.size
         length = before = norm(image)
         for _ in range(2 if k else 0):
             overlap = self.images[:k] @ image
@@ -65,14 +67,18 @@ class Krylov:
 
     def solve(self, C: Array, tolerance: float, steps: int) -> Array | None:
         """X with a residual below `tolerance`, or None if `steps` iterations do not reach it."""
-        shape, unit = C.shape, norm(C) or 1.0
-        C, tolerance = (C / unit).astype(self.dtype, copy=False), tolerance / unit
+        shape = C.shape
+        unit = norm(C) or 1.0
+        C = (C / unit).astype(self.dtype, copy=False)
+        tolerance = tolerance / unit
         X = np.zeros(shape)
         while True:
             residual = C.ravel()
             found = self.images[: self.size] @ residual
             residual = residual - found @ self.images[: self.size]
-            weights, size, source = list(found), norm(residual), residual
+            weights = list(found)
+            size = norm(residual)
+            source = residual
             while size > tolerance and self.size < self.capacity:
                 steps -= 1
                 if steps < 0 or not self.add(self.rough(source.reshape(shape))):
@@ -87,5 +93,6 @@ class Krylov:
             if not size > tolerance:
                 return X * unit if size <= tolerance else None
             # Restart, keeping the direction that mattered most.
-            C, self.size = C - self.apply(update), 0
+            C = C - self.apply(update)
+            self.size = 0
             self.add(X)

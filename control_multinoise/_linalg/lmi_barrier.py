@@ -19,10 +19,10 @@ from .dense import Array, adjoint, identity, solve_semidefinite, whiteners
 # Shorter steps need more of them; at four times the length, thin problems jam at the boundary.
 _STRIDE = 0.25
 # The first slack is as far from singular as F is, so that a nearly good start stays nearly good;
-# but within these shares of the mean eigenvalue.
+# but within these fractions of the mean eigenvalue.
 _LEAST_ROOM, _MOST_ROOM = 1e-9, 0.1
-# The line search tries these shares of the way to the boundary.
-_STEP_SHARES = np.array([0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9])
+# The line search tries these fractions of the way to the boundary.
+_STEP_FRACTIONS = np.array([0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9])
 # Where no boundary is near, the line search goes this many Newton steps far.
 _LONGEST_STEP = 10.0
 
@@ -99,14 +99,16 @@ def _newton(
 
 def _weight(centring: Array, ascent: Array, gradient: Array, order: int) -> Array:
     """The weight on the depth at which the Newton step has the length that `_STRIDE` sets."""
-    a, b, c = ascent[:, -1], centring[:, -1], (gradient * centring).sum(1)
+    a = ascent[:, -1]
+    b = centring[:, -1]
+    c = (gradient * centring).sum(1)
     room = np.maximum(_STRIDE * order - (c - b * b / a), 1.0)
     return np.maximum(np.sqrt(room / a) - b / a, np.sqrt(1 / a))
 
 
 def _step_length(rates: Array, gain: Array) -> Array:
     """About the a that maximizes gain * a + sum(log(1 + a * rates))."""
-    lengths = _STEP_SHARES / np.maximum(-rates.min(1, keepdims=True), 1 / _LONGEST_STEP)
+    lengths = _STEP_FRACTIONS / np.maximum(-rates.min(1, keepdims=True), 1 / _LONGEST_STEP)
     merit = gain[:, None] * lengths + np.log1p(lengths[..., None] * rates[:, None]).sum(2)
     return lengths[np.arange(len(rates)), np.nan_to_num(merit).argmax(1)]
 
@@ -115,19 +117,20 @@ def solve(
     constraints: Sequence[Constraint],
     start: Array,
     most_steps: int,
-    share: float,
+    fraction: float,
     fixed: Array | None = None,
 ) -> Outcome:
     """Look for a solution of each problem, from the rows of `start`.
 
-    A search ends once its depth is `share` of the most that is left to be had, once the dual
+    A search ends once its depth is `fraction` of the most that is left to be had, once the dual
     variable shows that there is no solution, or after `most_steps`. With rows `fixed`, their
     products with x are held in place of the trace, which suits solutions that make F tiny.
     """
     values = [constraint.value(start) for constraint in constraints]
     spectra = _spectra(values)
     order = spectra.shape[1]
-    lowest, mean = spectra.min(1), np.abs(spectra).mean(1)
+    lowest = spectra.min(1)
+    mean = np.abs(spectra).mean(1)
     room = np.clip(np.abs(lowest), _LEAST_ROOM * mean, _MOST_ROOM * mean)
     z = np.column_stack((start, lowest - room))
     if fixed is None:
@@ -136,7 +139,9 @@ def solve(
         level = np.column_stack((traces, np.full(len(z), -order)))
     else:
         level = np.column_stack((fixed, np.zeros(len(z))))
-    dual, active, steps = np.zeros_like(values[0]), np.arange(len(z)), 0
+    dual = np.zeros_like(values[0])
+    active = np.arange(len(z))
+    steps = 0
     for _ in range(most_steps):
         steps += len(active)
         whites = [whiteners(_slack(constraint, z[active])) for constraint in constraints]
@@ -152,9 +157,10 @@ def solve(
         is_sound = np.isfinite(step).all(1)
         length = _step_length(rates, weight * step[:, -1])
         z[active[is_sound]] += (length[:, None] * step)[is_sound]
-        going = is_sound & ~is_empty & ~(z[active, -1] > share * order / weight)
+        going = is_sound & ~is_empty & ~(z[active, -1] > fraction * order / weight)
         if not going.any():
             break
         if not going.all():
-            active, constraints = active[going], [c.of(going) for c in constraints]
+            active = active[going]
+            constraints = [c.of(going) for c in constraints]
     return Outcome(z[:, :-1], z[:, -1], dual, steps)

@@ -20,7 +20,8 @@ def _faddeev(A: np.ndarray) -> Iterator[tuple[Fraction, np.ndarray, int]]:
     the adjugate as a whole matrix and its divisor.
     """
     unit = lcm(*(Fraction(x).denominator for x in A.flat))
-    whole, I = _whole(A * unit), np.eye(len(A), dtype=object)
+    whole = _whole(A * unit)
+    I = np.eye(len(A), dtype=object)
     adjugate = I
     for k in range(1, len(A) + 1):
         product = whole @ adjugate
@@ -57,7 +58,8 @@ def is_stable(A: np.ndarray, discrete: bool) -> bool:
         else:
             if p[1] <= 0:
                 return False
-            ratio, p = p[0] / p[1], p[1:]
+            ratio = p[0] / p[1]
+            p = p[1:]
             for k in range(1, len(p) - 1, 2):
                 p[k] -= ratio * p[k + 1]
     return True

@@ -1,9 +1,9 @@
 """One covariance that shrinks under each of many plants: a matrix inequality.
 
-For a plant's increment F = [E B], let M = [I 0] + F / 2 in discrete time and [I 0] otherwise. A
-joint covariance X of (x, u) shrinks if ``F X M' + M X F'`` is negative definite. The gain that
-regresses u on x then makes the states' covariance shrink too, and its inverse is a Lyapunov matrix.
-Without inputs, that is quadratic stability. Nothing here is part of a proof.
+For a plant's delta form F = [A_delta B], let M = [I 0] + F / 2 in discrete time and [I 0]
+otherwise. A joint covariance X of (x, u) shrinks if ``F X M' + M X F'`` is negative definite. The
+gain that regresses u on x then makes the states' covariance shrink too, and its inverse is a
+Lyapunov matrix. Without inputs, that is quadratic stability. Nothing here is part of a proof.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from .._meansquare.lyapunov import kronecker, packing
 _MOST_STEPS = 120
 # A solution should be nearly as deep as any, to leave room for the plants in between. The least
 # cost is found to one part in the second number.
-_DEPTH_SHARE, _COST_SHARE = 1.0, 1000.0
+_DEPTH_FRACTION, _COST_FRACTION = 1.0, 1000.0
 # At the least cost the joint covariance is singular, so its own depth counts this much more.
 _SINGULAR = 1e6
 
@@ -73,18 +73,18 @@ def shrinkages(F: Array, discrete: bool, X: Array) -> Array:
 
 
 def _solved(
-    plants: _Shrinkage, start: Array, weight: Array, stiffness: float, share: float
+    plants: _Shrinkage, start: Array, weight: Array, stiffness: float, fraction: float
 ) -> tuple[Array | None, int]:
     I = identity(len(start))[None]
     constraints = [plants, _Shrinkage(-stiffness / 2 * I, I)]
-    outcome = lmi_barrier.solve(constraints, _packed(start), _MOST_STEPS, share, _paired(weight))
+    outcome = lmi_barrier.solve(constraints, _packed(start), _MOST_STEPS, fraction, _paired(weight))
     return _unpacked(outcome.x[0], len(start)) if outcome.depth[0] > 0 else None, outcome.steps
 
 
 def common_covariance(F: Array, discrete: bool, start: Array) -> tuple[Array | None, int]:
     """A covariance that shrinks under each plant of a stack, or None; and the steps it took."""
     plants = _Shrinkage(F, midpoint(F, discrete) + 0 * F)
-    return _solved(plants, start, identity(len(start)), norm(F[0]), _DEPTH_SHARE)
+    return _solved(plants, start, identity(len(start)), norm(F[0]), _DEPTH_FRACTION)
 
 
 def cheapest_covariance(
@@ -96,4 +96,4 @@ def cheapest_covariance(
     """
     plants = _Shrinkage(white @ F, white @ midpoint(F, discrete) + 0 * F)
     depth = abs(lmi_barrier.depth([plants], _packed(start))[0])
-    return _solved(plants, start, weight, _SINGULAR * depth, _COST_SHARE)
+    return _solved(plants, start, weight, _SINGULAR * depth, _COST_FRACTION)

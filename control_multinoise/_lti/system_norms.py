@@ -1,20 +1,21 @@
 """Gains of many systems at once, with their gradients. Nothing here is part of a proof.
 
-A system is a matrix [E B; C D] with n states, where E is the increment. In discrete time a
-frequency is that of the bilinear map, ``2 tan(angle / 2)``, so both time bases run from 0 to inf.
+A system is a matrix [A_delta B; C D] with n states, where A_delta is the delta form. In discrete
+time a frequency is that of the bilinear map, ``2 tan(angle / 2)``, so both time bases run from 0 to
+inf.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.delta_operator import growth
-from .._linalg.dense import TINY, Array, adjoint, identity, norms, solved, split, turned
+from .._linalg.delta_operator import growth, step_of
+from .._linalg.dense import TINY, Array, adjoint, identity, norms, solve_each, split, transpose
 from .._meansquare.lyapunov import batch_solver
 
 # A grid has the frequencies of this many of the least damped poles, and as many in between.
 _GRID = 10
-# This many times the size of E, a frequency is infinite to rounding.
+# This many times the size of A_delta, a frequency is infinite to rounding.
 ENDLESS = 1e9
 # The level sets that place a peak are this far above the best value so far. They converge
 # quadratically, so the most steps are ample. Each step looks between this many crossings.
@@ -38,23 +39,23 @@ def bilinear(S: Array, n: int, discrete: bool) -> Array:
         return S
     back = np.tile(identity(S.shape[-1]), (len(S), 1, 1))
     back[:, :n] += S[:, :n] / 2
-    return turned(solved(turned(back), turned(S)))
+    return transpose(solve_each(transpose(back), transpose(S)))
 
 
 def grid(S: Array, n: int, discrete: bool) -> Array:
     """For each system, rising frequencies near which its response has its peaks."""
-    E = bilinear(S, n, discrete)[:, :n, :n]
-    poles = np.linalg.eigvals(E)
+    A_delta = bilinear(S, n, discrete)[:, :n, :n]
+    poles = np.linalg.eigvals(A_delta)
     sizes = np.abs(poles) + TINY
     order = np.argsort(np.abs(poles.real) / sizes + 2 * (poles.imag < 0))[:, :_GRID]
     between = np.geomspace(sizes.min(1) / 2, 2 * sizes.max(1), _GRID, axis=1)
-    ends = np.outer(norms(E), (0, ENDLESS))
+    ends = np.outer(norms(A_delta), (0, ENDLESS))
     return np.sort(np.hstack((np.take_along_axis(sizes, order, 1), between, ends)))
 
 
 def pencils(S: Array, n: int, discrete: bool, frequencies: Array) -> np.ndarray:
-    """s I - E at each system's frequencies, as an array (system, frequency, row, column)."""
-    s = 1j * frequencies / (1 - 0.5j * discrete * frequencies)
+    """s I - A_delta at each system's frequencies, as an array (system, frequency, row, column)."""
+    s = 1j * frequencies / (1 - 0.5j * step_of(discrete) * frequencies)
     return s[..., None, None] * identity(n) - S[:, None, :n, :n]
 
 
@@ -63,7 +64,7 @@ def responses(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The responses of the states and of the outputs, laid out as `pencils`."""
     _, B, C, D = split(S[:, None], n)
-    X = solved(pencils(S, n, discrete, frequencies), B + 0j)
+    X = solve_each(pencils(S, n, discrete, frequencies), B + 0j)
     return X, C @ X + D
 
 
@@ -87,10 +88,12 @@ def typical(S: Array, n: int, discrete: bool) -> float:
 def hamiltonians(S: Array, n: int) -> Array:
     """For continuous systems: matrices with an eigenvalue jw wherever a singular value is 1."""
     A, B, C, D = split(S, n)
-    sides = np.concatenate((turned(D) @ C, turned(B)), 2)
-    gain = solved(identity(D.shape[-1]) - turned(D) @ D, sides)
-    F, Q = A + B @ gain[..., :n], turned(C) @ (C + D @ gain[..., :n])
-    return np.nan_to_num(np.block([[F, B @ gain[..., n:]], [-Q, -turned(F)]]), posinf=0, neginf=0)
+    sides = np.concatenate((transpose(D) @ C, transpose(B)), 2)
+    gain = solve_each(identity(D.shape[-1]) - transpose(D) @ D, sides)
+    F, Q = A + B @ gain[..., :n], transpose(C) @ (C + D @ gain[..., :n])
+    return np.nan_to_num(
+        np.block([[F, B @ gain[..., n:]], [-Q, -transpose(F)]]), posinf=0, neginf=0
+    )
 
 
 def peaks(S: Array, n: int, discrete: bool) -> tuple[Array, Array]:
@@ -99,11 +102,15 @@ def peaks(S: Array, n: int, discrete: bool) -> tuple[Array, Array]:
     The level sets of Bruinsma and Steinbuch (1990), without deciding which eigenvalues lie on the
     axis: the nearest ones are tried, and a wrong one does no harm.
     """
-    twin, trials = bilinear(S, n, discrete), grid(S, n, discrete)
-    best, where, rows = np.zeros(len(S)), np.zeros(len(S)), np.arange(len(S))
+    twin = bilinear(S, n, discrete)
+    trials = grid(S, n, discrete)
+    best = np.zeros(len(S))
+    where = np.zeros(len(S))
+    rows = np.arange(len(S))
     for _ in range(_MOST_STEPS):
         found = magnitudes(S[rows], n, discrete, trials)
-        top, is_higher = found.argmax(1), found.max(1) > best[rows] * (1 + _ABOVE)
+        top = found.argmax(1)
+        is_higher = found.max(1) > best[rows] * (1 + _ABOVE)
         rows = rows[is_higher]
         best[rows], where[rows] = found.max(1)[is_higher], trials[is_higher, top[is_higher]]
         if not rows.size:
@@ -121,31 +128,38 @@ def at_frequencies(S: Array, n: int, discrete: bool, frequencies: Array) -> Meas
     """The largest singular values, as an array (system, frequency)."""
     X, G = responses(S, n, discrete, frequencies)
     left, values, right = np.linalg.svd(np.nan_to_num(G))
-    u, v = left[..., :1].conj(), adjoint(right)[..., :1]
-    seen = solved(turned(pencils(S, n, discrete, frequencies)), turned(S[:, None, n:, :n]) @ u)
-    outer = np.concatenate((seen, u), 2) @ turned(np.concatenate((X @ v, v), 2))
+    u = left[..., :1].conj()
+    v = adjoint(right)[..., :1]
+    seen = solve_each(
+        transpose(pencils(S, n, discrete, frequencies)), transpose(S[:, None, n:, :n]) @ u
+    )
+    outer = np.concatenate((seen, u), 2) @ transpose(np.concatenate((X @ v, v), 2))
     return Measured(values[..., 0], outer.real)
 
 
 def stable_part(S: Array, n: int, discrete: bool) -> tuple[Array, np.ndarray]:
     """The systems with an idle one for each that is not stable; and which are stable."""
-    is_stable = growth(np.linalg.eigvals(S[:, :n, :n]) + discrete, discrete).max(1) < 0
+    is_stable = growth(np.linalg.eigvals(S[:, :n, :n]) + step_of(discrete), discrete).max(1) < 0
     idle = -np.diag(np.arange(S.shape[-1]) < n).astype(float) / 2
     return np.where(is_stable[:, None, None], S, idle), is_stable
 
 
 def gramians(S: Array, n: int, discrete: bool) -> Array:
     """The covariance of each stable system's state under unit white input."""
-    E, B, _, _ = split(S, n)
-    return batch_solver(turned(E), discrete)(-(B @ turned(B))[None])[0]
+    A_delta, B, _, _ = split(S, n)
+    return batch_solver(transpose(A_delta), discrete)(-(B @ transpose(B))[None])[0]
 
 
-def powers(S: Array, n: int, discrete: bool, Y: Array | None = None) -> Measured:
+def squared_h2_norms(S: Array, n: int, discrete: bool, Y: Array | None = None) -> Measured:
     """The squared H2 norm of each stable system. In continuous time, D is left out."""
-    (E, B, C, D), Y = split(S, n), gramians(S, n, discrete) if Y is None else Y
-    P, D = batch_solver(E, discrete)(-(turned(C) @ C)[None])[0], D * discrete
+    A_delta, B, C, D = split(S, n)
+    Y = gramians(S, n, discrete) if Y is None else Y
+    P = batch_solver(A_delta, discrete)(-(transpose(C) @ C)[None])[0]
+    D = D * step_of(discrete)
     values = np.abs((C @ Y * C).sum((1, 2))) + (D * D).sum((1, 2))
-    return Measured(values, 2 * np.block([[P @ (Y + discrete * E @ Y), P @ B], [C @ Y, D]]))
+    return Measured(
+        values, 2 * np.block([[P @ (Y + step_of(discrete) * A_delta @ Y), P @ B], [C @ Y, D]])
+    )
 
 
 def storages(S: Array, n: int, discrete: bool) -> Array:
@@ -155,8 +169,8 @@ def storages(S: Array, n: int, discrete: bool) -> Array:
     """
     roots, vectors = np.linalg.eig(hamiltonians(bilinear(S, n, discrete), n))
     stable = np.take_along_axis(vectors, np.argsort(roots.real)[:, None, :n], 2)
-    P = solved(turned(stable[:, :n]), turned(stable[:, n:])).real
-    return (P + turned(P)) / 2
+    P = solve_each(transpose(stable[:, :n]), transpose(stable[:, n:])).real
+    return (P + transpose(P)) / 2
 
 
 def other_peaks(S: Array, n: int, discrete: bool) -> Array:

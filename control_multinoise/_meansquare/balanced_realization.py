@@ -1,4 +1,4 @@
-"""State coordinates in which a system is nearly normal, reached without spoiling it.
+"""A balanced realization, whose two Gramians are equal, reached without spoiling the system.
 
 Under a fast controller, the slow poles of a loop are what is left when its entries cancel to nine
 digits or more. The entries are exact numbers and the poles are well defined, but a change of basis
@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag, lapack, schur
 
 from .._linalg.basis import Basis
-from .._linalg.delta_operator import growth
+from .._linalg.delta_operator import growth, step_of
 from .._linalg.dense import (
     Array,
     identity,
@@ -33,8 +33,8 @@ from .units import osborne, units
 
 # A step of at most this condition number costs few enough digits to be applied in double precision.
 _MILD = 1e2
-# A Lyapunov matrix is trusted down to this share of its largest eigenvalue, so a step's condition
-# number stays below about 1e6 and its inverse is accurate.
+# A Lyapunov matrix is trusted down to this fraction of its largest eigenvalue, so a step's
+# condition number stays below about 1e6 and its inverse is accurate.
 _TRUSTED = 1e-12
 # After a step with a condition number below this, the next one would hardly change a thing.
 _SETTLED = 30.0
@@ -75,11 +75,18 @@ def _precisely(matrices: Precise, step: Basis) -> Precise:
     rows, columns = step
     n = len(rows)
     moved = matrices.times(columns).transposed().times(rows.T).transposed()
-    mismatch, doubt = Precise.of(rows).times(columns).plus(-np.eye(n)).rounded()
+    mismatch, residual_warning = Precise.of(rows).times(columns).plus(-np.eye(n)).rounded()
     # The product is (I + mismatch) times what is wanted.
     mend = np.linalg.solve(np.eye(n) + mismatch, mismatch)
-    slip = 4 * (rounding(n) * norm(mismatch) + norm(doubt)) if norm(mismatch) < 0.5 else np.inf
-    error = slip * np.linalg.norm(moved.high, axis=-2, keepdims=True) + np.abs(mend) @ moved.error
+    rounding_error = (
+        4 * (rounding(n) * norm(mismatch) + norm(residual_warning))
+        if norm(mismatch) < 0.5
+        else np.inf
+    )
+    error = (
+        rounding_error * np.linalg.norm(moved.high, axis=-2, keepdims=True)
+        + np.abs(mend) @ moved.error
+    )
     return moved.plus(-mend @ moved.high, error)
 
 
@@ -95,27 +102,28 @@ def _plainly(matrices: Array, error: Array, step: Basis) -> tuple[Array, Array]:
 
 def in_basis(dynamics: Dynamics, basis: Basis) -> Dynamics:
     """The dynamics in another basis. Each dense matrix is moved in about 30 digits."""
-    n, (rows, columns) = dynamics.n, basis
+    n = dynamics.n
+    rows, columns = basis
     undone = Precise.of(rows).times(columns[:n, :n]).plus(-np.eye(n)).high
-    moved = between(rows, np.concatenate((dynamics.E[None], dynamics.noise.dense)), columns)
+    moved = between(rows, np.concatenate((dynamics.A_delta[None], dynamics.noise.dense)), columns)
     moved -= np.linalg.solve(np.eye(n) + undone, undone) @ moved
     noise = Noise(moved[1:], dynamics.noise.between(rows, columns).sparse)
     return Dynamics(
-        moved[0] + identity(*moved[0].shape) * dynamics.discrete, noise, dynamics.discrete
+        moved[0] + identity(*moved[0].shape) * step_of(dynamics.discrete), noise, dynamics.discrete
     )
 
 
 def _made_stable(T: Array, discrete: bool) -> Array:
-    """A Schur form of the increment, slowed down if need be until its poles are stable."""
+    """A Schur form of the delta form, slowed down if need be until its poles are stable."""
     poles = np.linalg.eigvals(T)
-    worst = float(growth(poles + discrete, discrete).max())
+    worst = float(growth(poles + step_of(discrete), discrete).max())
     floor = rounding(len(T)) * (norm(T) or 1.0)
     if worst < -floor:
         return T
     # As far inside as the slowest pole is from zero, so that the slow poles keep their time scale.
     sizes = np.abs(poles)
     shift = worst + max(worst, sizes[sizes > floor].min(initial=norm(T) or 1.0))
-    return (T - shift * identity(len(T))) / (1 + shift * discrete)
+    return (T - shift * identity(len(T))) / (1 + shift * step_of(discrete))
 
 
 def _lyapunov_matrices(T: Array, noise: Noise, discrete: bool) -> tuple[Array, Array]:
@@ -133,8 +141,10 @@ def _lyapunov_matrices(T: Array, noise: Noise, discrete: bool) -> tuple[Array, A
     def covariance(W: Array) -> Array:
         return lapack.dtrsyl(T, T, -back @ W @ back.T, tranb="T")[0]
 
-    P, Y = cost(identity(len(T))), covariance(identity(len(T)))
-    more_cost, more_input = cost(noise(P)), noise.transposed()(Y)
+    P = cost(identity(len(T)))
+    Y = covariance(identity(len(T)))
+    more_cost = cost(noise(P))
+    more_input = noise.transposed()(Y)
     # The variance at which each pass through the noise adds half as much as the one before.
     variance = np.vdot(P, more_input) / np.vdot(more_cost, more_input) / 2
     if not 0 < variance < np.inf:
@@ -148,11 +158,11 @@ def _root(X: Array) -> Array:
     return vectors * np.sqrt(np.abs(values) / np.abs(values).max() + _TRUSTED)
 
 
-def _equalizer(E: Array, noise: Noise, discrete: bool) -> Basis | None:
+def _balancing_step(A_delta: Array, noise: Noise, discrete: bool) -> Basis | None:
     """The step that makes the two Lyapunov matrices equal."""
-    if len(E) == 1 or not is_finite(E):
+    if len(A_delta) == 1 or not is_finite(A_delta):
         return None
-    T, U = schur(E)
+    T, U = schur(A_delta)
     P, Y = _lyapunov_matrices(_made_stable(T, discrete), noise.between(U.T, U), discrete)
     if not (is_finite(P) and is_finite(Y)):
         return None
@@ -162,37 +172,44 @@ def _equalizer(E: Array, noise: Noise, discrete: bool) -> Basis | None:
     return Basis(rows, inverse(rows))
 
 
-def _unit_free(E: Array, squares: Array) -> Array:
-    """The scale of the states that makes E and the directions smallest together."""
-    if len(E) == 1:
+def _unit_free(A_delta: Array, squares: Array) -> Array:
+    """The scale of the states that makes A_delta and the directions smallest together."""
+    if len(A_delta) == 1:
         return np.ones(1)
     sizes = np.sqrt(squares)
-    scale = units(Dynamics(E, Noise(sizes[None]), False))
+    scale = units(Dynamics(A_delta, Noise(sizes[None]), False))
     change = scale[:, None] / scale
-    E, sizes = np.abs(E) * change, sizes * change
-    relative = spectral_size(E) / (spectral_size(sizes) or spectral_size(E + sizes) or 1.0)
-    return scale * osborne(E**2 + ((relative or 1.0) * sizes) ** 2)
+    A_delta, sizes = np.abs(A_delta) * change, sizes * change
+    relative = spectral_size(A_delta) / (
+        spectral_size(sizes) or spectral_size(A_delta + sizes) or 1.0
+    )
+    return scale * osborne(A_delta**2 + ((relative or 1.0) * sizes) ** 2)
 
 
 @quiet
-def nearly_normal(E: Precise, noise: Noise, discrete: bool) -> Coordinates:
-    """Coordinates in which the increment E has little transient growth, and the noise is small.
+def balanced_coordinates(A_delta: Precise, noise: Noise, discrete: bool) -> Coordinates:
+    """Coordinates in which A_delta has little transient growth, and the noise is small.
 
     Together they must couple all the states. The result does not depend on the units they came in.
     """
-    exact = _unit_free(E.high, noise.squares())
+    exact = _unit_free(A_delta.high, noise.squares())
     scale = np.exp2(np.round(np.log2(exact)))
-    E, noise = E.scaled(scale[:, None] / scale), noise.scaled(exact, exact)
+    A_delta, noise = A_delta.scaled(scale[:, None] / scale), noise.scaled(exact, exact)
     steps: list[Basis] = []
     last = Basis(np.diag(exact / scale), np.diag(scale / exact))
     for _ in range(_MOST_STEPS):
-        if (step := _equalizer(last.rows @ E.high @ last.columns, noise, discrete)) is None:
+        if (
+            step := _balancing_step(last.rows @ A_delta.high @ last.columns, noise, discrete)
+        ) is None:
             break
-        both, noise = last.then(step), noise.between(*step)
+        both = last.then(step)
+        noise = noise.between(*step)
         if np.linalg.cond(both.rows) < _MILD:
             last = both
-        elif norm((moved := _precisely(E, both)).error) < _SPOILED * norm(moved.high):
-            steps, E, last = [*steps, both], moved, Basis.identity(len(scale), 0)
+        elif norm((moved := _precisely(A_delta, both)).error) < _SPOILED * norm(moved.high):
+            steps = [*steps, both]
+            A_delta = moved
+            last = Basis.identity(len(scale), 0)
         else:
             break
         if np.linalg.cond(step.rows) < _SETTLED:

@@ -6,7 +6,7 @@ from .._linalg.basis import Basis
 from .._linalg.dense import Array, Index, inverse, spectral_size
 from .._linalg.extended_precision import Precise, closed, in_chunks
 from .._linalg.graphs import components
-from .balanced_realization import Coordinates, nearly_normal
+from .balanced_realization import Coordinates, balanced_coordinates
 from .directions import Noise
 from .dynamics import Dynamics, Stored
 from .units import coupling, units
@@ -21,23 +21,25 @@ _WORTH_MOVING = 100.0
 _MOST_NUMBERS = 2**27
 
 
-def _skeel(E: Array) -> float:
-    """Skeel's condition number of a balanced increment; inf if it is singular."""
+def _skeel(A_delta: Array) -> float:
+    """Skeel's condition number of a balanced delta form; inf if it is singular."""
     try:
         return float(
-            np.nan_to_num(np.abs(inverse(E)) @ np.abs(E).sum(1), nan=np.inf, posinf=np.inf).max()
+            np.nan_to_num(
+                np.abs(inverse(A_delta)) @ np.abs(A_delta).sum(1), nan=np.inf, posinf=np.inf
+            ).max()
         )
     except np.linalg.LinAlgError:
         return np.inf
 
 
-def _is_worth_it(E: Precise, coordinates: Coordinates) -> bool:
+def _is_worth_it(A_delta: Precise, coordinates: Coordinates) -> bool:
     """Whether the change mixes the states strongly, or undoes much of the cancellation."""
     rows, columns = coordinates.basis()
     # Bauer's condition number leaves out what a change of units can do, and Skeel's does too.
     if spectral_size(np.abs(columns) @ np.abs(rows)) > _WORTH_MOVING:
         return True
-    return _WORTH_MOVING * _skeel(coordinates.of(E)[0]) < _skeel(E.high) < np.inf
+    return _WORTH_MOVING * _skeel(coordinates.of(A_delta)[0]) < _skeel(A_delta.high) < np.inf
 
 
 def _square(G: Array, stored: Stored) -> Precise:
@@ -52,7 +54,8 @@ def _square(G: Array, stored: Stored) -> Precise:
 
 def _joined(parts: list[tuple[Index, Coordinates]], scale: Array) -> Coordinates:
     """The coordinates of some blocks of the scaled states, as those of all."""
-    scale, count = scale.copy(), max(len(part.steps) for _, part in parts)
+    scale = scale.copy()
+    count = max(len(part.steps) for _, part in parts)
     steps = [Basis.identity(len(scale), 0) for _ in range(count)]
     for states, part in parts:
         scale[states] *= part.scale
@@ -62,12 +65,14 @@ def _joined(parts: list[tuple[Index, Coordinates]], scale: Array) -> Coordinates
     return Coordinates(scale, tuple(steps))
 
 
-def _coordinates(dynamics: Dynamics, E: Precise, suspects: list[Index]) -> Coordinates | None:
+def _coordinates(dynamics: Dynamics, A_delta: Precise, suspects: list[Index]) -> Coordinates | None:
     scale = units(dynamics)
-    balanced, E, parts = dynamics.scaled(scale), E.scaled(scale[:, None] / scale), []
+    balanced = dynamics.scaled(scale)
+    A_delta = A_delta.scaled(scale[:, None] / scale)
+    parts = []
     for states in suspects:
-        block = Precise(*(part[np.ix_(states, states)] for part in E))
-        found = nearly_normal(block, balanced.part(states, False).noise, dynamics.discrete)
+        block = Precise(*(part[np.ix_(states, states)] for part in A_delta))
+        found = balanced_coordinates(block, balanced.part(states, False).noise, dynamics.discrete)
         if _is_worth_it(block, found):
             parts.append((states, found))
     return _joined(parts, scale) if parts else None
@@ -77,19 +82,20 @@ def _suspects(dynamics: Dynamics) -> list[Index]:
     """The states of each diagonal block in which entries may cancel."""
     n = dynamics.n
     scale = units(dynamics.nominal)[:n]
-    E = dynamics.E[:, :n] * (scale[:, None] / scale)
+    A_delta = dynamics.A_delta[:, :n] * (scale[:, None] / scale)
     blocks = components(coupling(dynamics)[:, :n])
     return [
         part
         for part in blocks
-        if len(part) > 1 and _skeel(E[np.ix_(part, part)]) > _SUSPECT * len(part)
+        if len(part) > 1 and _skeel(A_delta[np.ix_(part, part)]) > _SUSPECT * len(part)
     ]
 
 
 def _moved_noise(stored: Stored, coordinates: Coordinates) -> Noise | None:
     if stored.directions is None or not len(stored.variances):
         return None
-    stack, n = stored.directions.toarray(), len(stored.G)
+    stack = stored.directions.toarray()
+    n = len(stored.G)
     chunks = in_chunks(np.arange(len(stack)), stored.G.size)
     moved = np.concatenate([coordinates.of(_square(stack[k], stored))[0][:, :n] for k in chunks])
     return Noise(moved * np.sqrt(stored.variances)[:, None, None])
@@ -107,9 +113,10 @@ def uncancelled(dynamics: Dynamics) -> tuple[Dynamics, Basis | None]:
     is_movable = n > 1 and len(stored.variances) * stored.G.size <= _MOST_NUMBERS
     if is_movable and (suspects := _suspects(dynamics)):
         shift = np.diag(np.repeat([float(discrete), 0.0], [n, dynamics.m]))
-        increment = _square(stored.G, stored).plus(-shift)
-        if (coordinates := _coordinates(dynamics, increment, suspects)) is not None:
-            G, (rows, columns) = (coordinates.of(increment)[0] + shift)[:n], coordinates.basis()
+        delta_form = _square(stored.G, stored).plus(-shift)
+        if (coordinates := _coordinates(dynamics, delta_form, suspects)) is not None:
+            G = (coordinates.of(delta_form)[0] + shift)[:n]
+            rows, columns = coordinates.basis()
             return Dynamics(G, _moved_noise(stored, coordinates), discrete), Basis(
                 rows[:n, :n], columns
             )

@@ -1,4 +1,4 @@
-"""The best linear compensator: the checked answer, or why there is none."""
+"""LQG under multiplicative noise: the best linear compensator, checked, or why there is none."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -24,13 +24,13 @@ _LIMIT_RTOL, _LIMIT_ACCURACY = 1e-8, 1e-4
 # The noise is blamed only if the levels of this many stages rise by ever less, and would end short
 # even if they had this many times as far to go as that suggests.
 _SETTLING_STAGES, _ROOM = 3, 2.0
-# The share by which singular weights are made definite, for a first gain and for the limit.
+# The fraction by which singular weights are made definite, for a first gain and for the limit.
 _PADDING = 1e-3
 # The most that the loop's own Lyapunov equation may be off, relative to its terms.
 _RESIDUAL = 1e-9
 
 
-class Plant(NamedTuple):
+class LQGProblem(NamedTuple):
     """[A B], C, and the noise on [A B; C D]. D itself is known, so the estimator takes it off."""
 
     G: Array
@@ -44,7 +44,7 @@ class Plant(NamedTuple):
         return [Dynamics(G, None, self.discrete) for G in (self.G, dual)]
 
 
-class Compensator(NamedTuple):
+class LQGSolution(NamedTuple):
     K: Array
     L: Array
     cost: float
@@ -69,7 +69,7 @@ def as_estimator(noise: str, sensor: str) -> Iterator[None]:
         raise LinAlgError(f"there is no best estimator. {dual}: {error}") from None
 
 
-def _plain_gains(plant: Plant, weights: list[Array]) -> list[Array]:
+def _plain_gains(plant: LQGProblem, weights: list[Array]) -> list[Array]:
     """Plain LQG, checked. Its errors name the side that is at fault."""
     regulator, estimator = plant.dynamics()
     K = solve_riccati(regulator, weights[0]).K
@@ -77,12 +77,10 @@ def _plain_gains(plant: Plant, weights: list[Array]) -> list[Array]:
         return [K, solve_riccati(estimator, weights[1]).K]
 
 
-def _coupling(plant: Plant, weights: list[Array]) -> Coupling:
+def _coupling(plant: LQGProblem, weights: list[Array]) -> Coupling:
     """The iteration, started from gains that stabilize without noise."""
-    definite, noises = (
-        [padded(x, _PADDING) for x in weights],
-        (plant.noise, plant.noise.transposed()),
-    )
+    definite = [padded(x, _PADDING) for x in weights]
+    noises = (plant.noise, plant.noise.transposed())
     with suppress(LinAlgError, StopIteration):
         gains = [
             next(candidate_gains(*x, None))[0] for x in zip(plant.dynamics(), definite, strict=True)
@@ -93,18 +91,21 @@ def _coupling(plant: Plant, weights: list[Array]) -> Coupling:
     )
 
 
-def _loop(plant: Plant, K: Array, L: Array) -> tuple[Dynamics, Array]:
+def _loop(plant: LQGProblem, K: Array, L: Array) -> tuple[Dynamics, Array]:
     """The closed loop in the states (x, error), and (x, u) as a map of those."""
     n = len(L)
-    A, B, I = plant.G[:, :n], plant.G[:, n:], np.eye(n)
+    A = plant.G[:, :n]
+    B = plant.G[:, n:]
+    I = np.eye(n)
     reads, writes = np.block([[I, 0 * I], [-K, K]]), np.block([[I, 0 * L], [I, -L]])
     G = np.block([[A - B @ K, B @ K], [0 * A, A - L @ plant.C]])
     return Dynamics(G, plant.noise.between(writes, reads), plant.discrete), reads
 
 
-def _is_accepted(plant: Plant, weight: Array, K: Array, L: Array, found: Response) -> bool:
+def _is_accepted(plant: LQGProblem, weight: Array, K: Array, L: Array, found: Response) -> bool:
     """Whether the cost solves the loop's own Lyapunov equation, and the loop is stable."""
-    (loop, reads), X = _loop(plant, K, L), block_diag(found.own[0], found.cross[1])
+    loop, reads = _loop(plant, K, L)
+    X = block_diag(found.own[0], found.cross[1])
     cost = reads.T @ weight @ reads
     sizes = np.sqrt(floored(loop.term_sizes(np.abs(X.diagonal())) + cost.diagonal()))
     if not np.abs((loop(X) + cost) / np.outer(sizes, sizes)).max() <= _RESIDUAL:
@@ -121,19 +122,19 @@ def _is_accepted(plant: Plant, weight: Array, K: Array, L: Array, found: Respons
 
 
 def _attempt(
-    plant: Plant, weights: list[Array], solve: Callable[[Coupling], None]
-) -> Compensator | None:
+    plant: LQGProblem, weights: list[Array], solve: Callable[[Coupling], None]
+) -> LQGSolution | None:
     with suppress(ValueError, ArithmeticError):  # LinAlgError is a ValueError.
         coupling = _coupling(plant, weights)
         (solve if coupling.response.coupling > 0 else Coupling.solve_plainly)(coupling)
         found = coupling.response
         K, L = coupling.sides[0].K, coupling.sides[1].K.T
         if coupling.error() <= ACCURACY and _is_accepted(plant, weights[0], K, L, found):
-            return Compensator(K, L, found.costs[0])
+            return LQGSolution(K, L, found.costs[0])
     return None
 
 
-def _limit(plant: Plant, weights: list[Array]) -> tuple[float, float]:
+def _limit(plant: LQGProblem, weights: list[Array]) -> tuple[float, float]:
     """A factor on the variances that a compensator is found for; and about where such factors end,
     which is inf if they have not begun to settle."""
     levels = [0.0]
@@ -155,7 +156,7 @@ def _end(levels: list[float]) -> float:
     return levels[-1] + _ROOM * steps[-1] * ratio / (1 - ratio) if ratio < 1 else np.inf
 
 
-def _give_up(plant: Plant, weights: list[Array]) -> NoReturn:
+def _give_up(plant: LQGProblem, weights: list[Array]) -> NoReturn:
     definite = [x + _PADDING * np.eye(len(x)) for x in weights]
     _plain_gains(plant, definite)  # Raises if the nominal plant is at fault.
     limit, end = _limit(plant, definite)
@@ -180,14 +181,14 @@ def _give_up(plant: Plant, weights: list[Array]) -> NoReturn:
 
 
 @quiet
-def solve_compensator(plant: Plant, cost: Array, covariance: Array) -> Compensator:
+def solve_compensator(plant: LQGProblem, cost: Array, covariance: Array) -> LQGSolution:
     """The gains for the joint weight on (x, u) and the joint covariance on (x, y)."""
     n = len(plant.G)
     columns = units(plant.dynamics()[0])
     sizes = np.abs(plant.C / columns[:n]).max(1)
     rows = np.append(columns[:n], np.ldexp(1.0, -np.frexp(sizes)[1]))
     change = rows[:, None] / columns
-    plant = Plant(
+    plant = LQGProblem(
         plant.G * change[:n],
         plant.C * change[n:, :n],
         plant.noise.scaled(rows, columns),
@@ -199,4 +200,4 @@ def solve_compensator(plant: Plant, cost: Array, covariance: Array) -> Compensat
     found = _attempt(plant, weights, Coupling.solve_hastily)
     found = found or _attempt(plant, weights, Coupling.solve_carefully) or _give_up(plant, weights)
     K, L = found.K * columns[:n] / columns[n:, None], found.L * rows[n:] / rows[:n, None]
-    return Compensator(K, L, found.cost * float(levels.prod()))
+    return LQGSolution(K, L, found.cost * float(levels.prod()))

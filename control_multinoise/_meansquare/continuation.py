@@ -1,4 +1,4 @@
-"""Follow a family of ever less stable systems to a target, or to the end of stabilizability.
+"""Continuation: follow ever less stable systems to a target, or to the end of stabilizability.
 
 At a parameter t with a stabilizing gain, solve for the cost matrix X and its derivative X'.
 The gain then provably stays stabilizing for a further ``gap = 1 / max eig(X', X)``. For a step
@@ -30,40 +30,42 @@ _RTOL = 1e-8
 _ENDLESS, _BEYOND_PRECISION = 1e24, 1e12
 # Past this condition number the coordinates change, and a limit is computed twice.
 _ILL_CONDITIONED = 1e6
-# X's residual is at most this share of the decay that the state weight alone guarantees. X and its
-# derivative are solved to at least the next two accuracies.
-_DECAY_SHARE, _COST_RTOL, _SLOPE_RTOL = 0.05, 1e-3, 1e-4
+# X's residual is at most this fraction of the decay that the state weight alone guarantees. X and
+# its derivative are solved to at least the next two accuracies.
+_DECAY_FRACTION, _COST_RTOL, _SLOPE_RTOL = 0.05, 1e-3, 1e-4
 # The ridge keeps inputs that duplicate one another from making their block singular.
 _INPUT_RIDGE = 1e-15
-# A step stops short of the gap by a share between these, the nearer once the limit has stopped
+# A step stops short of the gap by a fraction between these, the nearer once the limit has stopped
 # moving.
 _LEAST_REMAINDER, _MOST_REMAINDER = 0.01, 0.2
 _MOST_FAILURES = 8
 # A limit still counts if it is off by this many times the accuracy that is aimed for.
 _LENIENCE = 30
-# A journey is far from its end while the gap is above the first share of t. Below the second,
-# inputs are made cheaper by the same share.
+# A journey is far from its end while the gap is above the first fraction of t. Below the second,
+# inputs are made cheaper by the same fraction.
 _FAR_GAP, _DISCOUNT = 1e-2, 1e-4
 
 
 class Path(NamedTuple):
-    """The family ``dynamics.grown(rate, share)``; each of the two is (value at 0, slope in t)."""
+    """The family ``dynamics.grown(rate, variance_factor)``. Each is (value at 0, slope in t)."""
 
     dynamics: Dynamics
     rate: tuple[float, float]
-    share: tuple[float, float]
+    variance_factor: tuple[float, float]
 
     def _values(self, t: float) -> tuple[float, float]:
-        return self.rate[0] + t * self.rate[1], self.share[0] + t * self.share[1]
+        return self.rate[0] + t * self.rate[1], self.variance_factor[0] + t * self.variance_factor[
+            1
+        ]
 
     def at(self, t: float) -> Dynamics:
         return self.dynamics.grown(*self._values(t))
 
     def _noise_slope(self, t: float) -> float:
-        rate, share = self._values(t)
+        rate, variance_factor = self._values(t)
         if self.dynamics.discrete:
-            return self.rate[1] * share + rate * self.share[1]
-        return self.share[1]
+            return self.rate[1] * variance_factor + rate * self.variance_factor[1]
+        return self.variance_factor[1]
 
     def slope(self, t: float, K: Array, X: Array) -> Array:
         """The derivative in t of the closed loop's operator, applied to X."""
@@ -75,7 +77,7 @@ class Path(NamedTuple):
 
     def advance(self, t: float, step: float) -> float:
         """How far t may go while the operator grows by at most `step` times its slope."""
-        curvature = self.rate[1] * self.share[1] if self.dynamics.discrete else 0.0
+        curvature = self.rate[1] * self.variance_factor[1] if self.dynamics.discrete else 0.0
         if not curvature or step == np.inf:
             return t + step
         return t + 2 * step / (1 + (1 + 4 * step * curvature / self._noise_slope(t)) ** 0.5)
@@ -127,7 +129,7 @@ def _evaluate(
     cost = feedback.T @ frame.weight @ feedback
     sizes = loop.term_sizes(guess.diagonal()) + cost.diagonal()
     solver = Solver(loop, np.sqrt(sizes), method, guess)
-    tolerance = _DECAY_SHARE * (frame.weight.diagonal()[: loop.n] / sizes).min()
+    tolerance = _DECAY_FRACTION * (frame.weight.diagonal()[: loop.n] / sizes).min()
     X = solver.solve(cost, min(tolerance / norm(cost.diagonal() / sizes), _COST_RTOL))
     white = None if X is None else whitener(X)
     if X is None or white is None or (prove and not loop.decreases(X)):
@@ -156,7 +158,8 @@ def _rebased(
     if (step := Basis.whitening(X, Huu)) is None:
         return frame, point
     path = frame.path._replace(dynamics=frame.path.dynamics.between(*step))
-    K, R = step.gain_into(K), step.inputs.T @ frame.weight[n:, n:] @ step.inputs
+    K = step.gain_into(K)
+    R = step.inputs.T @ frame.weight[n:, n:] @ step.inputs
     decay = gap * norm(path.slope(t, K, np.eye(n)))
     frame = _Frame(path, block_diag(decay * np.eye(n), discount * R), frame.basis.then(step))
     return frame, Point(t, K, np.eye(n))
@@ -165,7 +168,8 @@ def _rebased(
 def _improved(frame: _Frame, point: Point, gap: float, discount: float) -> tuple[_Frame, Point]:
     """The greedy gain for the cost bound point.X, in new coordinates if they are called for."""
     n = len(point.X)
-    Huu, condition = np.empty((0, 0)), _condition(point.X)
+    Huu = np.empty((0, 0))
+    condition = _condition(point.X)
     if len(point.K):
         H = frame.path.at(point.t)(point.X) + frame.weight
         Huu = H[n:, n:] * (1 + _INPUT_RIDGE * np.eye(len(point.K)))
@@ -207,10 +211,10 @@ def _confirmed(journey: Journey, path: Path, point: Point, *settings: Any) -> Jo
     scale = np.random.default_rng(0).uniform(1, 1.1, n + path.dynamics.m)
     path = path._replace(dynamics=path.dynamics.scaled(scale))
     point = point._replace(K=point.K * scale[n:, None] / scale[:n])
-    doubt = abs(_travel(path, point, *settings)[0].limit - journey.limit)
-    if doubt <= _LENIENCE * (_RTOL * abs(journey.limit) + journey.gap):
+    residual_warning = abs(_travel(path, point, *settings)[0].limit - journey.limit)
+    if residual_warning <= _LENIENCE * (_RTOL * abs(journey.limit) + journey.gap):
         return journey
-    return journey._replace(outcome="stuck", gap=doubt)
+    return journey._replace(outcome="stuck", gap=residual_warning)
 
 
 def _travel(
@@ -230,7 +234,8 @@ def _travel(
             X, derivative, new_gap = result
             natural = max(natural, new_gap) if good is None else natural
             good = frame, point._replace(X=X), derivative
-            reached, gain = t, (frame.basis, point.K)
+            reached = t
+            gain = (frame.basis, point.K)
             new_limit = path.advance(t, new_gap)
             # Go closer to the limit once it has stopped moving.
             moved = abs(new_limit - limit) / gap if gap < np.inf else 1.0
@@ -254,7 +259,8 @@ def _travel(
         step = (1 - remainder) * gap
         t = path.advance(last.t, step)
         if t >= target:
-            t, step = target, min(step, 2 * (target - last.t))
+            t = target
+            step = min(step, 2 * (target - last.t))
         # A gain can stall short of the limit because control is dear; so make it cheap, once.
         discount = _DISCOUNT if gap < _DISCOUNT * abs(t) and not discounted else 1.0
         discounted = discounted or discount < 1

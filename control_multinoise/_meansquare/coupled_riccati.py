@@ -29,22 +29,24 @@ from .noise_free import smith_inverse
 # A Smith series with this tail is exact to rounding.
 _EXACT_TAIL = 1e-7
 # The size changes by at most this factor in a step. It grows no further once the given weights
-# have less than the second number as their share of the cost, since no answer is accurate there.
-_STRIDE, _LEAST_SHARE = 30.0, 1e-11
-# In haste, each level's distance from 1 is found to this share. Size and shape move together once
-# the next size is within the second factor. Below the last share, there is likely no solution.
-_ROUGH, _NEAR, _HASTY_SHARE = 0.3, 1.5, 1e-6
+# have less than the second number as their fraction of the cost, since no answer is accurate there.
+_STRIDE, _LEAST_FRACTION = 30.0, 1e-11
+# In haste, each level's distance from 1 is found to this fraction. Size and shape move together
+# once the next size is within the second factor. Below the last fraction, there is likely no
+# solution.
+_ROUGH, _NEAR, _HASTY_FRACTION = 0.3, 1.5, 1e-6
 # The most sizes, and the most steps at each.
 _MOST_STAGES, _MOST_STEPS = 40, 300
-# Two sizes that are nearer than this share say nothing about the slope.
+# Two sizes that are nearer than this fraction say nothing about the slope.
 _LEAST_SECANT = 1e-4
 # Steps end at this relative residual; or when so many have not halved one that is near it, or any.
 _RESIDUAL, _PATIENCE, _LONG_PATIENCE = 2e-13, 8, 60
-# Policy steps repeat while they change a gain by more than this share, and at most this often.
+# Policy steps repeat while they change a gain by more than this fraction, and at most this often.
 _SETTLED_GAIN, _POLICY_STEPS = 0.2, 40
-# Singular weights stay singular, so this share of the diagonal is allowed for.
+# Singular weights stay singular, so this fraction of the diagonal is allowed for.
 _SLACK = 1e-9
-# An extrapolation keeps at least this share of the extras' diagonal. A negative one has no level.
+# An extrapolation keeps at least this fraction of the extras' diagonal. A negative one has no
+# level.
 _KEPT = 0.3
 
 
@@ -64,7 +66,8 @@ class Side:
 
     def improve(self, extra: Array) -> tuple[Array, Array]:
         """Policy steps. Return the cost matrix, and what an error of the other side costs."""
-        n, weight = self.n, self.weight + extra
+        n = self.n
+        weight = self.weight + extra
         for _ in range(_POLICY_STEPS):
             X = self.solver(-self.feedback.T.dot(weight).dot(self.feedback))
             B = self.dynamics.G[:, n:].T.dot(X)
@@ -73,7 +76,8 @@ class Side:
             )
             if (K := solve_definite(H[:, n:], H[:, :n])) is None:
                 raise LinAlgError("an input costs nothing")
-            step, source = K - self.K, K.T.dot(H[:, :n])
+            step = K - self.K
+            source = K.T.dot(H[:, :n])
             self._adopt(K)
             if (
                 np.vdot(H[:, n:].dot(step) / floored(np.abs(X.diagonal())), step)
@@ -98,7 +102,7 @@ class Response(NamedTuple):
         return sum(self.added) / (2 * self.coupling)
 
     @property
-    def share(self) -> float:
+    def fraction(self) -> float:
         """The given weights' part in the cost. With fixed gains, it is the room to the limit."""
         return sum(self.costs) / (sum(self.costs) + sum(self.added))
 
@@ -135,7 +139,8 @@ class Coupling:
         return [part.reshape(x.weight.shape) for part, x in zip(parts, self.sides, strict=True)]
 
     def _respond(self) -> Response:
-        sides, extras = self.sides, self.split(self.extras)
+        sides = self.sides
+        extras = self.split(self.extras)
         own, sources = zip(*map(Side.improve, sides, extras), strict=True)
         cross = [side.solver.transposed(-x) for side, x in zip(sides, sources[::-1], strict=True)]
         # The moments of (x, u), and the cost of a push on (x, y).
@@ -174,7 +179,8 @@ class Coupling:
     def _steps(self, size: float, slope: float | None = None) -> Iterator[float]:
         """Iterate, and yield each residual first. With a `slope`, the size moves too."""
         self._mixer.forget()
-        self.extras, units = self._image(size), None
+        self.extras = self._image(size)
+        units = None
         while True:
             self.response = self._respond()
             if slope is not None:
@@ -197,28 +203,32 @@ class Coupling:
             level, before = self.response.level, level
             # The factor that this size took is the level too, though a rougher one.
             factor = size / self._size(self._joined(self.response.images))
-            doubt = max(abs(log(level / before)) if step else 0.0, log(level / factor) ** 2)
-            if max(doubt, residual**2) < rtol * abs(log(level)) and residual < rtol**0.5:
+            residual_warning = max(
+                abs(log(level / before)) if step else 0.0, log(level / factor) ** 2
+            )
+            if max(residual_warning, residual**2) < rtol * abs(log(level)) and residual < rtol**0.5:
                 break
         return level
 
     def stages(self, first: float, rtol: float) -> Iterator[Stage]:
         """Ever better sizes, from at most `first`, for as long as they are asked for."""
-        size, last, slope = min(self._size(self._joined(self.response.images)), first), None, 0.0
+        size = min(self._size(self._joined(self.response.images)), first)
+        last = None
+        slope = 0.0
         for _ in range(_MOST_STAGES):
             level = self._level(size, rtol)
             if last is not None and abs(size / last.size - 1) > _LEAST_SECANT:
                 slope = (level / last.level - 1) / (size / last.size - 1)
-            # With fixed gains the slope is the share. Gains that adapt make it steeper.
-            yield (last := Stage(size, level, max(slope, self.response.share)))
-            if self.response.share < _LEAST_SHARE:
+            # With fixed gains the slope is the fraction. Gains that adapt make it steeper.
+            yield (last := Stage(size, level, max(slope, self.response.fraction)))
+            if self.response.fraction < _LEAST_FRACTION:
                 return
             size = last.next_size()
 
     def solve_hastily(self) -> None:
         """Find the size roughly, and then move it together with the shape."""
         for stage in self.stages(_STRIDE, _ROUGH):
-            if self.response.share < _HASTY_SHARE:
+            if self.response.fraction < _HASTY_FRACTION:
                 return
             if 1 / _NEAR < stage.next_size() / stage.size < _NEAR:
                 break
@@ -238,12 +248,13 @@ class Coupling:
         """About the relative error of the extras. Near the limit, a residual counts for more."""
         image = self._joined(self.response.images)
         residual = norm((image - self.extras) * self._units(image))
-        return max(residual, EPS) / self.response.share if self.response.coupling else residual
+        return max(residual, EPS) / self.response.fraction if self.response.coupling else residual
 
     def solve_plainly(self) -> None:
         """Plain steps, for noise that adds nothing to the cost and so has no size to find."""
         for _ in range(_POLICY_STEPS):
-            self.extras, gains = self._joined(self.response.images), [x.K for x in self.sides]
+            self.extras = self._joined(self.response.images)
+            gains = [x.K for x in self.sides]
             self.response = self._respond()
             pairs = zip(self.sides, gains, strict=True)
             if all(norm(side.K - K) <= _RESIDUAL * norm(K) for side, K in pairs):

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._linalg.delta_operator import growth, nearest_marginal
+from .._linalg.delta_operator import growth, nearest_marginal, step_of
 from .._linalg.dense import TINY, Array, Index, feedback_map, is_regular, norm
 from .._linalg.graphs import components, upstream
 from .dynamics import Dynamics
@@ -11,15 +11,15 @@ from .stability import is_stable, moment_rate
 from .stabilizability import show_pole
 from .units import coupling
 
-# A mode is called unseen only if a change of the data by this share, a few hundred roundings, would
-# make it so. Two modes that nearly cancel in the cost are merely hard to tell apart.
+# A mode is called unseen only if a change of the data by this fraction, a few hundred roundings,
+# would make it so. Two modes that nearly cancel in the cost are merely hard to tell apart.
 _UNSEEN = 1e-13
 # Each refinement of a pole about squares its error.
 _REFINEMENTS = 3
 # Growth rates are computed to about a tenth of this.
 _MARGINAL_RATE = 1e-7
-# A pole is examined if it is within this share of the boundary, and either seen by less than the
-# second share or within the third of another pole. At most so many are.
+# A pole is examined if it is within this fraction of the boundary, and either seen by less than the
+# second fraction or within the third of another pole. At most so many are.
 _NEAR, _SEEN, _REPEATED, _MOST_SUSPECTS = 1e-4, 1e-3, 1e-6, 20
 
 
@@ -44,7 +44,9 @@ def _unit_rows(M: Array) -> Array:
 
 def _is_free(dynamics: Dynamics, blind: Array, pole: complex) -> bool:
     """Whether a motion at a point of the boundary near `pole` is unseen, to rounding."""
-    n, G, size = dynamics.n, dynamics.G, norm(dynamics.E) or 1.0
+    n = dynamics.n
+    G = dynamics.G
+    size = norm(dynamics.A_delta) or 1.0
     if n + len(blind) < G.shape[1]:
         return True
     for _ in range(_REFINEMENTS):
@@ -62,7 +64,7 @@ def _is_free(dynamics: Dynamics, blind: Array, pole: complex) -> bool:
 def require_no_free_marginal_mode(dynamics: Dynamics, weight: Array, K: Array) -> None:
     """Raise if a mode of A - B K can sit on the stability boundary, free of cost and of noise."""
     n, discrete = dynamics.n, dynamics.discrete
-    size = norm(dynamics.E) or 1.0
+    size = norm(dynamics.A_delta) or 1.0
     feedback = feedback_map(K)
     blind = _unit_rows(np.vstack((weight, dynamics.noise(np.eye(n)))))
     poles, vectors = np.linalg.eig(dynamics.G @ feedback)
@@ -86,15 +88,18 @@ def require_no_free_marginal_mode(dynamics: Dynamics, weight: Array, K: Array) -
 
 def _unseen_states(dynamics: Dynamics, weight: Array) -> Array:
     """A basis of the states from which, whatever the noise, some input keeps the cost at zero."""
-    n, size, blind = dynamics.n, norm(dynamics.E) or 1.0, _unit_rows(weight)
-    strength, states = norm(dynamics.noise(np.eye(n))) or 1.0, np.eye(n)
+    n = dynamics.n
+    size = norm(dynamics.A_delta) or 1.0
+    blind = _unit_rows(weight)
+    strength = norm(dynamics.noise(np.eye(n))) or 1.0
+    states = np.eye(n)
     while states.size:
         outside = np.eye(n) - states @ states.T
-        escapes = outside @ dynamics.E / size, dynamics.noise(outside) / strength
+        escapes = outside @ dynamics.A_delta / size, dynamics.noise(outside) / strength
         rows = np.vstack((blind, outside @ np.eye(*dynamics.G.shape), *escapes))
         _, values, motions = np.linalg.svd(rows, full_matrices=False)
-        kept, shares, _ = np.linalg.svd(motions[values < _UNSEEN, :n].T, full_matrices=False)
-        if (kept := kept[:, shares > _UNSEEN**0.5]).shape == states.shape:
+        kept, fractions, _ = np.linalg.svd(motions[values < _UNSEEN, :n].T, full_matrices=False)
+        if (kept := kept[:, fractions > _UNSEEN**0.5]).shape == states.shape:
             break
         states = kept
     return states
@@ -103,8 +108,10 @@ def _unseen_states(dynamics: Dynamics, weight: Array) -> Array:
 def require_no_free_marginal_moment(dynamics: Dynamics, weight: Array, K: Array) -> None:
     """Raise if the states that the cost never sees are on the boundary of mean-square stability."""
     if dynamics.noise.squares().any() and (states := _unseen_states(dynamics, weight)).size:
-        rate = moment_rate(dynamics.closed(K).between(states.T, states)) - dynamics.discrete
-        if abs(rate) < _MARGINAL_RATE * norm(dynamics.E):
+        rate = moment_rate(dynamics.closed(K).between(states.T, states)) - step_of(
+            dynamics.discrete
+        )
+        if abs(rate) < _MARGINAL_RATE * norm(dynamics.A_delta):
             raise _undetectable("a mode lies on the boundary of mean-square stability")
 
 

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.delta_operator import increment, midpoint
+from .._linalg.delta_operator import delta_form, midpoint
 from .._linalg.dense import (
     EPS,
     TINY,
     Array,
+    ComplexArray,
     Index,
-    Poles,
     eigenvalues,
     feedback_map,
     identity,
@@ -42,16 +42,17 @@ class Dynamics:
     A'XA - X + noise(X), or A'X + XA + noise(X) in continuous time.
     """
 
-    __slots__ = ("E", "G", "M", "discrete", "m", "n", "noise", "stored")
+    __slots__ = ("A_delta", "G", "M", "discrete", "m", "n", "noise", "stored")
 
     def __init__(
         self, G: Array, noise: Noise | None, discrete: bool, stored: Stored | None = None
     ) -> None:
         self.G, self.discrete, self.stored = G, discrete, stored
         self.noise = Noise(np.empty((0, *G.shape))) if noise is None else noise
-        self.n, self.m = len(G), G.shape[1] - len(G)
-        self.E = increment(G, discrete)
-        self.M = midpoint(self.E, discrete)
+        self.n = len(G)
+        self.m = G.shape[1] - len(G)
+        self.A_delta = delta_form(G, discrete)
+        self.M = midpoint(self.A_delta, discrete)
 
     @staticmethod
     def of(G: Array, directions: Directions, variances: Array, discrete: bool) -> Dynamics:
@@ -59,7 +60,7 @@ class Dynamics:
         return Dynamics(G, directions.noise(variances), discrete, Stored(G, directions, variances))
 
     def __call__(self, X: Array) -> Array:
-        half = self.E.T @ (X @ self.M if self.discrete or self.m else X)
+        half = self.A_delta.T @ (X @ self.M if self.discrete or self.m else X)
         half += 0.5 * self.noise(X)
         return half + half.T
 
@@ -73,12 +74,13 @@ class Dynamics:
         """The dynamics under u = -K x."""
         if not self.m:
             return self
-        feedback, stored = feedback_map(K), self.stored and self.stored._replace(K=K)
+        feedback = feedback_map(K)
+        stored = self.stored and self.stored._replace(K=K)
         return Dynamics(
             self.G @ feedback, self.noise.between(None, feedback), self.discrete, stored
         )
 
-    def poles(self, K: Array) -> Poles:
+    def poles(self, K: Array) -> ComplexArray:
         """The eigenvalues of A - B K, always as complex numbers."""
         return eigenvalues(self.G @ feedback_map(K))
 
@@ -111,7 +113,7 @@ class Dynamics:
     def in_single_precision(self) -> Dynamics:
         """Balanced dynamics at half the cost, for solves that need only a few digits."""
         rough = copy(self)
-        rough.G, rough.E, rough.M = single(self.G), single(self.E), single(self.M)
+        rough.G, rough.A_delta, rough.M = single(self.G), single(self.A_delta), single(self.M)
         rough.noise = Noise(single(self.noise.dense), self.noise.sparse)
         return rough
 
@@ -121,29 +123,32 @@ class Dynamics:
         G = np.ascontiguousarray(self.G.T)
         return Dynamics(G, self.noise.transposed(), self.discrete, stored)
 
-    def grown(self, rate: float, share: float) -> Dynamics:
-        """Multiply the variances by `share`, then speed up the second moments by `rate`.
+    def grown(self, rate: float, fraction: float) -> Dynamics:
+        """Multiply the variances by `fraction`, then speed up the second moments by `rate`.
 
         The rate is a factor in discrete time and a shift in continuous time.
         """
         if self.discrete:
-            return Dynamics(self.G * rate**0.5, self.noise.times(rate * share), True)
+            return Dynamics(self.G * rate**0.5, self.noise.times(rate * fraction), True)
         return Dynamics(
-            self.G + 0.5 * rate * identity(*self.G.shape), self.noise.times(share), False
+            self.G + 0.5 * rate * identity(*self.G.shape), self.noise.times(fraction), False
         )
 
     def term_sizes(self, diagonal: Array) -> Array:
         """How large the terms that add up to the diagonal of self(X) are, given diag(X)."""
-        drift = np.sqrt(diagonal.dot(self.E * self.E)) * np.sqrt(diagonal.dot(self.M * self.M))
+        drift = np.sqrt(diagonal.dot(self.A_delta * self.A_delta)) * np.sqrt(
+            diagonal.dot(self.M * self.M)
+        )
         return 2 * drift + diagonal.dot(self.noise.squares())
 
     def safe_decay(self, X: Array) -> Array:
         """A lower bound on -self(X), which leaves room for the rounding in computing it."""
-        decay, size = -self(X), np.abs(X)
-        bound = np.abs(self.E).T @ size @ np.abs(self.M)
+        decay = -self(X)
+        size = np.abs(X)
+        bound = np.abs(self.A_delta).T @ size @ np.abs(self.M)
         bound = bound + bound.T + self.noise.absolute()(size)
         if self.discrete:
-            bound += size  # E is only as exact as the entries near 1 that it came from.
+            bound += size  # A_delta is only as exact as the entries near 1 that it came from.
         # Gershgorin's bound on the error, in the units that give the decay a unit diagonal.
         root = np.sqrt(np.abs(decay.diagonal()) + TINY)
         room = rounding(self.n) * (bound.dot(1 / root) + root) * root

@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from .._linalg.dense import Array, quiet, sym
 from .._linalg.graphs import upstream
 from ..errors import UnstabilizableError
-from .compensator import Plant, as_estimator
+from .compensator import LQGProblem, as_estimator
 from .dynamics import Dynamics
 from .riccati import Solution, solve_riccati
 from .stability import is_stable, noise_limit, solve_lyapunov
@@ -15,7 +15,8 @@ from .stability import is_stable, noise_limit, solve_lyapunov
 def _state_moments(states: Dynamics, read: np.ndarray, source: Array) -> Array:
     """E[x x'], on the states that the noise reads and on those that drive them."""
     kept = np.flatnonzero(upstream((states.G != 0) | (states.noise.squares() > 0), read))
-    X, block = np.zeros_like(source), np.ix_(kept, kept)
+    X = np.zeros_like(source)
+    block = np.ix_(kept, kept)
     if not kept.size:
         return X
     if not is_stable(part := states.part(kept)):
@@ -32,9 +33,10 @@ def _state_moments(states: Dynamics, read: np.ndarray, source: Array) -> Array:
 
 
 @quiet
-def solve_estimator(plant: Plant, QN: Array, RN: Array, measured: bool) -> Solution:
+def solve_estimator(plant: LQGProblem, QN: Array, RN: Array, measured: bool) -> Solution:
     """The error's covariance, and the transposed gain. The plant's inputs are the process noise."""
-    n, (rows, columns) = len(plant.G), (len(plant.G) + len(RN), plant.G.shape[1])
+    n = len(plant.G)
+    rows, columns = (len(plant.G) + len(RN), plant.G.shape[1])
     on_states = plant.noise.between(None, np.eye(columns, n))
     on_inputs = plant.noise.between(np.eye(n, rows), np.eye(columns)[:, n:])
     G = plant.G[:, n:]

@@ -26,13 +26,13 @@ def _gain(dynamics: Dynamics, weight: Array, S: Array, t: int) -> Array:
     sizes = np.abs(S).max(1) if (S.diagonal() <= 0).any() else S.diagonal()
     # What rounding can leave of the input block: its terms, before any of them cancel.
     terms = sizes @ (G**2 + dynamics.noise.squares())[:, n:] + np.abs(weight.diagonal()[n:])
-    doubt = np.diag(n * EPS * terms)
+    residual_warning = np.diag(n * EPS * terms)
     if (
-        is_definite(H[:, n:] - doubt / ACCURACY)
+        is_definite(H[:, n:] - residual_warning / ACCURACY)
         and (K := solve_definite(H[:, n:], H[:, :n])) is not None
     ):
         return K
-    if is_definite(H[:, n:] - doubt):
+    if is_definite(H[:, n:] - residual_warning):
         raise LinAlgError(
             f"the gain at step {t} cannot be computed accurately in double precision: some input "
             "costs next to nothing, beside the others"
@@ -48,15 +48,14 @@ def backward_sweep(
     dynamics: Dynamics, weights: Sequence[Array], last: Array
 ) -> tuple[Array, Array]:
     """The gains and the cost matrices, with time first."""
-    K, S = (
-        np.empty((len(weights), dynamics.m, dynamics.n)),
-        np.empty((len(weights) + 1, *last.shape)),
-    )
+    K = np.empty((len(weights), dynamics.m, dynamics.n))
+    S = np.empty((len(weights) + 1, *last.shape))
     S[-1] = last
     for t in reversed(range(len(weights))):
         K[t] = _gain(dynamics, weights[t], S[t + 1], t)
         # As the cost of this gain, which is a sum of squares, and so cancels less.
-        loop, feedback = dynamics.closed(K[t]), feedback_map(K[t])
+        loop = dynamics.closed(K[t])
+        feedback = feedback_map(K[t])
         later = loop.G.T @ S[t + 1] @ loop.G + loop.noise(S[t + 1])
         S[t] = sym(later + feedback.T @ weights[t] @ feedback)
         if not is_finite(S[t]) or (0 < np.abs(S[t]).max() < TINY and not weights[t].any()):

@@ -1,4 +1,4 @@
-"""The power of a noisy system's output under unit white input."""
+"""The squared H2 norm of a noisy system: its output's variance under unit white input."""
 
 import numpy as np
 
@@ -20,14 +20,15 @@ def _as_states(S: Array, directions: Directions, n: int) -> tuple[Array, Directi
 
 
 @quiet
-def output_power(
+def squared_h2_norm(
     S: Array, directions: Directions, variances: Array, n: int, discrete: bool
 ) -> float:
     """For S = [A B; C D]. A stiff loop's B and C cancel too, so they change coordinates with A."""
     m = S.shape[1] - n
     whole, basis = uncancelled(Dynamics.of(*_as_states(S, directions, n), variances, discrete))
     scale = np.ones(whole.n) if basis is None else basis.rows.diagonal()
-    spread, moments = whole.noise.transposed(), np.zeros((whole.n, whole.n))
+    spread = whole.noise.transposed()
+    moments = np.zeros((whole.n, whole.n))
 
     def driven() -> Array:
         return whole.G @ moments @ whole.G.T + spread(moments)

@@ -21,7 +21,7 @@ from .units import units
 _MOST_STEPS = 100
 # Each correction is solved to this relative accuracy; the next one mends the rest.
 _INNER = 1e-8
-# The share by which the first gain's cost is made definite.
+# The fraction by which the first gain's cost is made definite.
 _PADDING = 1e-3
 # Steps end once they are within this factor of what rounding leaves.
 _SETTLED = 10.0
@@ -45,7 +45,8 @@ class _Policy:
     """A stabilizing gain. Its cost under the weight's magnitude is the yardstick for errors."""
 
     def __init__(self, dynamics: Dynamics, K: Array, magnitude: Array, method: str | None) -> None:
-        self.loop, self.feedback = dynamics.closed(K), feedback_map(K)
+        self.loop = dynamics.closed(K)
+        self.feedback = feedback_map(K)
         cost = sym(self.feedback.T @ magnitude @ self.feedback)
         self._solver = Solver(self.loop, np.sqrt(floored(cost.diagonal())), method)
         self.sizes = floored(np.abs(self.solve(cost).diagonal()))
@@ -75,7 +76,8 @@ def _no_optimum(reason: str) -> NoOptimum:
 
 def _next_gain(dynamics: Dynamics, weight: Array, X: Array, method: str | None) -> Array:
     """The best gain for X, which must exist and stabilize if X lies above the solution."""
-    n, H = dynamics.n, dynamics(X) + weight
+    n = dynamics.n
+    H = dynamics(X) + weight
     if (K := solve_definite(H[n:, n:], H[n:, :n])) is None:
         raise _no_optimum(
             "R plus what the inputs cost later is not positive definite, so the cost has no "
@@ -90,7 +92,8 @@ def _solve_balanced(dynamics: Dynamics, weight: Array, method: str | None) -> So
     magnitude = padded(_magnitude(weight), _PADDING)
     X, K = solve_riccati(dynamics, magnitude, method)
     for _ in range(_MOST_STEPS):
-        policy, changes = _Policy(dynamics, K, magnitude, method), []
+        policy = _Policy(dynamics, K, magnitude, method)
+        changes = []
         for _ in range(2):  # The second pass refines the first.
             change = policy.solve(sym(policy.feedback.T @ (dynamics(X) + weight) @ policy.feedback))
             X = X + change
@@ -115,7 +118,8 @@ def _solve_balanced(dynamics: Dynamics, weight: Array, method: str | None) -> So
 @quiet
 def solve_indefinite(dynamics: Dynamics, weight: Array, method: str | None = None) -> Solution:
     """The mean-square stabilizing solution with a positive definite input block."""
-    n, scale = dynamics.n, units(dynamics)
+    n = dynamics.n
+    scale = units(dynamics)
     weight = weight / np.outer(scale, scale)
     size = np.abs(weight).max()
     X, K = _solve_balanced(dynamics.scaled(scale), weight / size, method)

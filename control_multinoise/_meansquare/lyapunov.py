@@ -1,4 +1,8 @@
-"""The generalized Lyapunov equation, operator(X) + C = 0."""
+"""The generalized Lyapunov equation, ``X = A'XA + sum v_k A_k'XA_k + C``.
+
+In continuous time it is ``A'X + XA + sum v_k A_k'XA_k + C = 0``. In the code both are
+``operator(X) + C = 0``.
+"""
 
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
@@ -8,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._linalg.delta_operator import midpoint
+from .._linalg.delta_operator import midpoint, step_of
 from .._linalg.dense import EPS, Array, Index, inverse, is_definite, is_finite, norm, sym
 from .._linalg.krylov import Krylov
 from .dynamics import Dynamics
@@ -26,12 +30,13 @@ _Engine = Callable[[Array, float], Array | None]
 _BRIEF_STEPS, _STEPS_BEFORE_RESCUE, _PATIENT_STEPS = 40, 100, 600
 # A Smith series with this tail leaves an error of 1e-8.
 _BATCH_TAIL = 1e-4
-# A verdict needs a residual below this share of the decay. Where X is graded, the decay is raised
-# to the second share of its terms, or their rounding would drown it.
+# A verdict needs a residual below this fraction of the decay. Where X is graded, the decay is
+# raised to the second fraction of its terms, or their rounding would drown it.
 _VERDICT_RTOL, _GRADED = 0.2, 1e-6
 # Refinement takes at most this many steps, two of them accurate and the rest rough.
 _REFINEMENTS, _FIRST_RTOL, _LATER_RTOL = 10, 1e-7, 1e-3
-# It ends at this many roundings; or once a residual below the last number keeps the second share.
+# It ends at this many roundings; or once a residual below the last number keeps the second
+# fraction.
 _ROUNDINGS, _STAGNANT, _SMALL = 20, 0.3, 1e-10
 
 
@@ -73,8 +78,10 @@ def kronecker(left: Array, right: Array, packed: bool = True) -> Array:
 
 
 def _sides(dynamics: Dynamics) -> tuple[Array, Array]:
-    E, M, noise = dynamics.E[None], dynamics.M[None], dynamics.noise.dense
-    return np.concatenate((E, M, noise)), np.concatenate((M, E, noise))
+    A_delta = dynamics.A_delta[None]
+    M = dynamics.M[None]
+    noise = dynamics.noise.dense
+    return np.concatenate((A_delta, M, noise)), np.concatenate((M, A_delta, noise))
 
 
 def tabulated(dynamics: Dynamics) -> Array:
@@ -102,7 +109,8 @@ def _direct(operator: Dynamics) -> _Engine:
 def _engines(
     operator: Dynamics, method: str | None, hint: Array | None, effort: Effort
 ) -> Iterator[_Engine]:
-    n, patient = operator.n, effort is Effort.PATIENT
+    n = operator.n
+    patient = effort is Effort.PATIENT
     if n <= KRONECKER_STATES:
         yield _direct(operator)
         return
@@ -154,16 +162,16 @@ class Solver:
         return None
 
 
-def batch_solver(E: Array, discrete: bool) -> Callable[[Array], Array]:
-    """An unchecked solver of many noise-free equations E'XM + M'XE = C, one for each increment E.
+def batch_solver(A_delta: Array, discrete: bool) -> Callable[[Array], Array]:
+    """An unchecked solver of many noise-free equations ``A_delta' X M + M' X A_delta = C``.
 
     It works on arrays (right side, equation, row, column).
     """
-    count, n, _ = E.shape
+    count, n, _ = A_delta.shape
     if n <= KRONECKER_STATES:
-        M = np.broadcast_to(midpoint(E, discrete), E.shape)
+        M = np.broadcast_to(midpoint(A_delta, discrete), A_delta.shape)
         upper, unpack, factor = packing(n)
-        matrix = kronecker(np.stack((E, M), 1), np.stack((M, E), 1))
+        matrix = kronecker(np.stack((A_delta, M), 1), np.stack((M, A_delta), 1))
         try:
             matrix = inverse(matrix)
         except np.linalg.LinAlgError:
@@ -174,7 +182,7 @@ def batch_solver(E: Array, discrete: bool) -> Callable[[Array], Array]:
             return packed.swapaxes(0, 1).take(unpack, 2) * factor
 
         return solve
-    operators = [Dynamics(each + np.eye(n) * discrete, None, discrete) for each in E]
+    operators = [Dynamics(each + np.eye(n) * step_of(discrete), None, discrete) for each in A_delta]
     solvers = [smith_inverse(operator, _BATCH_TAIL) or np.zeros_like for operator in operators]
     return lambda C: np.stack([solve(C[:, i]) for i, solve in enumerate(solvers)], 1)
 
@@ -205,10 +213,13 @@ def floored(sizes: Array, floor: Array | None = None) -> Array:
 
 def refined_solution(operator: Dynamics, C: Array, method: str | None) -> tuple[Array, float]:
     """The solution for a stable operator, and an estimate of its relative error."""
-    X, residual, error = np.zeros_like(C), C, np.inf
+    X = np.zeros_like(C)
+    residual = C
+    error = np.inf
     scale = np.ones(operator.n)
     solver = Solver(operator, scale, method)
-    previous, negligible = np.inf, resolution(operator)
+    previous = np.inf
+    negligible = resolution(operator)
     for step in range(_REFINEMENTS):
         change = solver.solve(residual, _FIRST_RTOL if step < 2 else _LATER_RTOL)
         if change is None:

@@ -59,7 +59,8 @@ class Mass(NamedTuple):
 
     def dynamics(self, dynamics: Dynamics) -> Dynamics:
         """The dynamics of z."""
-        columns, back = self._columns(dynamics.G.shape[1]), inverse(self.diagonal)
+        columns = self._columns(dynamics.G.shape[1])
+        back = inverse(self.diagonal)
         stack = np.concatenate((dynamics.G[None], dynamics.noise.dense))
         stack = back @ between(self.left, stack, columns)
         sparse = dynamics.noise.between(back @ self.left, columns).sparse

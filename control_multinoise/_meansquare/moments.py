@@ -15,7 +15,7 @@ from .units import units
 _DENSE_FLOW = 400
 # The exponentials for this many different steps are kept.
 _KEPT_STEPS = 8
-# A series of a step of size 2 takes between these many terms to fall below the last share.
+# A series of a step of size 2 takes between these many terms to fall below the last fraction.
 _FEWEST_TERMS, _MOST_TERMS, _NEGLIGIBLE = 5, 30, 1e-17
 
 
@@ -47,9 +47,14 @@ def ramp_generator(G: Array) -> Array:
 
 def discrete_moments(dynamics: Dynamics, drive: Drive, start: Array) -> tuple[Array, Array]:
     """Means (time, state) and covariances (time, state, state)."""
-    n, G, spread, count = dynamics.n, dynamics.G, dynamics.noise.transposed(), len(drive.inputs)
+    n = dynamics.n
+    G = dynamics.G
+    spread = dynamics.noise.transposed()
+    count = len(drive.inputs)
     means, covariances = np.zeros((count, n)), np.zeros((count, n, n))
-    means[0], reads, W = start, np.eye(G.shape[1], n), 0.0 if drive.W is None else drive.W
+    means[0] = start
+    reads = np.eye(G.shape[1], n)
+    W = 0.0 if drive.W is None else drive.W
     for k, u in enumerate(drive.inputs[:-1]):
         if drive.gains is not None:
             reads[n:] = -drive.gains[k]
@@ -66,7 +71,9 @@ def additive_spread(A: Array, W: Array, time: float) -> Array:
 
     Van Loan's exponential would overflow on a stiff A, so it takes a short step, which is doubled.
     """
-    n, count, size = len(A), halvings(np.abs(A) * time), np.abs(W).max() or 1.0
+    n = len(A)
+    count = halvings(np.abs(A) * time)
+    size = np.abs(W).max() or 1.0
     step = time * 0.5**count
     both = expm(np.block([[-A * step, W / size], [0 * A, A.T * step]]))
     flow = both[n:, n:].T
@@ -112,8 +119,12 @@ def continuous_moments(
 ) -> tuple[Array, Array]:
     """As `discrete_moments`, with the inputs joined by straight lines."""
     n, width = dynamics.G.shape
-    A, spread, ramp = dynamics.G[:, :n], dynamics.noise.transposed(), ramp_generator(dynamics.G)
-    size, inputs, W = len(ramp), drive.inputs, 0.0 if drive.W is None else drive.W
+    A = dynamics.G[:, :n]
+    spread = dynamics.noise.transposed()
+    ramp = ramp_generator(dynamics.G)
+    size = len(ramp)
+    inputs = drive.inputs
+    W = 0.0 if drive.W is None else drive.W
 
     # The covariance is driven by the mean's outer product, so the two move as one linear system.
     # Its last entry stays constant, and carries the additive noise.
@@ -124,7 +135,8 @@ def continuous_moments(
         change = A @ C + C @ A.T + spread(moment) + v[-1] * W / level
         return np.concatenate((change.ravel(), (ramp @ Z + Z @ ramp.T).ravel(), [0.0]))
 
-    speed, level = sum(speeds(dynamics)), np.abs(W).max() or 1.0
+    speed = sum(speeds(dynamics))
+    level = np.abs(W).max() or 1.0
     move_mean = _flow(lambda z: ramp @ z, size, speed)
     move_moments = _flow(derivative, n * n + size * size + 1, speed)
     means, covariances = np.zeros((len(times), n)), np.zeros((len(times), n, n))

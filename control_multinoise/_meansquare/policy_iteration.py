@@ -24,15 +24,15 @@ from .units import RESOLUTION, resolution
 _RESIDUAL = 3e-14
 # The most value steps. Each costs far less than a Newton step, but gains ever less.
 _VALUE_STEPS = 12
-# A residual below this share of the cost of a step bounds the error of X by the same share.
+# A residual below this fraction of the cost of a step bounds the error of X by the same fraction.
 _SURE = 1e-5
 # Value steps end once the ratio of their increments changes by less than the first number plus the
 # second times its distance from 1. Their sum is extrapolated by at most the last ratio.
 _RATIO_ATOL, _RATIO_RTOL, _MOST_RATIO = 0.02, 0.1, 0.99
 # The most Newton steps, in haste and with patience. Near a double root each only halves the error.
 _HASTY_STEPS, _PATIENT_STEPS = 15, 200
-# Units are chosen anew once X has changed by this share. It is then refused if it is indefinite by
-# more than the second share.
+# Units are chosen anew once X has changed by this fraction. It is then refused if it is indefinite
+# by more than the second fraction.
 _DRIFT, _INDEFINITE = 0.5, 1e-3
 # A residual below this may be the last, if it times its amplification is below this too. Or if it
 # has stopped halving while the changes are below the second number.
@@ -41,7 +41,7 @@ _CONVERGED, _STALLED = 1e-10, 1e-3
 _BEST_STEP = 1e-6
 # The accuracy of an inner solve: at worst, and with patience. Single precision reaches no better.
 _ROUGH_SOLVE, _FINE_SOLVE = 1e-2, 1e-5
-# The last inner solve aims at this share of the tolerance.
+# The last inner solve aims at this fraction of the tolerance.
 _OVERSHOOT = 0.2
 # Five steps that shrink the change by less than this are a crawl. It takes this many steps to say
 # so of an iteration that converged, and twice as many of one that did not.
@@ -61,7 +61,8 @@ class Equation:
 
     def greedy(self, X: Array) -> tuple[Array, Array] | None:
         """The best gain for the cost-to-go X, and the residual; None if there is no best gain."""
-        n, H = self.n, self.form(X)
+        n = self.n
+        H = self.form(X)
         K = solve_definite(H[n:, n:], H[n:, :n])
         return None if K is None else (K, H[:n, :n] - H[:n, n:].dot(K))
 
@@ -90,7 +91,8 @@ class _Tabulated(Equation):
     def correction(
         self, K: Array, residual: Array, scale: Array, X: Array, tolerance: float
     ) -> Array | None:
-        upper, feedback = self.upper, feedback_map(K)
+        upper = self.upper
+        feedback = feedback_map(K)
         scaled = feedback / scale
         matrix = (scaled.T @ self.table @ scaled).reshape(len(upper), -1).take(upper, 1)
         right = (residual / scale / -scale[:, None]).take(upper)
@@ -129,18 +131,18 @@ def value_steps(equation: Equation, X: Array) -> Array | None:
         found = equation.greedy(X)
         if found is None:
             return None
-        increment = found[1]
-        X = X + increment
+        delta_form = found[1]
+        X = X + delta_form
         if step == 0:
             continue
         if step == 1:
             weights = 1 / floored(X.diagonal())
-        size, before = abs(float(increment.diagonal().dot(weights))), size
+        size, before = abs(float(delta_form.diagonal().dot(weights))), size
         ratio, earlier = size / before if before else 0.0, ratio
         if step >= 3 and abs(ratio - earlier) < _RATIO_ATOL + _RATIO_RTOL * (1 - ratio):
             break
     ratio = min(ratio, _MOST_RATIO)
-    return sym(X + increment * (ratio / (1 - ratio)))
+    return sym(X + delta_form * (ratio / (1 - ratio)))
 
 
 def _residual_scale(equation: Equation, diagonal: Array, K: Array, negligible: float) -> Array:
@@ -166,8 +168,8 @@ def _is_below_cost(equation: Equation, K: Array, slack: Array) -> bool:
 def _fixes_the_gain(equation: Equation, X: Array, error: float) -> bool:
     """Whether an X with this error gives an accurate gain. A cheap input magnifies the error."""
     n = equation.n
-    doubt = equation.dynamics.term_sizes(np.abs(X.diagonal()))[n:] * (error / _SURE)
-    return is_definite(equation.form(X)[n:, n:] - np.diag(doubt))
+    residual_warning = equation.dynamics.term_sizes(np.abs(X.diagonal()))[n:] * (error / _SURE)
+    return is_definite(equation.form(X)[n:, n:] - np.diag(residual_warning))
 
 
 def newton(equation: Equation, X: Array) -> Iterate | None:
@@ -176,9 +178,12 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
     Each step solves for a correction, so the inner solves can be rough and rounding errors
     do not accumulate.
     """
-    n, patient = equation.n, equation.effort is Effort.PATIENT
+    n = equation.n
+    patient = equation.effort is Effort.PATIENT
     tolerance = _RESIDUAL * n**0.5
-    changes, previous, drift = [np.inf], np.inf, np.inf
+    changes = [np.inf]
+    previous = np.inf
+    drift = np.inf
     amplifications: list[float] = []  # How much larger each change was than its residual.
     K = None
     for _ in range(_PATIENT_STEPS if patient else _HASTY_STEPS):
@@ -187,9 +192,11 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
             break
         K, residual = found
         if drift > _DRIFT:
-            diagonal, negligible = floored(np.abs(X.diagonal())), resolution(equation.dynamics, K)
+            diagonal = floored(np.abs(X.diagonal()))
+            negligible = resolution(equation.dynamics, K)
             scale = _residual_scale(equation, diagonal, K, negligible)
-            root, drift = np.sqrt(diagonal + negligible * scale * scale), 0.0
+            root = np.sqrt(diagonal + negligible * scale * scale)
+            drift = 0.0
             residual_units, units = scale[:, None] * scale, root[:, None] * root
         size = norm(residual / residual_units)
         if size < _CONVERGED:
@@ -223,7 +230,8 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
         X = X + change
         changes.append(norm(change / units))
         amplifications.append(changes[-1] / size / n**0.5)
-        previous, drift = size, drift + changes[-1]
+        previous = size
+        drift = drift + changes[-1]
         if not drift <= _DRIFT and not is_definite(X / units + _INDEFINITE * identity(n)):
             break
     return (

@@ -1,4 +1,8 @@
-"""The generalized Riccati equation: from a first guess to the checked answer."""
+"""The generalized Riccati equation: from a first guess to the checked answer.
+
+With G = [A B] and ``H = [Q N; N' R] + G'XG + sum v_k G_k'XG_k``, it is
+``X = H_xx - H_ux' inv(H_uu) H_ux`` in discrete time, and the gain is ``K = inv(H_uu) H_ux``.
+"""
 
 from collections.abc import Iterator
 from itertools import islice
@@ -36,16 +40,17 @@ from .stability import ACCURACY, is_stable
 from .stabilizability import stabilizing_gain
 from .units import units
 
-# A weight that is definite by this share of its diagonal needs no padding. A singular one is padded
-# by the second share for a first gain, and by the third for a bound on a gain's cost.
+# A weight that is definite by this fraction of its diagonal needs no padding. A singular one is
+# padded by the second fraction for a first gain, and by the third for a bound on a gain's cost.
 _DEFINITE, _START_PADDING, _BOUND_PADDING = 1e-8, 1e-6, 1e-2
-# That bound is solved to this accuracy, for a decay of at least the second share of its terms.
+# That bound is solved to this accuracy, for a decay of at least the second fraction of its terms.
 _BOUND_RTOL, _BOUND_DECAY = 1e-6, 1e-10
 # A crawl that ends with an error above this has lost half the digits.
 _MARGINAL_ERROR = 1e-10
 # The most changes to whitened coordinates, and the ridge that lets a singular X be whitened.
 _WHITENINGS, _WHITENING_RIDGE = 5, 1e-14
-# Inputs cost something if their block is definite by this share, and no price is below the second.
+# Inputs cost something if their block is definite by this fraction, and no price is below the
+# second.
 _PRICED, _LEAST_PRICE = 1e-12, 1e-80
 
 
@@ -56,12 +61,12 @@ class Solution(NamedTuple):
     K: Array
 
 
-def padded(weight: Array, share: float) -> Array:
+def padded(weight: Array, fraction: float) -> Array:
     """A definite weight near the given one, for balanced dynamics."""
     if is_definite(weight, _DEFINITE):
         return weight
     diagonal = weight.diagonal()
-    return weight + share * np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
+    return weight + fraction * np.diag(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0))
 
 
 def _is_accepted(equation: Equation, found: Iterate) -> bool:
@@ -84,10 +89,12 @@ def _hasty(equation: Equation, X: Array) -> Iterate | None:
 
 def _careful(equation: Equation, K: Array) -> Iterate | None:
     """Newton's method from a stabilizing gain; at worst that gain, with a bound on its cost."""
-    loop, feedback = equation.dynamics.closed(K), feedback_map(K)
+    loop = equation.dynamics.closed(K)
+    feedback = feedback_map(K)
     cost = sym(feedback.T @ padded(equation.weight, _BOUND_PADDING) @ feedback)
     # Any upper bound on the gain's cost will do, so ask for a decay that rounding cannot drown.
-    X, sizes = None, cost.diagonal()
+    X = None
+    sizes = cost.diagonal()
     for _ in range(3):
         X = Solver(loop, np.sqrt(sizes), equation.method, X).solve(cost, _BOUND_RTOL)
         if X is None or loop.is_proved_stable_by(X):
@@ -113,7 +120,8 @@ def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | No
 
     The moved data are rounded. So the change is made again, and two answers must agree.
     """
-    n, moved = equation.n, _moved(equation, basis)
+    n = equation.n
+    moved = _moved(equation, basis)
     last: Solution | None = None
     for _ in range(_WHITENINGS):
         X = found.X + _WHITENING_RIDGE * np.diag(found.X.diagonal())
@@ -139,7 +147,8 @@ def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | No
 def _attempts(equation: Equation) -> Iterator[tuple[Basis, Iterate]]:
     """Iterates for balanced dynamics, by ever more careful routes, each with its coordinates."""
     dynamics, weight, method, n = equation.dynamics, equation.weight, equation.method, equation.n
-    same, definite = Basis.identity(n, dynamics.m), padded(weight, _START_PADDING)
+    same = Basis.identity(n, dynamics.m)
+    definite = padded(weight, _START_PADDING)
     brief = hasty_equation(dynamics, weight, method, Effort.BRIEF)
     as_given = definite is not weight and is_regular(weight[n:, n:])
     for cost in (weight, definite) if as_given else (definite,):

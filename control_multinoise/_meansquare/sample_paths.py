@@ -17,9 +17,9 @@ Draw = Callable[[tuple[int, int]], Array]
 Kick = Callable[[Array], Array]
 
 _CHUNK_NUMBERS = 1_000_000
-# A step spans at most these shares of the time constants of the drift and of the noise.
+# A step spans at most these fractions of the time constants of the drift and of the noise.
 _DRIFT_STEP, _NOISE_STEP = 0.25, 0.1
-# Steps that differ by less than this share differ only by the rounding of the times.
+# Steps that differ by less than this fraction differ only by the rounding of the times.
 _SAME_STEP = 1e-13
 
 
@@ -49,7 +49,8 @@ def kicker(directions: Array, draw: Draw) -> Kick:
 
     def kick(z: Array) -> Array:
         trials = z.shape[1]
-        w, total = draw((count, trials)), np.zeros((n, trials))
+        w = draw((count, trials))
+        total = np.zeros((n, trials))
         if by_rows:
             part = np.empty((n, trials))
             for direction, values in zip(matrix, w, strict=True):
@@ -71,8 +72,10 @@ def discrete_paths(
 
     Where `kick` and `paths` have more rows than states, those get the noise on the outputs.
     """
-    n, z = len(G), np.empty((G.shape[1], paths.shape[2]))
-    z[:n], root = paths[0, :n], None if drive.W is None else gram_root(drive.W)
+    n = len(G)
+    z = np.empty((G.shape[1], paths.shape[2]))
+    z[:n] = paths[0, :n]
+    root = None if drive.W is None else gram_root(drive.W)
     for k, u in enumerate(drive.inputs):
         is_kept, is_last = k % stride == 0, k + 1 == len(drive.inputs)
         if is_kept:
@@ -107,13 +110,15 @@ def continuous_paths(
     The mean is exact, and the second moments are of second order in the step.
     """
     n, width = dynamics.G.shape
-    ramp, last = ramp_generator(dynamics.G), 0.0
+    ramp = ramp_generator(dynamics.G)
+    last = 0.0
     z = np.empty((len(ramp), paths.shape[2]))
     intervals = zip(np.diff(times), substeps(dynamics, times), pairwise(drive.inputs), strict=True)
     for k, (length, pieces, (u, next_u)) in enumerate(intervals):
         step = length / pieces
         if abs(step - last) > _SAME_STEP * step:
-            half, last = expm(ramp * (step / 2)), step
+            half = expm(ramp * (step / 2))
+            last = step
             if drive.W is not None:
                 root = gram_root(additive_spread(dynamics.G[:, :n], drive.W, step / 2))
         z[:n], z[n:] = paths[k], np.append(u, (next_u - u) / length)[:, None]

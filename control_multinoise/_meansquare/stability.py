@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._linalg.delta_operator import growth
+from .._linalg.delta_operator import growth, step_of
 from .._linalg.dense import EPS, Array, eigenvalues, largest_eigenvalue, norm, quiet, rounding, sym
 from .._linalg.graphs import upstream
 from ..errors import UnstableError
@@ -25,8 +25,8 @@ _CANCELLATION = (
 )
 # A power of a map has vanished if it is below this many roundings for each state.
 _ROUNDINGS = 50
-# An abscissa is approached from this share of the dynamics' size beyond a bound on it, and found to
-# the second share. Within the third, it cannot be told from the boundary.
+# An abscissa is approached from this fraction of the dynamics' size beyond a bound on it, and found
+# to the second fraction. Within the third, it cannot be told from the boundary.
 _HEAD_START, _RATE_ATOL, _MARGINAL = 0.1, 1e-12, 1e-11
 
 
@@ -35,14 +35,15 @@ def start_at(t: float, n: int) -> Point:
     return Point(t, np.zeros((0, n)), np.eye(n))
 
 
-def natural_share(dynamics: Dynamics) -> float:
+def natural_noise_level(dynamics: Dynamics) -> float:
     """The factor on the variances at which the noise is about as strong as the dynamics."""
-    return (norm(dynamics.E) or 1.0) / float(dynamics.noise.squares().sum())
+    return (norm(dynamics.A_delta) or 1.0) / float(dynamics.noise.squares().sum())
 
 
 def _is_nilpotent(apply: Callable[[Array], Array | None], n: int) -> bool:
     """Whether a map that keeps matrices semidefinite has a power that vanishes, to rounding."""
-    X, first = np.eye(n), 0.0
+    X = np.eye(n)
+    first = 0.0
     for _ in range(n):
         image = apply(X)
         if image is None:
@@ -88,7 +89,7 @@ def _block_limit(block: Dynamics) -> float | None:
         return np.inf
     if block.n == 1:
         return float(-block.nominal(np.ones((1, 1)))[0, 0] / squares[0, 0])
-    natural = natural_share(block)
+    natural = natural_noise_level(block)
     limit = _settled(follow(noise_path(block), start_at(0.0, block.n), natural=natural))
     if limit is None:
         solver = Solver(block.nominal, np.ones(block.n), None)
@@ -137,7 +138,11 @@ def _block_is_stable(block: Dynamics, method: str | None) -> bool:
     if growth(eigenvalues(block.G), block.discrete).max() >= 0:
         return False
     # Within rounding of the boundary nothing can be proved, and marginal is not stable.
-    edge = float(block.discrete) - _MARGINAL * norm(block.E) - 10 * EPS * block.discrete
+    edge = (
+        step_of(block.discrete)
+        - _MARGINAL * norm(block.A_delta)
+        - 10 * EPS * step_of(block.discrete)
+    )
     return moment_rate(block) < edge
 
 
@@ -169,8 +174,10 @@ def _solution(operator: Dynamics, C: Array, method: str | None) -> tuple[Array, 
     states = np.flatnonzero(upstream(coupling(operator), np.abs(C).max(0) > 0))
     if not states.size:
         return X, 0.0
-    operator, block = operator.part(states), np.ix_(states, states)
-    scale, size = units(operator), np.abs(C).max()
+    operator = operator.part(states)
+    block = np.ix_(states, states)
+    scale = units(operator)
+    size = np.abs(C).max()
     outer = np.outer(scale, scale)
     C = C[block] / size / outer
     solved, error = refined_solution(operator.scaled(scale), C / np.abs(C).max(), method)

@@ -14,23 +14,23 @@ from .continuation import Journey, Path, Point, follow, noise_path
 from .dynamics import Dynamics
 from .lyapunov import floored
 from .noise_free import candidate_gains
-from .stability import is_stable, natural_share, noise_limit, start_at
+from .stability import is_stable, natural_noise_level, noise_limit, start_at
 from .units import blocks, units
 
-# A mode is called immovable only if a change of the entries by this share would make it so.
+# A mode is called immovable only if a change of the entries by this fraction would make it so.
 _IMMOVABLE = 1e-12
 # Each refinement of a pole about squares its error.
 _REFINEMENTS = 3
-# Poles within this share of the plant's size from the boundary may be at fault. Only so many of
+# Poles within this fraction of the plant's size from the boundary may be at fault. Only so many of
 # those that the inputs reach least are examined.
 _SUSPECT, _MOST_SUSPECTS = 1e-7, 10
-# An input is free of noise below the first share, and drives a state above the second.
+# An input is free of noise below the first fraction, and drives a state above the second.
 _CLEAN, _DRIVEN = 1e-14, 1e-11
 # Rounding scatters a pole that is repeated up to this often; the mean of such a cluster is good to
 # the second number of roundings.
 _MOST_REPEATS, _MEAN_ROUNDINGS = 8, 100
-# A journey that got stuck still gives a limit if its gap is below this share of it; or, for a
-# refusal, below the second share of its distance from 1. A limit above 1 by the third is surely
+# A journey that got stuck still gives a limit if its gap is below this fraction of it; or, for a
+# refusal, below the second fraction of its distance from 1. A limit above 1 by the third is surely
 # above it.
 _LIMIT_RTOL, _REFUSAL_RTOL, _ABOVE = 1e-6, 1e-3, 1e-7
 
@@ -59,11 +59,11 @@ def _is_immovable(A: Array, B: Array, pole: complex) -> bool:
     return False
 
 
-def _blame_nominal(dynamics: Dynamics) -> NoReturn:
+def _refuse_nominal(dynamics: Dynamics) -> NoReturn:
     """No back end stabilized (A, B): name the mode at fault, or admit that there is none."""
     n = dynamics.n
     A, B = dynamics.G[:, :n], dynamics.G[:, n:]
-    size = norm(dynamics.E[:, :n]) or 1.0
+    size = norm(dynamics.A_delta[:, :n]) or 1.0
     B = B * size / np.sqrt(floored((B**2).sum(0)))
     poles, left = np.linalg.eig(A.T)
     suspects = np.flatnonzero(growth(poles, dynamics.discrete) > -_SUSPECT * size)
@@ -88,7 +88,7 @@ def _nominal_start(dynamics: Dynamics, method: str | None) -> Point:
     for K, X in candidate_gains(dynamics, np.eye(dynamics.n + dynamics.m), method):
         if X.diagonal().min() > 0 and is_stable(dynamics.nominal.closed(K), method):
             return Point(0.0, K, X)
-    _blame_nominal(dynamics)
+    _refuse_nominal(dynamics)
 
 
 @quiet
@@ -97,7 +97,7 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
     n = path.dynamics.n
     scale = units(path.dynamics)
     balanced = path.dynamics.scaled(scale)
-    natural = natural_share(balanced) if balanced.noise.squares().any() else 0.0
+    natural = natural_noise_level(balanced) if balanced.noise.squares().any() else 0.0
     start = _nominal_start(balanced, method)
     journey = follow(
         path._replace(dynamics=balanced), start, method, target=target, natural=natural
@@ -116,7 +116,8 @@ def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
     gram = dynamics.noise(np.eye(n))[n:, n:]
     unit = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), 1))
     values, inputs = np.linalg.eigh(gram / np.outer(unit, unit))
-    inputs, clean = inputs / unit[:, None], values < _CLEAN * m
+    inputs = inputs / unit[:, None]
+    clean = values < _CLEAN * m
     B = dynamics.G[:, n:]
     reach = np.linalg.norm(np.abs(B) @ np.abs(inputs[:, clean]), axis=0)
     states, strengths, _ = np.linalg.svd(B @ inputs[:, clean] / np.where(reach > 0, reach, 1))
@@ -141,15 +142,18 @@ def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:
         noisy, driven, kept = bases
         if not kept.size:
             return None
-        n, size = dynamics.n, dynamics.n + noisy.shape[1]
+        n = dynamics.n
+        size = dynamics.n + noisy.shape[1]
         columns = np.zeros((n + dynamics.m, size))
-        columns[:n, :n], columns[n:, n:] = np.hstack((kept, driven)), noisy
+        columns[:n, :n] = np.hstack((kept, driven))
+        columns[n:, n:] = noisy
         dynamics = dynamics.projected(kept.T, columns)
 
 
 def _needs_no_feedback(dynamics: Dynamics) -> bool:
     """Whether weak gains tolerate any noise: there is none, or none on A and no unstable pole."""
-    n, squares = dynamics.n, dynamics.noise.squares()
+    n = dynamics.n
+    squares = dynamics.noise.squares()
     if squares[:, :n].any():
         return False
     if not squares.any():
@@ -169,7 +173,8 @@ def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
     distances = np.abs(poles - marginal)
     outside = distances[growth(poles, block.discrete) > 0].min()
     cluster = poles[
-        distances <= 4 * max(outside, EPS ** (1 / min(block.n, _MOST_REPEATS)) * norm(block.E))
+        distances
+        <= 4 * max(outside, EPS ** (1 / min(block.n, _MOST_REPEATS)) * norm(block.A_delta))
     ]
     return bool(
         growth(cluster.mean(keepdims=True), block.discrete)[0]
@@ -180,7 +185,8 @@ def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
 @quiet
 def path_limit(path: Path) -> float:
     """The t beyond which no gain stabilizes; it may be infinite."""
-    given, path = path.dynamics, path._replace(dynamics=uncancelled(path.dynamics)[0])
+    given = path.dynamics
+    path = path._replace(dynamics=uncancelled(path.dynamics)[0])
     reduced = _without_free_gain(path.dynamics) if has_free_gain(path.dynamics) else path.dynamics
     # Whether a pole is marginal to rounding depends on the entries that were rounded.
     judged = given if reduced is path.dynamics else reduced

@@ -65,7 +65,7 @@ def _fit(sizes: Array, logs: Array) -> Array:
 def units(dynamics: Dynamics) -> Array:
     """Powers of two s such that `dynamics.scaled(s)` has entries of comparable size."""
     n, count = dynamics.G.shape
-    drift = np.abs(dynamics.E)
+    drift = np.abs(dynamics.A_delta)
     drift = drift / (level(drift[:, :n]) or 1.0)
     logs = _fit(drift, np.zeros(count))
     noise = np.sqrt(dynamics.noise.squares())
@@ -108,9 +108,9 @@ def resolution(dynamics: Dynamics, K: Array | None = None) -> float:
     """
     if dynamics.discrete:
         return RESOLUTION
-    sizes = np.abs(dynamics.E[:, : dynamics.n])
+    sizes = np.abs(dynamics.A_delta[:, : dynamics.n])
     if K is not None:
-        sizes = sizes + np.abs(dynamics.E[:, dynamics.n :] @ K)
+        sizes = sizes + np.abs(dynamics.A_delta[:, dynamics.n :] @ K)
     return RESOLUTION / (level(sizes) or 1.0)
 
 
@@ -133,5 +133,5 @@ def uncovered(operator: Dynamics) -> Dynamics:
     Solutions that are nearly singular along oblique directions become graded, which diagonal
     scaling handles. Entries at the level of rounding are taken for zero.
     """
-    basis = _schur_basis(operator.E, operator.noise.dense)
+    basis = _schur_basis(operator.A_delta, operator.noise.dense)
     return operator.projected(basis.T, basis)

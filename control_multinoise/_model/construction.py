@@ -1,4 +1,4 @@
-"""From the matrices that a user typed, which may hold expressions, to a system's record."""
+"""From the matrices that a user typed, which may hold expressions, to a system's model."""
 
 from typing import Any
 
@@ -6,14 +6,14 @@ import numpy as np
 from control import ControlDimension
 from numpy.linalg import LinAlgError
 
-from .._expressions.linear_algebra import solved
-from .._expressions.varying import Matrix, joined
+from .._expressions.linear_algebra import solve
+from .._expressions.varying import Matrix, block_matrix
 from .._support import checks
 from .._support.warning import caution
 from ..noise import checked_terms
 from ..parameters import entries, nodes_of, nominal_of
 from .interconnection.state_space import with_terms
-from .uncertain_model import Uncertain, of_entries, require_defined, transformed
+from .uncertain_model import UncertainModel, of_entries, require_defined, transformed
 
 
 def _shaped(A: Any, B: Any, C: Any, D: Any) -> tuple[np.ndarray, ...]:
@@ -32,41 +32,43 @@ def _shaped(A: Any, B: Any, C: Any, D: Any) -> tuple[np.ndarray, ...]:
     return A, B, C, checks.matrix(D, "D", len(C), B.shape[1])
 
 
-def of_matrices(*given: Any) -> Uncertain:
-    """The record of A, B, C and D."""
+def of_matrices(*given: Any) -> UncertainModel:
+    """The model of A, B, C and D."""
     matrices = _shaped(*map(nominal_of, given))
-    n, found = len(matrices[0]), [entries(M) for M in given]
+    n = len(matrices[0])
+    found = [entries(M) for M in given]
     if found[3] is not None and found[3].size != matrices[3].size:
         checks.fitted_shape(found[3].shape, "D", *matrices[3].shape)
     if all(each is None for each in found):
-        return Uncertain(np.vstack((np.hstack(matrices[:2]), np.hstack(matrices[2:]))), n)
+        return UncertainModel(np.vstack((np.hstack(matrices[:2]), np.hstack(matrices[2:]))), n)
     A, B, C, D = map(nodes_of, given, matrices)
-    require_defined(record := of_entries(np.block([[A, B], [C, D]]), n))
-    return record
+    require_defined(model := of_entries(np.block([[A, B], [C, D]]), n))
+    return model
 
 
 def of_gain(
     given: Any, name: str, rows: int | None = None, columns: int | None = None
-) -> Uncertain:
-    """The record of one matrix, as a system without states."""
+) -> UncertainModel:
+    """The model of one matrix, as a system without states."""
     checked = checks.matrix(nominal_of(given), name, rows, columns)
     if entries(given) is None:
-        return Uncertain(checked, 0)
-    require_defined(record := of_entries(nodes_of(given, checked), 0))
-    return record
+        return UncertainModel(checked, 0)
+    require_defined(model := of_entries(nodes_of(given, checked), 0))
+    return model
 
 
-def with_noise(record: Uncertain, noise: Any) -> Uncertain:
-    """The record with the terms of a `noise=` argument added."""
-    (rows, columns), n = record.nominal.shape, record.n
-    return with_terms(record, checked_terms(noise, n, columns - n, rows - n))
+def with_noise(model: UncertainModel, noise: Any) -> UncertainModel:
+    """The model with the terms of a `noise=` argument added."""
+    rows, columns = model.nominal.shape
+    n = model.n
+    return with_terms(model, checked_terms(noise, n, columns - n, rows - n))
 
 
-def replaced(record: Uncertain, noise: Any) -> Uncertain:
-    """The record with the terms of a `noise=` argument in place of all its own."""
-    result = with_noise(Uncertain(record.nominal, record.n), noise)
-    is_lossy = not record.is_affine and not set(result.terms).isdisjoint(record.terms)
-    if result.terms and (record.parameters or is_lossy):
+def replaced(model: UncertainModel, noise: Any) -> UncertainModel:
+    """The model with the terms of a `noise=` argument in place of all its own."""
+    result = with_noise(UncertainModel(model.nominal, model.n), noise)
+    is_lossy = not model.is_affine and not set(result.terms).isdisjoint(model.terms)
+    if result.terms and (model.parameters or is_lossy):
         caution(
             "noise= replaces all that is uncertain about the system: its Parameters are held at "
             "their nominal values, and a term from sys.noise is only a first order. To keep the "
@@ -75,15 +77,15 @@ def replaced(record: Uncertain, noise: Any) -> Uncertain:
     return result
 
 
-def with_mass(record: Uncertain, E: Any) -> Uncertain:
-    """The record of ``E x' = A x + B u``, solved for x'."""
-    n = record.n
+def with_mass(model: UncertainModel, E: Any) -> UncertainModel:
+    """The model of ``E x' = A x + B u``, solved for x'."""
+    n = model.n
 
     def divided(S: Matrix, M: Matrix) -> Matrix:
-        return joined([[solved(M, S[:n, :])], [S[n:, :]]])
+        return block_matrix([[solve(M, S[:n, :])], [S[n:, :]]])
 
     try:
-        result = transformed(divided, n, record, of_gain(E, "E", n, n))
+        result = transformed(divided, n, model, of_gain(E, "E", n, n))
     except LinAlgError:
         raise checks.BadValue("E is singular: algebraic states must be eliminated first") from None
     require_defined(result)

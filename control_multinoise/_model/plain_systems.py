@@ -14,7 +14,7 @@ LOST_NOISE = (
 )
 
 
-def doubt_noise(function: str, remedy: str) -> None:
+def warn_of_no_noise(function: str, remedy: str) -> None:
     """Warn that a plain system is taken to have no noise."""
     caution(
         f"{function} was given a plain StateSpace and no noise=, so it takes the system to have "

@@ -9,7 +9,7 @@ import numpy as np
 from .._support.digits import rounded_about, rounded_down, rounded_up
 from .._support.time_base import timebase_name
 from .._support.warning import listed
-from .uncertain_model import Uncertain
+from .uncertain_model import UncertainModel
 
 # A table of more terms than the first number shows only as many as the second.
 _MOST_ROWS, _SHORTENED_ROWS = 20, 15
@@ -29,7 +29,8 @@ def with_lists(value: Any) -> Any:
 
 
 def _aligned(columns: list[list[str]], what: str) -> list[str]:
-    widths, count = [max(map(len, column)) for column in columns], len(columns[0]) - 1
+    widths = [max(map(len, column)) for column in columns]
+    count = len(columns[0]) - 1
     rows = [
         "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
         for row in zip(*columns, strict=True)
@@ -55,10 +56,10 @@ def setting(dt: Any, frozen: Sequence[str] = ()) -> str:
     return "\n".join(lines)
 
 
-def system(record: Uncertain, dt: Any) -> str:
+def system(model: UncertainModel, dt: Any) -> str:
     """A system's time base, Parameters and NoiseTerms."""
-    own, parameters = record.own, record.parameters
-    lines = [setting(dt, record.frozen)] if record.n or dt is not None else []
+    own, parameters = model.own, model.parameters
+    lines = [setting(dt, model.frozen)] if model.n or dt is not None else []
     if parameters:
         columns = [
             ["name", *(x.name for x in parameters)],
@@ -67,8 +68,8 @@ def system(record: Uncertain, dt: Any) -> str:
         columns.append(["range", *(_span(*x.range or (0, 0)) for x in parameters)])
         lines += [f"Parameters ({len(parameters)}):", *_aligned(columns, "parameters")]
     if own or not parameters:
-        lines.append(f"Noise terms ({own}){', to first order' * (not record.is_affine)}:")
-    for name, term in zip(record.names, record.terms[: min(own, _SHOWN_TERMS)], strict=False):
+        lines.append(f"Noise terms ({own}){'' if model.is_affine else ', to first order'}:")
+    for name, term in zip(model.names, model.terms[: min(own, _SHOWN_TERMS)], strict=False):
         lines.append(f"{name}: variance {term.variance:.6g}")
         for key in "ABCD":
             if (M := getattr(term, key)).any():
@@ -78,14 +79,15 @@ def system(record: Uncertain, dt: Any) -> str:
     return "\n".join(lines)
 
 
-def _in_deviations(result: Any, record: Uncertain) -> list[list[str]]:
+def _in_deviations(result: Any, model: UncertainModel) -> list[list[str]]:
     asked = "tolerance" if result.is_tolerance else "weight"
-    columns = [["term", *record.names], [asked, *map(rounded_down, result.weights)]]
+    columns = [["term", *model.names], [asked, *map(rounded_down, result.weights)]]
     return [*columns, ["bound", *map(rounded_down, result.bounds)]]
 
 
-def _in_values(result: Any, record: Uncertain) -> list[list[str]]:
-    centres, (below, above) = record.centres, result._stated
+def _in_values(result: Any, model: UncertainModel) -> list[list[str]]:
+    centres = model.centres
+    below, above = result._stated
     asked = "stated" if result.sides is not None else "asked" if result.is_tolerance else "unit"
     proved = [
         "fixed"
@@ -93,22 +95,18 @@ def _in_values(result: Any, record: Uncertain) -> list[list[str]]:
         else " to ".join(rounded_about(centre, end, is_outward=False) for end in ends)
         for centre, ends in zip(centres, result.ranges.values(), strict=True)
     ]
-    columns = [["parameter", *record.names], ["nominal", *(f"{x:.8g}" for x in centres)]]
+    columns = [["parameter", *model.names], ["nominal", *(f"{x:.8g}" for x in centres)]]
     columns.append([f"{asked} range", *map(_span, centres - below, centres + above)])
     return [*columns, ["proved range", *proved]]
 
 
-def _table(result: Any, record: Uncertain) -> list[str]:
-    columns, is_one = (
-        (_in_values if record.parameters else _in_deviations)(result, record),
-        len(record.terms) == 1,
-    )
+def _table(result: Any, model: UncertainModel) -> list[str]:
+    columns = (_in_values if model.parameters else _in_deviations)(result, model)
+    is_one = len(model.terms) == 1
     if result.worst_case is None:
         return _aligned(columns, "terms")
-    pairs, fault = (
-        zip(record.centres, result.worst_parameters.values(), strict=True),
-        _fault(result),
-    )
+    pairs = zip(model.centres, result.worst_parameters.values(), strict=True)
+    fault = _fault(result)
     values = (rounded_about(centre, value, is_outward=True) for centre, value in pairs)
     rows = _aligned([*columns, [f"{fault} {'at' if is_one else 'point'}", *values]], "terms")
     if not is_one:
@@ -176,32 +174,33 @@ def _in_ellipsoid(result: Any) -> str:
     return "\n".join(lines)
 
 
-def margin(result: Any, record: Uncertain) -> str:
-    """The text of a RobustMargin whose loop has this record."""
+def margin(result: Any, model: UncertainModel) -> str:
+    """The text of a RobustMargin whose loop has this model."""
     if result.region is not None:
         return _in_ellipsoid(result)
     holds = (
         "constant or time-varying" if result.P is not None or result.is_time_varying else "constant"
     )
     box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
-    claim = f"every {holds} {'value in the proved ranges' if record.parameters else box}"
+    claim = f"every {holds} {'value in the proved ranges' if model.parameters else box}"
     if result.sides is not None:
         ranges = "upper side of the stated ranges" if result._is_half_covered else "stated ranges"
         claim = f"{rounded_down(result.scale)} times the {ranges}, with {holds} values"
     quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
     lines = [f"{quality} for {claim} (proved by {result.method})"]
-    lines.append(setting(result.loop.dt, record.frozen))
+    lines.append(setting(result.loop.dt, model.frozen))
     if result.is_first_order:
         lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
-    lines += [*_table(result, record), _bracket(result)]
+    lines += [*_table(result, model), _bracket(result)]
     if result.is_time_varying and result.worst_case is not None and result.gap > _CLOSED_GAP:
         lines.append("That point is constant. Values that vary in time can do harm sooner.")
     return "\n".join([*lines, _verdict(result)] if result.is_tolerance else lines)
 
 
-def gain(result: Any, record: Uncertain) -> str:
-    """The text of a WorstCaseGain whose system has this record."""
-    lower, upper = rounded_down(result.lower), rounded_up(result.upper)
+def gain(result: Any, model: UncertainModel) -> str:
+    """The text of a WorstCaseGain whose system has this model."""
+    lower = rounded_down(result.lower)
+    upper = rounded_up(result.upper)
     bracket = f"between {lower} (attained) and {upper} (proved)"
     if result.upper == np.inf:
         bracket = f"at least {lower} (attained), and no upper bound could be proved"
@@ -209,11 +208,12 @@ def gain(result: Any, record: Uncertain) -> str:
         bracket = "infinite, as it is with a feedthrough in continuous time"
     name = "H2" if result.p == 2 else "H-infinity"
     lines = [f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"]
-    lines.append(setting(result.system.dt, record.frozen))
-    centres, (below, above) = record.centres, result.sides
-    if record.terms:
+    lines.append(setting(result.system.dt, model.frozen))
+    centres = model.centres
+    below, above = result.sides
+    if model.terms:
         columns = [
-            ["parameter" if record.parameters else "term", *record.names],
+            ["parameter" if model.parameters else "term", *model.names],
             ["nominal", *(f"{x:.8g}" for x in centres)],
             ["range", *map(_span, centres - below, centres + above)],
             ["worst at", *(f"{x:.6g}" for x in result.worst_parameters.values())],

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from .._linalg.dense import Array
-from .uncertain_model import Uncertain
+from .uncertain_model import UncertainModel
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -15,6 +15,6 @@ class Result:
         return type(self), tuple(getattr(self, field.name) for field in fields(self))
 
 
-def values_at(record: Uncertain, mu: Array) -> dict[str, float]:
+def values_at(model: UncertainModel, mu: Array) -> dict[str, float]:
     """The terms' values by name. One at the end of a stated range is exactly that end."""
-    return dict(zip(record.names, record.values_at(mu).tolist(), strict=True))
+    return dict(zip(model.names, model.values_at(mu).tolist(), strict=True))

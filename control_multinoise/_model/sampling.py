@@ -7,24 +7,25 @@ from warnings import warn
 import numpy as np
 from scipy.signal import cont2discrete
 
-from .._expressions.linear_algebra import exponential, solved
-from .._expressions.varying import Matrix, Varying, joined, lifted
+from .._expressions.linear_algebra import exponential, solve
+from .._expressions.varying import Matrix, Varying, block_matrix, lifted
 from .._linalg.dense import spectral_size, split
 from .._support import checks
 from ..noise import with_variance
-from .uncertain_model import Uncertain, transformed
+from .uncertain_model import UncertainModel, transformed
 
 _ALPHAS = {"bilinear": 0.5, "tustin": 0.5, "euler": 0.0, "forward_diff": 0.0, "backward_diff": 1.0}
 
 
 def _bilinear(S: Matrix, n: int, step: float, alpha: float) -> Matrix:
-    (A, B, C, D), I = split(S, n), np.eye(n)
-    N = solved(I - A * (alpha * step), I)
+    A, B, C, D = split(S, n)
+    I = np.eye(n)
+    N = solve(I - A * (alpha * step), I)
     # The first form has tighter Taylor models. The second keeps the digits of a small step.
     is_stiff = spectral_size(np.abs(lifted(A).nominal)) * alpha * step > 1
     A = (N - (1 - alpha) * I) * (1 / alpha) if is_stiff else I + N @ A * step
     B = N @ B * step
-    return joined([[A, B], [C @ N, D + C @ (B * alpha)]])
+    return block_matrix([[A, B], [C @ N, D + C @ (B * alpha)]])
 
 
 def _held(S: Matrix, n: int, step: float, order: int) -> Matrix:
@@ -34,13 +35,14 @@ def _held(S: Matrix, n: int, step: float, order: int) -> Matrix:
     inner, outer = (B, np.eye(B.shape[1])) if isinstance(A, Varying) else (np.eye(n), B)
     m = inner.shape[1]
     size = n + (order + 1) * m
-    top = joined([[A * step, inner * step, np.zeros((n, order * m))]])
-    flow = exponential(joined([[top], [np.eye(size - n, size, n + m)]]))
-    A, B = flow[:n, :n], flow[:n, n : n + m] @ outer
+    top = block_matrix([[A * step, inner * step, np.zeros((n, order * m))]])
+    flow = exponential(block_matrix([[top], [np.eye(size - n, size, n + m)]]))
+    A = flow[:n, :n]
+    B = flow[:n, n : n + m] @ outer
     if order:
         ramp = flow[:n, n + m :] @ outer
         B, D = B - ramp + A @ ramp, D + C @ ramp
-    return joined([[A, B], [C, D]])
+    return block_matrix([[A, B], [C, D]])
 
 
 def _impulse(S: Matrix, n: int, step: float) -> Matrix:
@@ -48,7 +50,7 @@ def _impulse(S: Matrix, n: int, step: float) -> Matrix:
     if isinstance(D, Varying):
         raise checks.BadValue('method="impulse" needs D = 0, but a term acts on D')
     A = exponential(A * step)
-    return joined([[A, A @ B * step], [C, C @ B * step]])
+    return block_matrix([[A, A @ B * step], [C, C @ B * step]])
 
 
 def substitution(period: float, method: str, alpha: Any, prewarp: Any) -> tuple[float, Any]:
@@ -61,26 +63,28 @@ def substitution(period: float, method: str, alpha: Any, prewarp: Any) -> tuple[
     return period, alpha
 
 
-def sampled(record: Uncertain, period: float, method: str, alpha: Any, prewarp: Any) -> Uncertain:
+def sampled(
+    model: UncertainModel, period: float, method: str, alpha: Any, prewarp: Any
+) -> UncertainModel:
     """The sampled system. Each variance is that of the noise's mean over a period."""
-    n = record.n
-    step, share = substitution(period, method, alpha, prewarp)
+    n = model.n
+    step, implicit = substitution(period, method, alpha, prewarp)
     # SciPy checks the method, and gives the very nominal system that python-control would.
-    A, B, C, D, _ = cont2discrete(record.matrices(), step, method, alpha)
+    A, B, C, D, _ = cont2discrete(model.matrices(), step, method, alpha)
     nominal = np.block([[A, B], [C, D]])
-    if not record.terms:
-        return Uncertain(nominal, n, frozen=record.frozen)
-    if share is not None:
-        operation = partial(_bilinear, n=n, step=step, alpha=share)
+    if not model.terms:
+        return UncertainModel(nominal, n, frozen=model.frozen)
+    if implicit is not None:
+        operation = partial(_bilinear, n=n, step=step, alpha=implicit)
     elif method == "impulse":
         operation = partial(_impulse, n=n, step=step)
     else:
         operation = partial(_held, n=n, step=step, order=int(method == "foh"))
-    result = transformed(operation if n else lambda S: S, n, record, is_sampling=True)
+    result = transformed(operation if n else lambda S: S, n, model, is_sampling=True)
     terms = tuple(with_variance(term, term.variance / period) for term in result.terms)
     result = result._replace(nominal=nominal, terms=terms)
     if result.exact is None or result.is_affine:
         return result
     # These methods map the stable poles, and no others, into the unit circle.
-    continuous = lifted(record.matrix()) if share in (None, 0.5) and step > 0 else None
+    continuous = lifted(model.matrix()) if implicit in (None, 0.5) and step > 0 else None
     return result._replace(exact=result.exact.about(nominal), continuous=continuous)

@@ -15,7 +15,8 @@ from .._support import checks
 from .._support.warning import callers
 from ..parameters import Parameter
 from .interconnection import operators
-from .uncertain_model import Uncertain
+from .interconnection.feedback import closed_loop
+from .uncertain_model import UncertainModel
 
 # Each sample is a system of its own, which takes a third of a millisecond and some memory.
 _MOST_SAMPLES = 10**5
@@ -30,8 +31,8 @@ def _merged(by_name: Any, values: dict[str, float]) -> dict[str, float]:
 class UncertainSystem:
     """A subclass gives the three methods below, and `_as_formula`."""
 
-    def _terms(self) -> Uncertain:
-        """A record that has the system's terms."""
+    def _terms(self) -> UncertainModel:
+        """A model that has the system's terms."""
         raise NotImplementedError
 
     def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> Any:
@@ -57,9 +58,9 @@ class UncertainSystem:
         >>> mn.mnss(0.5, 1, noise=mn.NoiseTerm(A=2)).perturbed(0.1).A
         array([[0.7]])
         """
-        record = self._terms()
-        mu = checks.per_term(mu, "mu", record.names)
-        return self._plain_at(mu, record.centres + mu)
+        model = self._terms()
+        mu = checks.per_term(mu, "mu", model.names)
+        return self._plain_at(mu, model.centres + mu)
 
     def at(self, by_name: Mapping[str, float] | None = None, /, **values: float) -> Any:
         """One plant: the plain system with these values, and the nominal ones of the rest.
@@ -73,12 +74,12 @@ class UncertainSystem:
         >>> mn.ss([[0, 1], [-k / m, 0]], [0, 1 / m]).at(m=0.8).A[1]
         array([-5.,  0.])
         """
-        record = self._terms()
+        model = self._terms()
         values = _merged(by_name, values)
-        given = checks.per_term(values, "at", record.names)
-        given = np.where([name in values for name in record.names], given, record.centres)
-        frozen = tuple(name for name in record.uncertain_names if name not in values)
-        return self._plain_at(given - record.centres, given, frozen)
+        given = checks.per_term(values, "at", model.names)
+        given = np.where([name in values for name in model.names], given, model.centres)
+        frozen = tuple(name for name in model.uncertain_names if name not in values)
+        return self._plain_at(given - model.centres, given, frozen)
 
     def fix(self, by_name: Mapping[str, float] | None = None, /, **values: float) -> Any:
         """The system with these Parameters as numbers, and the rest still uncertain.
@@ -90,10 +91,10 @@ class UncertainSystem:
         >>> list(loop.fix(kp=6).parameters), mn.robust_margin(loop.fix(kp=6)).met
         (['k'], False)
         """
-        record = self._terms()
+        model = self._terms()
         values = _merged(by_name, values)
-        given = checks.per_term(values, "fix", record.names)
-        triples = zip(record.names, record.labels, given.tolist(), strict=True)
+        given = checks.per_term(values, "fix", model.names)
+        triples = zip(model.names, model.labels, given.tolist(), strict=True)
         return self._with_numbers({label: x for name, label, x in triples if name in values})
 
     def samples(self, count: int, rng: Any = None) -> list[Any]:
@@ -108,10 +109,11 @@ class UncertainSystem:
         >>> len(ct.step_response(mn.tf(1, [tau, 1]).samples(20, rng=0)))
         20
         """
-        record = self._terms()
-        most = min(_MOST_SAMPLES, checks.MAX_ENTRIES // (record.nominal.size or 1))
-        count, rng = checks.count(count, "count", 0, most), np.random.default_rng(rng)
-        below, above = record.sides()
+        model = self._terms()
+        most = min(_MOST_SAMPLES, checks.MAX_ENTRIES // (model.nominal.size or 1))
+        count = checks.count(count, "count", 0, most)
+        rng = np.random.default_rng(rng)
+        below, above = model.sides()
         return [self.perturbed(rng.uniform(-below, above)) for _ in range(count)]
 
     def __neg__(self) -> Any:
@@ -147,7 +149,7 @@ class UncertainSystem:
     def feedback(self, other: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
         """As `control.feedback`, with all that is uncertain about both systems."""
         try:
-            loop = operators.feedback(self, other, sign)
+            loop = closed_loop(self, other, sign)
             loop.update_names(**kwargs)
         except TypeError as error:
             # control.feedback swallows a TypeError, and tries again only for these operands.

@@ -22,7 +22,7 @@ from ..parameters import Parameter, by_name, parameters_in
 _GRAPHS = ("exact", "white", "continuous")
 
 
-class Uncertain(NamedTuple):
+class UncertainModel(NamedTuple):
     """The matrix [A B; C D] of a system with n states.
 
     `terms` are its derivatives: along the NoiseTerms, whose variables are labelled by their
@@ -99,8 +99,8 @@ class Uncertain(NamedTuple):
     def matrices(self) -> tuple[Array, Array, Array, Array]:
         return split(self.nominal, self.n)
 
-    def first_order(self) -> Uncertain:
-        return Uncertain(*self[:4], sampled=self.sampled, laws=self.laws, frozen=self.frozen)
+    def first_order(self) -> UncertainModel:
+        return UncertainModel(*self[:4], sampled=self.sampled, laws=self.laws, frozen=self.frozen)
 
     def _affine(self, count: int, offset: int) -> Matrix:
         checks.refuse_oversize_stack(count, self.nominal.size)
@@ -175,7 +175,7 @@ class Uncertain(NamedTuple):
                 further.append(whole_term(direction, self.n, float(np.prod(variances)), name))
             elif any(v and k not in self.sampled for k, v in zip(labels, variances, strict=True)):
                 raise checks.BadValue(
-                    f"this system has no reading as white noise: {_fault(node)} "
+                    f"this system has no white-noise model: {_fault(node)} "
                     f"({', '.join(names[k] for k in labels)}). Its margins and designs still hold. "
                     "A filter between the noisy output and the noisy input would mend it"
                 )
@@ -191,13 +191,11 @@ class Uncertain(NamedTuple):
         found |= {key: steps_of(M.node) for key in _GRAPHS if (M := getattr(self, key)) is not None}
         return {key: each for key, each in found.items() if each}
 
-    def restored(self, stored: dict[str, Any]) -> Uncertain:
+    def restored(self, stored: dict[str, Any]) -> UncertainModel:
         """This, with what `stored` gave."""
         graphs = {key: varying.of_node(from_steps(stored[key])) for key in _GRAPHS if key in stored}
-        parameters, sampled = (
-            tuple(stored.get("parameters", ())),
-            frozenset(stored.get("sampled", ())),
-        )
+        parameters = tuple(stored.get("parameters", ()))
+        sampled = frozenset(stored.get("sampled", ()))
         laws = tuple(
             (k, x if isinstance(x, float) else tuple(x)) for k, x in stored.get("laws", ())
         )
@@ -219,39 +217,42 @@ def _fault(node: Node) -> str:
 
 def _derived(
     S: Matrix, n: int, like: Sequence[tuple[float, str | None]], parameters: tuple[Parameter, ...]
-) -> Uncertain:
-    """The record of a matrix whose terms have the variances and names in `like`."""
-    S, labels = lifted(S), [*range(len(like) - len(parameters)), *parameters]
+) -> UncertainModel:
+    """The model of a matrix whose terms have the variances and names in `like`."""
+    S = lifted(S)
+    labels = [*range(len(like) - len(parameters)), *parameters]
     checks.refuse_oversize_stack(len(labels), S.nominal.size)
     if all(node.op == "variable" for node in S.roots):
         known = {node.data[0]: D for node, D in zip(S.features, S.directions, strict=True)}
-        slopes: Any = [known.get(label, 0 * S.nominal) for label in labels]
+        jacobian: Any = [known.get(label, 0 * S.nominal) for label in labels]
     else:
-        (slopes,) = jacobians([S.node], labels)
-    terms = tuple(whole_term(D, n, *each) for D, each in zip(slopes, like, strict=True))
-    return Uncertain(S.nominal, n, terms, parameters, S if parameters or not S.is_affine else None)
+        (jacobian,) = jacobians([S.node], labels)
+    terms = tuple(whole_term(D, n, *each) for D, each in zip(jacobian, like, strict=True))
+    return UncertainModel(
+        S.nominal, n, terms, parameters, S if parameters or not S.is_affine else None
+    )
 
 
-def of_entries(entries: np.ndarray, n: int) -> Uncertain:
-    """The record of a matrix of nodes and floats."""
+def of_entries(entries: np.ndarray, n: int) -> UncertainModel:
+    """The model of a matrix of nodes and floats."""
     parameters = parameters_in(entries)
     like = [(each.variance, each.name) for each in parameters]
     return _derived(varying.of_entries(entries), n, like, parameters)
 
 
-def before_sampling(record: Uncertain) -> Uncertain | None:
+def before_sampling(model: UncertainModel) -> UncertainModel | None:
     """The continuous system that is stable exactly where this one is, if there is one."""
-    n = record.n
-    if record.continuous is None or record.exact is None:
+    n = model.n
+    if model.continuous is None or model.exact is None:
         return None
-    if (record.exact.about(record.nominal).constant != record.exact.constant)[:n, :n].any():
+    if (model.exact.about(model.nominal).constant != model.exact.constant)[:n, :n].any():
         return None  # The user has written to A since.
-    like = [(term.variance, term.name) for term in record.terms]
-    return _derived(record.continuous, n, like, record.parameters)
+    like = [(term.variance, term.name) for term in model.terms]
+    return _derived(model.continuous, n, like, model.parameters)
 
 
-def inherited(record: Uncertain, operands: Sequence[Uncertain]) -> Uncertain:
-    """A record whose NoiseTerms are those of the operands in turn, with what is known of each."""
+def inherited(model: UncertainModel, operands: Sequence[UncertainModel]) -> UncertainModel:
+    """A model whose NoiseTerms are those of the operands in turn, with what is known of each."""
     start, sampled, laws = 0, set[int](), list[tuple[int, Any]]()
     for each in operands:
         sampled.update(k + start for k in each.sampled)
@@ -259,17 +260,17 @@ def inherited(record: Uncertain, operands: Sequence[Uncertain]) -> Uncertain:
             laws.append((k + start, tuple(j + start for j in law) if type(law) is tuple else law))
         start += each.own
     frozen = tuple(sorted({name for each in operands for name in each.frozen}))
-    return record._replace(sampled=frozenset(sampled), laws=tuple(laws), frozen=frozen)
+    return model._replace(sampled=frozenset(sampled), laws=tuple(laws), frozen=frozen)
 
 
 def assembled(
     operation: Callable[..., tuple[Matrix, int]],
-    operands: Sequence[Uncertain],
+    operands: Sequence[UncertainModel],
     further: Sequence[Parameter] = (),
     *,
     is_sampling: bool = False,
-) -> Uncertain:
-    """The record of an operation that makes a matrix, and its number of states, from others.
+) -> UncertainModel:
+    """The model of an operation that makes a matrix, and its number of states, from others.
 
     Their NoiseTerms stay apart, and their Parameters are shared. It may bring `further` ones.
     """
@@ -292,45 +293,45 @@ def assembled(
     return _with_white(result, white)
 
 
-def _with_white(record: Uncertain, S: Matrix) -> Uncertain:
-    white = lifted(substituted(S, {each: each.nominal for each in record.parameters}))
-    return record._replace(white=None if white.is_affine else white)
+def _with_white(model: UncertainModel, S: Matrix) -> UncertainModel:
+    white = lifted(substituted(S, {each: each.nominal for each in model.parameters}))
+    return model._replace(white=None if white.is_affine else white)
 
 
 def transformed(
-    operation: Callable[..., Matrix], n: int, *operands: Uncertain, is_sampling: bool = False
-) -> Uncertain:
+    operation: Callable[..., Matrix], n: int, *operands: UncertainModel, is_sampling: bool = False
+) -> UncertainModel:
     """The same, where the result is known to have n states."""
     return assembled(lambda *matrices: (operation(*matrices), n), operands, is_sampling=is_sampling)
 
 
-def with_values(record: Uncertain, values: Mapping[Any, float]) -> Uncertain:
-    """The record with numbers for the terms that have these labels."""
-    kept = [k for k, label in enumerate(record.labels) if label not in values]
-    like = [(record.terms[k].variance, record.terms[k].name) for k in kept]
-    parameters = tuple(each for each in record.parameters if each not in values)
-    places = {k: new for new, k in enumerate(kept) if k < record.own}
+def with_values(model: UncertainModel, values: Mapping[Any, float]) -> UncertainModel:
+    """The model with numbers for the terms that have these labels."""
+    kept = [k for k, label in enumerate(model.labels) if label not in values]
+    like = [(model.terms[k].variance, model.terms[k].name) for k in kept]
+    parameters = tuple(each for each in model.parameters if each not in values)
+    places = {k: new for new, k in enumerate(kept) if k < model.own}
     changes: dict[Any, Any] = {k: scalars.variable(new) for k, new in places.items() if k != new}
-    S = substituted(record.matrix(), {**changes, **values})
+    S = substituted(model.matrix(), {**changes, **values})
     laws = tuple(
         (places[k], tuple(places[j] for j in law) if type(law) is tuple else law)
-        for k, law in record.laws
+        for k, law in model.laws
         if k in places and (type(law) is not tuple or set(law) <= set(places))
     )
-    result = _derived(S, record.n, like, parameters)._replace(
-        sampled=frozenset(places[k] for k in record.sampled if k in places),
+    result = _derived(S, model.n, like, parameters)._replace(
+        sampled=frozenset(places[k] for k in model.sampled if k in places),
         laws=laws,
-        frozen=record.frozen,
+        frozen=model.frozen,
     )
     # The values may have brought two NoiseTerms into a product.
     return _with_white(result, S) if result.own else result
 
 
-def require_defined(record: Uncertain) -> None:
+def require_defined(model: UncertainModel) -> None:
     """Raise if the Parameters' stated ranges are found to leave the model's domain."""
-    below, above = record.sides() * (np.arange(len(record.terms)) >= record.own)
-    found = undefined_point(record.guards, record.labels, -below, above)
-    if found and not record.is_defined_at(record.values_at(found[1])):
+    below, above = model.sides() * (np.arange(len(model.terms)) >= model.own)
+    found = undefined_point(model.guards, model.labels, -below, above)
+    if found and not model.is_defined_at(model.values_at(found[1])):
         node, point = found
         held = labels_of([node])
         what = {"log": "a logarithm's argument", "inverse": "the determinant of E"}.get(
@@ -338,7 +339,7 @@ def require_defined(record: Uncertain) -> None:
         )
         what = "a root's argument" if node.op == "power" and node.data[0] > 0 else what
         raise checks.BadValue(
-            f"the stated ranges hold a pole or an edge of the model: {what} reaches zero on the "
-            f"way to {record.shown(point * [label in held for label in record.labels])}. Narrow "
+            f"the stated ranges hold a singularity of the model, such as a pole: {what} reaches "
+            f"zero on the way to {model.shown(point * [label in held for label in model.labels])}. Narrow "
             "the range, with range=(low, high) if need be, so that it stays clear of that"
         )

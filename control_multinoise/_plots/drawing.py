@@ -12,6 +12,7 @@ from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
+from .._linalg.delta_operator import step_of
 from .._linalg.dense import Array
 
 _STABLE, _PROVED, _UNSTABLE = "#d5e8d4", "tab:blue", "tab:red"
@@ -26,7 +27,7 @@ _ROOM = 2.0
 _GAIN_SPAN = 100.0
 
 
-class Band(NamedTuple):
+class Shading(NamedTuple):
     """A shaded range around each signal, as arrays (signal, time)."""
 
     low: Array
@@ -95,16 +96,18 @@ def _finished(axes: list[Any], lines: list[list[Any]], title: str | None) -> Con
 def response(
     ax: Any,
     title: str | None,
+    *,
     time: Array,
     labels: Sequence[str],
     mean: Array,
-    band: Band,
+    band: Shading,
     paths: Array | None,
     style: Style,
 ) -> ControlPlot:
     """One row for each signal: its mean, its band and some of its paths."""
     with _styled():
-        axes, lines = _axes(ax, len(labels), f"response of {list(labels)}"), []
+        axes = _axes(ax, len(labels), f"response of {list(labels)}")
+        lines = []
         for k, axis in enumerate(axes):
             drawn = style.draw(axis, time, mean[k], zorder=3, linewidth=2)
             color = drawn[0].get_color()
@@ -123,6 +126,7 @@ def response(
 def margin(
     ax: Any,
     title: str | None,
+    *,
     measure: Callable[[Array], Array],
     discrete: bool,
     edge: float,
@@ -142,7 +146,9 @@ def margin(
     """
     low, high = view
     good, limit = (
-        ("Stable", "Stability boundary") if edge == discrete else ("Fast enough", "Required decay")
+        ("Stable", "Stability boundary")
+        if edge == step_of(discrete)
+        else ("Fast enough", "Required decay")
     )
     box = np.clip(box, 2 * low - high, 2 * high - low)
     cross = {"color": _UNSTABLE, "marker": "X", "markersize": 9, "linestyle": "", "zorder": 4}
@@ -152,7 +158,7 @@ def margin(
         if len(names) == 1:
             mu = np.linspace(low[0], high[0], 801)
             lines = axis.plot(mu, values := measure(mu[:, None]), color="black")
-            # Next to a pole of the model the curve would dwarf all the rest.
+            # Next to a singularity the curve would dwarf all the rest.
             usual = np.nanquantile(values, [0.1, 0.9])
             room = _ROOM * np.ptp([*usual, edge])
             if np.nanmin(values) < usual[0] - room or np.nanmax(values) > usual[1] + room:

@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from control import ControlPlot
 
-from .._arguments.parsing import own_model
+from .._arguments.parsing import parse_own
 from .._family.corners import vertices
 from .._family.diagonal_blocks import growth_rates
 from .._family.loop import Loop
+from .._linalg.delta_operator import step_of
 from .._linalg.dense import Array, quiet
 from .._support import checks
 from .._uncertainty.box import uncertain_plant
@@ -18,7 +19,7 @@ from . import drawing
 _VIEWS = 1.3, 2.0
 # It also reaches this many times as far as the stated ranges.
 _AROUND_THE_RANGES = 1.2
-# On a side where the box does not reach, it shows this share of the other side.
+# On a side where the box does not reach, it shows this fraction of the other side.
 _IDLE_SIDE = 0.25
 # With no unstable plant known, the view grows by these factors until one shows.
 _ZOOMS = 1.3 ** np.arange(25)
@@ -51,16 +52,16 @@ def _along_the_worst(margin: Any, ax: Any, title: str | None) -> ControlPlot:
     return drawing.margin(
         ax,
         title,
-        lambda scales: np.abs(np.linalg.eigvals(A + scales[..., None] * change)).max(1),
-        True,
-        np.exp(-margin.decay * (margin.loop.dt or 1)),
-        ["Multiple of the ellipsoid, towards the worst plant"],
-        margin.scale * both_sides,
-        _VIEWS[0] * max(end, float(margin.is_tolerance)) * both_sides,
-        np.zeros(1),
-        np.array([end]),
-        "Worst case",
-        (both_sides, _verdict(margin, "The ellipsoid")) if margin.is_tolerance else None,
+        measure=lambda scales: np.abs(np.linalg.eigvals(A + scales[..., None] * change)).max(1),
+        discrete=True,
+        edge=np.exp(-margin.decay * (margin.loop.dt or 1)),
+        names=["Multiple of the ellipsoid, towards the worst plant"],
+        box=margin.scale * both_sides,
+        view=_VIEWS[0] * max(end, float(margin.is_tolerance)) * both_sides,
+        centre=np.zeros(1),
+        worst=np.array([end]),
+        fault="Worst case",
+        asked=(both_sides, _verdict(margin, "The ellipsoid")) if margin.is_tolerance else None,
     )
 
 
@@ -69,20 +70,20 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
     """The plot of a RobustMargin."""
     if margin.region is not None:
         return _along_the_worst(margin, ax, title)
-    record, reach = margin.loop._record, margin._reach
-    chosen = _chosen(record.names, np.flatnonzero(reach.any(0)).tolist(), terms)
-    model = own_model(margin.loop)
-    weights = reach.max(0) * np.isin(np.arange(len(record.terms)), chosen)
-    rates = growth_rates(Loop(uncertain_plant(model, weights, False), model.B.T))
-    centre, reach = record.centres[chosen], reach[:, chosen]
+    model, reach = margin.loop._model, margin._reach
+    chosen = _chosen(model.names, np.flatnonzero(reach.any(0)).tolist(), terms)
+    parsed = parse_own(margin.loop)
+    weights = reach.max(0) * np.isin(np.arange(len(model.terms)), chosen)
+    rates = growth_rates(Loop(uncertain_plant(parsed, weights, False), parsed.B.T))
+    centre, reach = model.centres[chosen], reach[:, chosen]
 
     def measure(values: Array) -> Array:
         points = np.zeros((len(values), len(weights)))
         points[:, chosen] = (values - centre) / weights[chosen]
         parts = np.array_split(points, len(points) // _POINTS_AT_ONCE + 1)
-        return np.concatenate(list(map(rates, parts))) + model.discrete
+        return np.concatenate(list(map(rates, parts))) + step_of(parsed.discrete)
 
-    edge = np.exp(-margin.decay * model.period) if model.discrete else -margin.decay
+    edge = np.exp(-margin.decay * parsed.period) if parsed.discrete else -margin.decay
     worst = margin.worst_case
     size = next((s for s in (margin.upper_scale, margin.scale) if 0 < s < np.inf), 1.0)
     if worst is None:
@@ -92,9 +93,9 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
         size = next(sizes, size)
     worst = None if worst is None or np.delete(worst, chosen).any() else centre + worst[chosen]
     view = _VIEWS[len(chosen) - 1] * size * np.maximum(reach, _IDLE_SIDE * reach.max(0))
-    is_error = [k < record.own and record.terms[k].name for k in chosen]
+    is_error = [k < model.own and model.terms[k].name for k in chosen]
     labels = [
-        "Error in " * bool(x) + record.names[k] for k, x in zip(chosen, is_error, strict=True)
+        ("Error in " if x else "") + model.names[k] for k, x in zip(chosen, is_error, strict=True)
     ]
     box = np.array(list(margin.ranges.values()))[chosen].T
     asked = None
@@ -106,5 +107,16 @@ def drawn(margin: Any, ax: Any, terms: Any, title: str | None) -> ControlPlot:
     view = centre + view * [[-1], [1]]
     fault = "Not defined" if margin.is_undefined else "Worst case"
     return drawing.margin(
-        ax, title, measure, model.discrete, edge, labels, box, view, centre, worst, fault, asked
+        ax,
+        title,
+        measure=measure,
+        discrete=parsed.discrete,
+        edge=edge,
+        names=labels,
+        box=box,
+        view=view,
+        centre=centre,
+        worst=worst,
+        fault=fault,
+        asked=asked,
     )

@@ -231,10 +231,10 @@ def number(value: Any, name: str) -> float:
 
 def fraction(value: Any, name: str) -> float:
     """A number strictly between 0 and 1."""
-    share = number(value, name)
-    if not 0 < share < 1:
-        raise BadValue(f"{name} must lie strictly between 0 and 1, but is {share:g}")
-    return share
+    value = number(value, name)
+    if not 0 < value < 1:
+        raise BadValue(f"{name} must lie strictly between 0 and 1, but is {value:g}")
+    return value
 
 
 def count(value: Any, name: str, least: int, most: float) -> int:

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-# It is told what is being done, and the share of the most that the work can take that is done.
+# It is told what is being done, and the fraction of the most that the work can take that is done.
 Report = Callable[[str, float], None]
 
 # Shorter work shows no bar unless one is asked for.
@@ -16,16 +16,16 @@ _PATIENCE = 2.0
 _INTERVAL = 0.5
 
 
-def silent(doing: str, share: float) -> None:
+def silent(doing: str, fraction: float) -> None:
     """The report that says nothing."""
 
 
 def stage(report: Report, start: float, end: float) -> Report:
-    """The report for a piece of the work that lies between two shares of the whole.
+    """The report for a piece of the work that lies between two fractions of the whole.
 
-    The shares are rough guesses. They move only the bar.
+    The fractions are rough guesses. They move only the bar.
     """
-    return lambda doing, share: report(doing, start + (end - start) * min(share, 1.0))
+    return lambda doing, fraction: report(doing, start + (end - start) * min(fraction, 1.0))
 
 
 def _is_watched() -> bool:
@@ -42,7 +42,7 @@ def _is_watched() -> bool:
 def _lines(name: str) -> Report:
     last = -float("inf")
 
-    def report(doing: str, share: float) -> None:
+    def report(doing: str, fraction: float) -> None:
         nonlocal last
         if time.monotonic() - last > _INTERVAL:
             last = time.monotonic()
@@ -56,12 +56,14 @@ class _Bar(threading.Thread):
 
     def __init__(self, name: str, delay: float) -> None:
         super().__init__(name=name, daemon=True)
-        self._delay, self._began = delay, time.monotonic()
-        self._doing, self._share = "starting", 0.0
+        self._delay = delay
+        self._began = time.monotonic()
+        self._doing, self._fraction = "starting", 0.0
         self.finished = threading.Event()
 
-    def report(self, doing: str, share: float) -> None:
-        self._doing, self._share = doing, min(max(share, self._share), 1.0)
+    def report(self, doing: str, fraction: float) -> None:
+        self._doing = doing
+        self._fraction = min(max(fraction, self._fraction), 1.0)
 
     def _state(self) -> str:
         return f"{time.monotonic() - self._began:.0f} s, {self._doing}"
@@ -78,7 +80,7 @@ class _Bar(threading.Thread):
         size = {"ncols": (columns or 80) - 1, "nrows": rows or 24}
         with tqdm(desc=self.name, total=1.0, bar_format=layout, leave=False, **size) as bar:
             while True:
-                bar.n = self._share
+                bar.n = self._fraction
                 bar.set_postfix_str(self._state())
                 if self.finished.wait(_INTERVAL):
                     return

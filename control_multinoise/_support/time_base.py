@@ -41,9 +41,9 @@ def hinting_timebase(A: np.ndarray, dt: Any) -> Iterator[None]:
         raise UnstableError(f"{error}{timebase_hint(dt)}") from None
 
 
-def doubt_timebase(system: Any, dt: Any) -> None:
+def warn_of_no_timebase(system: Any, dt: Any) -> None:
     """Warn if a system of python-control's own is about to be read as discrete for lack of `dt`."""
-    is_ours = hasattr(system, "_record") or getattr(system, "_is_noise_free", False)
+    is_ours = hasattr(system, "_model") or getattr(system, "_is_noise_free", False)
     if dt is None and system.nstates != 0 and not is_ours:
         caution(
             "the system has dt=None, which is read as discrete time here, while ct.lqr reads it "
@@ -51,9 +51,9 @@ def doubt_timebase(system: Any, dt: Any) -> None:
         )
 
 
-def doubt_default_timebase(record: Any) -> None:
+def warn_of_default_timebase(model: Any) -> None:
     """Warn that matrices with physical constants in them are about to be read as discrete."""
-    names = listed([each.name for each in record.parameters])
+    names = listed([each.name for each in model.parameters])
     caution(
         f"these matrices hold Parameters ({names}), but no dt was given, so they are read as "
         "discrete time, x[t+1] = A x + B u. For continuous time, pass dt=0 or build the system "

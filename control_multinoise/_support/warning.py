@@ -20,10 +20,12 @@ def listed(names: Sequence[str]) -> str:
 
 def caution(message: str) -> None:
     """Issue a ModelWarning from the user's own line, however deep the call is."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     ours = (__name__.partition(".")[0], "control")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warn(message, ModelWarning, stacklevel=level)
 
 

@@ -11,7 +11,7 @@ from .._linalg.dense import Array
 from .._support.warning import caution
 from ..errors import BadValue
 
-# A step may be off by this share of the period, as at 60 Hz with stamps in whole milliseconds.
+# A step may be off by this fraction of the period, as at 60 Hz with stamps in whole milliseconds.
 JITTER = 0.05
 # The period is this quantile of the steps. So most rows may be missing, and a few stamps wrong.
 _SHORT_STEPS = 0.1
@@ -20,7 +20,8 @@ _TIME_NAME = re.compile(r"^(t|s|ms|sec|seconds|millis)($|[^a-z])|time|^unnamed: 
 
 def is_pandas(value: Any, *kinds: str) -> bool:
     """pandas is optional. If a value is one of its own, it has been imported."""
-    pandas, kinds = sys.modules.get("pandas"), kinds or ("DataFrame", "Series")
+    pandas = sys.modules.get("pandas")
+    kinds = kinds or ("DataFrame", "Series")
     return any(isinstance(value, getattr(pandas, kind, ())) for kind in kinds)
 
 
@@ -34,7 +35,8 @@ def is_clock(label: Any, values: Array) -> bool:
 
 def _parsed(index: Any) -> Any:
     """An index of text or objects as numbers, dates or durations; None if it is none of those."""
-    pandas, text = sys.modules["pandas"], index.astype(str)
+    pandas = sys.modules["pandas"]
+    text = index.astype(str)
     for parse in (
         pandas.to_numeric,
         lambda text: pandas.to_datetime(text, format="ISO8601", utc=True),
@@ -90,10 +92,8 @@ def clock(index: Any) -> tuple[np.ndarray, float | None]:
     shortest = np.quantile(forward, _SHORT_STEPS, method="lower")
     usual = forward[np.abs(forward / shortest - 1) <= 2 * JITTER].mean()
     joins = is_same & (np.abs(steps / usual - 1) <= JITTER)
-    period, breaks = (
-        float(f"{steps[joins].mean():.9g}") if joins.any() else usual,
-        np.flatnonzero(is_same & ~joins),
-    )
+    period = float(f"{steps[joins].mean():.9g}") if joins.any() else usual
+    breaks = np.flatnonzero(is_same & ~joins)
     periods = steps[breaks] / period
     # Whole periods are missing rows, and a step back to the start is a new run.
     is_gap = (periods > 1) & (np.abs(periods - periods.round()) <= JITTER)

@@ -11,10 +11,10 @@ from .regression import Fit, centred
 # The law of Tracy and Widom is nearly a shifted gamma law, with this shape, scale and shift
 # (Chiani, 2014). Its far tail is the heavier of the two.
 _SHAPE, _SCALE, _SHIFT = 46.446, 0.186054, 9.84801
-# A resample whose regressors have lost a direction to this degree is dropped. At most this share
+# A resample whose regressors have lost a direction to this degree is dropped. At most this fraction
 # is.
 _SINGULAR, _DROPPED = 1e-8, 0.01
-# A resampled spread rests on fourth moments, which leaves about this share of the degrees of
+# A resampled spread rests on fourth moments, which leaves about this fraction of the degrees of
 # freedom.
 _FOURTH_MOMENTS = 1 / 3
 
@@ -35,7 +35,8 @@ def radius(fit: Fit, confidence: float) -> float:
     Its square is a multiple of Roy's largest root, which is Fisher's F for one state. For more, its
     logarithm nearly has the law of Tracy and Widom (Johnstone, 2008).
     """
-    (n, width), spare = fit.estimate.shape, fit.spare
+    n, width = fit.estimate.shape
+    spare = fit.spare
     if n == 1:
         return float(width * fdtri(width, spare, confidence)) ** 0.5
     total = spare + width - 1
@@ -58,7 +59,8 @@ def bias(fit: Fit, before: Array, after: Array, is_centred: bool) -> float:
     x, after = (centred(rows) if is_centred else rows for rows in (before[:n], after))
     units = np.linalg.norm(x, axis=1)[:, None]
     inverse = np.linalg.pinv(x / units)
-    F, I = (after / units @ inverse).T, np.eye(n)
+    F = (after / units @ inverse).T
+    I = np.eye(n)
     # Within one log, no mode can be told to last longer than that.
     poles = np.linalg.eigvals(F)
     shrink = min((1 - 1 / steps) / (np.abs(poles).max() + TINY), 1)
@@ -74,7 +76,9 @@ def bias(fit: Fit, before: Array, after: Array, is_centred: bool) -> float:
 
 def resampled(fit: Fit, samples: int, rng: np.random.Generator, is_flat: bool = True) -> Array:
     """Z when the steps are drawn again with replacement: flat, or only its norm."""
-    V, residuals, found = fit.basis, fit.standard(), []
+    V = fit.basis
+    residuals = fit.standard()
+    found = []
     steps = V.shape[1]
     for _ in range(samples):
         drawn = V * np.bincount(rng.integers(steps, size=steps), minlength=steps)
@@ -99,7 +103,8 @@ def resampled_box(
     fit: Fit, confidence: float, samples: int, rng: np.random.Generator
 ) -> tuple[Array, float]:
     """A factor of the covariance of Z, row by row; and how far its uncorrelated parts reach."""
-    errors, level = resampled(fit, samples, rng), _level(confidence, fit.estimate.size)
+    errors = resampled(fit, samples, rng)
+    level = _level(confidence, fit.estimate.size)
     rounding = solve_triangular(fit.left, np.diag(fit.floor), lower=True)
     spread = errors.T @ errors / len(errors) * fit.basis.shape[1] / fit.spare
     spread = np.linalg.cholesky(spread + np.kron(rounding @ rounding.T, np.eye(len(fit.basis))))
@@ -112,6 +117,7 @@ def resampled_box(
 def resampled_radius(fit: Fit, confidence: float, samples: int, rng: np.random.Generator) -> float:
     """The resampled quantile, but never less than `radius`."""
     found = np.quantile(resampled(fit, samples, rng, False), confidence, method="higher")
-    level, inflation = _level(confidence, len(fit.basis)), fit.basis.shape[1] / fit.spare
+    level = _level(confidence, len(fit.basis))
+    inflation = fit.basis.shape[1] / fit.spare
     found *= inflation**0.5 * _student(fit, level) / ndtri(level)
     return max(float(found), radius(fit, confidence))

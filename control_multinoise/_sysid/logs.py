@@ -17,7 +17,7 @@ class Log(NamedTuple):
     values: Array
     names: list[str] | None = None
     index: Any = None
-    is_turned: bool = False  # It had time in columns, which tell of gaps but give no period.
+    is_transposed: bool = False  # It had time in columns, which tell of gaps but give no period.
 
 
 def _is_missing(cell: Any) -> bool:
@@ -30,10 +30,8 @@ def _numbers(cells: np.ndarray, name: str, place: Any) -> Array:
     if cells.dtype.kind in "fiub":
         values = cells.astype(float)
     else:
-        values, cells = (
-            np.full(cells.shape, np.nan),
-            cells.astype(str if cells.dtype.kind in "mM" else object),
-        )
+        values = np.full(cells.shape, np.nan)
+        cells = cells.astype(str if cells.dtype.kind in "mM" else object)
         for where, cell in np.ndenumerate(cells):
             try:
                 values[where] = np.nan if _is_missing(cell) else _real(cell)
@@ -108,7 +106,7 @@ def of_pandas(table: Any, name: str, partner: Any) -> Log:
 
     values = _numbers(frame.to_numpy(), name, place)
     if table is frame and not has_time_in_rows(frame, partner):
-        return Log(values, _names(frame.index), frame.columns, is_turned=True)
+        return Log(values, _names(frame.index), frame.columns, is_transposed=True)
     for label, column in zip(frame.columns, values.T, strict=True):
         if table is frame and is_clock(label, column):
             raise checks.BadValue(

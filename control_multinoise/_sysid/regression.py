@@ -1,4 +1,4 @@
-"""The estimate of [A B], and the factors of its error."""
+"""Least squares and instrumental variables: the estimate of [A B], and the factors of its error."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,11 @@ from scipy.linalg import solve_triangular
 from .._linalg.dense import Array, gram_root
 from ..errors import BadValue
 
-# Signals that are dependent to within this share of their size move together.
+# Signals that are dependent to within this fraction of their size move together.
 _DEPENDENT = 1e-10
 # A signal takes part in such a dependence if its weight there is above this.
 _INVOLVED = 1e-3
-# A signal adds a direction to others if this share of it is new.
+# A signal adds a direction to others if this fraction of it is new.
 _NEW = 1e-8
 # The rounding in a step, relative to its signals. It gives a state without noise a tiny error.
 _ROUNDING = 1e-14
@@ -92,7 +92,8 @@ def fitted(
     instruments: Array | None = None,
 ) -> Fit:
     """Least squares, with a constant if it `is_centred`; in two stages with `instruments`."""
-    n, (width, steps) = len(after), before.shape
+    n = len(after)
+    width, steps = before.shape
     floor = _ROUNDING * (np.linalg.norm(before[:n], axis=1) + np.linalg.norm(after, axis=1))
     if is_centred:
         before, after = centred(before), centred(after)
@@ -106,7 +107,7 @@ def fitted(
                 "state. Add an input that varies independently of the states, such as random noise"
             )
         basis, V, W = rows @ instruments, (turn / values).T @ V, (turn / values).T @ W
-    weights, spare = after @ basis.T, steps - width - is_centred
+    weights, spare = after @ basis.T, steps - width - (1 if is_centred else 0)
     residuals = after - weights @ V
     if instruments is not None:  # The second stage rounds more, on a run that blows up.
         floor = floor + _STAGES * np.linalg.norm(after - weights @ W @ before - residuals, axis=1)
@@ -144,20 +145,25 @@ def widened_for_neighbours(fit: Fit, follows: np.ndarray) -> Fit:
     Sensor noise enters two steps. The exact covariance is then no Kronecker product, so the part of
     the correlation that is not the same for all states is bounded by its norm.
     """
-    both, n = neighbouring(fit, follows), len(fit.left)
+    both = neighbouring(fit, follows)
+    n = len(fit.left)
     overlap, common = fit.basis @ lagged(fit.basis, follows).T, both.trace() / n
     rest = 2 * np.linalg.norm(both - common * np.eye(n), 2) * np.linalg.norm(overlap, 2)
     # An estimate of the correlation is itself off by about this.
-    doubt = 2 / follows.size**0.5
-    spread = (1 + rest + doubt) * np.eye(len(overlap)) + max(common, -0.5) * (overlap + overlap.T)
+    residual_warning = 2 / follows.size**0.5
+    spread = (1 + rest + residual_warning) * np.eye(len(overlap)) + max(common, -0.5) * (
+        overlap + overlap.T
+    )
     return fit._replace(right=gram_root(spread).T @ fit.right)
 
 
 def operating_point(fit: Fit, before: Array, after: Array) -> tuple[Array, Array | None]:
     """The model's constant, and its equilibrium (x, u) nearest the data, if one is near."""
-    n, middle = len(after), before.mean(1)
+    n = len(after)
+    middle = before.mean(1)
     constant = after.mean(1) - fit.estimate @ middle
-    spread, units = np.linalg.inv(fit.right), centred(before[:n]).std(1)[:, None]
+    spread = np.linalg.inv(fit.right)
+    units = centred(before[:n]).std(1)[:, None]
     drift = (fit.estimate - np.eye(*fit.estimate.shape)) @ spread / units
     wanted = (middle[:n] - after.mean(1)) / units[:, 0]
     step = np.linalg.lstsq(drift, wanted)[0]

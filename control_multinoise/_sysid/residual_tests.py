@@ -18,7 +18,7 @@ _ALARM = 1e-4
 _OFFSET_ALARM = 5e-6
 # A residual counts as noise, not as rounding, if it is this many times its floor.
 _ABOVE_ROUNDING = 1e3
-# Noise is harmful if, were it all in the sensors, its bias would be this share of the error.
+# Noise is harmful if, were it all in the sensors, its bias would be this fraction of the error.
 _HARMFUL = 0.01
 # Noise that grows with the signals matters once it makes the estimate's variance this many times
 # larger than it seems.
@@ -50,7 +50,7 @@ def _noise(fit: Fit) -> Array:
 
 
 def _harmful(fit: Fit) -> tuple[Array, Array]:
-    """Those that could bias the estimate by a share of its error. The digits of a file cannot."""
+    """Those that could bias the estimate by part of its error. The digits of a file cannot."""
     return _above(fit, fit.right[:, : len(fit.left)] * fit.spare**0.5, _HARMFUL)
 
 
@@ -108,7 +108,7 @@ def _with_constant(fit: Fit) -> Fit:
     return fit._replace(basis=np.vstack((fit.basis, constant)))
 
 
-def doubt(
+def residual_warning(
     fit: Fit, before: Array, follows: np.ndarray, is_centred: bool, needs_even_noise: bool
 ) -> str | None:
     """What is wrong with a plain fit, if anything shows."""
@@ -116,13 +116,15 @@ def doubt(
     if not len(noise):
         return None
     if is_centred:
-        fit, before = _with_constant(fit), before - before.mean(1, keepdims=True)
+        fit = _with_constant(fit)
+        before = before - before.mean(1, keepdims=True)
     elif found := _offset(fit, noise, 1.0):
         return found
     noise, white = _harmful(fit)
     if not len(noise):
         return None
-    echo, bar = _echo(fit, noise, white, follows), -ndtri(_ALARM)
+    echo = _echo(fit, noise, white, follows)
+    bar = -ndtri(_ALARM)
     if abs(echo) > bar or _is_explained(fit, noise, lagged(before, follows), _ALARM, 1.0):
         cause = _SENSORS if echo < -bar / 2 else _MISSING
         return f"the residuals are not white, {_WRONG}. The likely cause is {cause}"
@@ -131,7 +133,7 @@ def doubt(
     return None
 
 
-def instrumental_doubt(
+def instrumental_warning(
     fit: Fit, before: Array, instruments: Array, follows: np.ndarray, is_centred: bool
 ) -> str | None:
     """The same for a fit with instruments, whose neighbouring residuals may be correlated."""
@@ -147,7 +149,7 @@ def instrumental_doubt(
             f"process cannot explain, {_WRONG}. The likely cause is a missing state, or filtered "
             "sensors"
         )
-    regressors = span(before - is_centred * before.mean(1, keepdims=True))
+    regressors = span(before - before.mean(1, keepdims=True) if is_centred else before)
     explained = np.linalg.svd(regressors @ instruments.T, compute_uv=False)[-1] ** 2
     if explained * fit.spare < _WEAK * (1 - explained) * (len(instruments) - len(regressors) + 1):
         return (

@@ -68,15 +68,17 @@ def _require_held_inputs(states: list[Array], inputs: list[Array]) -> None:
         return
     pairs = zip(states, inputs, strict=True)
     data = np.hstack([np.vstack((x[:, 1:], x[:, :-1], u[:, :-1], u[:, 1:])) for x, u in pairs])
-    n, m, sizes = len(states[0]), len(inputs[0]), np.linalg.norm(data, axis=1)
+    n = len(states[0])
+    m = len(inputs[0])
+    sizes = np.linalg.norm(data, axis=1)
     if data.shape[1] < len(data) + 2:
         return
     after, known = np.hsplit((data / np.where(sizes > 0, sizes, 1)[:, None]).T, [n])
-    held, joined = (
+    held, block_matrix = (
         np.linalg.norm(after - Z @ np.linalg.lstsq(Z, after, rcond=None)[0])
         for Z in (known[:, : n + m], known)
     )
-    if held > max(3 * joined, 1e-9):
+    if held > max(3 * block_matrix, 1e-9):
         raise checks.BadValue(
             "the inputs of this response were not held between its time points: python-control "
             "joins them by straight lines, which would bias B. Simulate a discrete-time system, "
@@ -108,7 +110,8 @@ def _from_responses(responses: list[Any]) -> tuple[list[Log], list[Log], float |
 
 def _in_one_order(logs: list[Log], name: str) -> list[Log]:
     """Runs whose signals have the same names, all in the first one's order."""
-    first, found = next((log.names for log in logs if log.names), None), []
+    first = next((log.names for log in logs if log.names), None)
+    found = []
     for log in logs:
         if first and log.names and log.names != first:
             if set(log.names) != set(first):
@@ -145,7 +148,7 @@ def _require_shapes(xs: list[Log], us: list[Log]) -> None:
 def _joins(x: Log, u: Log) -> tuple[np.ndarray, float | None]:
     """Whether each time point of a run is followed by the next, and the period if it has one."""
     steps = max(x.values.shape[1] - 1, 0)
-    is_paired = all(log.index is not None and not log.is_turned for log in (x, u))
+    is_paired = all(log.index is not None and not log.is_transposed for log in (x, u))
     if is_paired and not x.index[: len(u.index)].equals(u.index):
         k = next((k for k, (a, b) in enumerate(zip(x.index, u.index, strict=False)) if a != b), 0)
         raise checks.BadValue(
@@ -155,7 +158,7 @@ def _joins(x: Log, u: Log) -> tuple[np.ndarray, float | None]:
     if (index := u.index if x.index is None else x.index) is None:
         return np.ones(steps, bool), None
     joins, period = clock(index)
-    return np.append(joins, True)[:steps], None if x.is_turned or u.is_turned else period
+    return np.append(joins, True)[:steps], None if x.is_transposed or u.is_transposed else period
 
 
 def _timebase(periods: list[float], dt: Any, is_strict: bool) -> Any:
@@ -199,10 +202,8 @@ def transitions(states: Any, inputs: Any, dt: Any) -> Transitions:
     )
     after = np.hstack([x.values[:, 1:] for x in xs])
     is_whole = np.isfinite(before).all(0) & np.isfinite(after).all(0)
-    kept, is_first = (
-        np.concatenate(joins) & is_whole,
-        np.concatenate([np.arange(len(j)) == 0 for j in joins]),
-    )
+    kept = np.concatenate(joins) & is_whole
+    is_first = np.concatenate([np.arange(len(j)) == 0 for j in joins])
     if is_whole.size and not is_whole.any():
         name = "inputs" if np.isfinite(after).all(0).any() else "states"
         raise checks.BadValue(f"{name} must be finite in some steps, but every step has a NaN")

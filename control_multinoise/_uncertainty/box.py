@@ -1,15 +1,15 @@
-"""A model's terms read as uncertainty: the box that is asked for, and the plant for the engines."""
+"""The box of parameters that a call asks for, and the plant on it as the engines take it."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arguments.parsing import LARGEST, Model
+from .._arguments.parsing import LARGEST, ParsedSystem
 from .._expressions.varying import lifted
-from .._family.loop import Loop, Plant
+from .._family.loop import Loop, UncertainPlant
 from .._family.plant_matrix import AffineMatrix, ExpressionMatrix, PlantMatrix, simplest
-from .._family.system import System
+from .._family.system import SystemOnBox
 from .._linalg.dense import Array
 from .._model.plain_systems import LOST_NOISE
 from .._model.uncertain_model import before_sampling
@@ -17,7 +17,7 @@ from .._support import checks
 from .._support.warning import caution
 from ..ellipsoid import Ellipsoid
 
-# Two sides count as equal if they differ by less than this share, and only by the rounding of a
+# Two sides count as equal if they differ by less than this fraction, and only by the rounding of a
 # range's ends.
 _SAME_SIDE = 1e-9
 # A mode that decays by more than this rate in one step cannot be told from zero.
@@ -32,10 +32,10 @@ class Box(NamedTuple):
     is_stated: bool = False  # It is made of the Parameters' own ranges.
 
 
-def _given(model: Model, sizes: Any, name: str) -> Array:
+def _given(parsed: ParsedSystem, sizes: Any, name: str) -> Array:
     if not isinstance(sizes, Mapping) and (sizes := checks.real_array(sizes, name)).ndim == 0:
-        sizes = np.full(len(model.terms), sizes)
-    shape = checks.per_term(sizes, name, model.record.names)
+        sizes = np.full(len(parsed.terms), sizes)
+    shape = checks.per_term(sizes, name, parsed.model.names)
     if shape.min() < 0:
         raise checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
     if not shape.any():
@@ -45,10 +45,10 @@ def _given(model: Model, sizes: Any, name: str) -> Array:
     return np.array([shape, shape])
 
 
-def _default(model: Model) -> Box:
-    record = model.record
-    sides = record.sides()
-    if not sides.any() and record.parameters:
+def _default(parsed: ParsedSystem) -> Box:
+    model = parsed.model
+    sides = model.sides()
+    if not sides.any() and model.parameters:
         raise checks.BadValue(
             "no Parameter has a range, so nothing is uncertain: give one, or pass weights="
         )
@@ -57,13 +57,13 @@ def _default(model: Model) -> Box:
             "every variance is zero, and the weights default to the standard deviations: "
             "pass weights="
         )
-    is_stated = bool(sides[:, record.own :].any())
-    rounding = 2 * np.spacing(sides.max(0) + np.abs(record.centres))
+    is_stated = bool(sides[:, model.own :].any())
+    rounding = 2 * np.spacing(sides.max(0) + np.abs(model.centres))
     is_even = np.ptp(sides, axis=0) <= np.minimum(_SAME_SIDE * sides.max(0), rounding)
     return Box(np.where(is_even, sides.max(0), sides), is_stated, is_stated)
 
 
-def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = False) -> Box:
+def box_of(parsed: ParsedSystem, weights: Any, bounds: Any, *, may_be_endless: bool = False) -> Box:
     """The box of `weights=` or `bounds=`; by default, the stated ranges and the deviations.
 
     For a design, `bounds` `may_be_endless`, which asks for the largest box of the shape.
@@ -74,94 +74,102 @@ def box_of(model: Model, weights: Any, bounds: Any, *, may_be_endless: bool = Fa
             "the "
             'box that estimate_model gives with region="box"'
         )
-    if not model.terms:
+    if not parsed.terms:
         raise checks.BadValue(
             "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...), or "
             f"write the model with a Parameter. If there were some: {LOST_NOISE}"
         )
     if may_be_endless and isinstance(bounds, (float, np.floating)) and bounds == np.inf:
-        return box_of(model, weights, None)._replace(is_tolerance=False)
+        return box_of(parsed, weights, None)._replace(is_tolerance=False)
     if bounds is None:
-        return _default(model) if weights is None else Box(_given(model, weights, "weights"))
+        return _default(parsed) if weights is None else Box(_given(parsed, weights, "weights"))
     if weights is not None:
         raise checks.BadValue("give weights or bounds, not both: bounds fix the box's shape too")
-    return Box(_given(model, bounds, "bounds"), True)
+    return Box(_given(parsed, bounds, "bounds"), True)
 
 
-def served_box(model: Model, bounds: Any) -> Box:
+def required_box(parsed: ParsedSystem, bounds: Any) -> Box:
     """The box of `bounds=` for a question that also has an answer if nothing is uncertain."""
-    if not model.terms and bounds is not None:
+    if not parsed.terms and bounds is not None:
         raise checks.BadValue(
             f"there are bounds, but no uncertain terms. If there were some: {LOST_NOISE}"
         )
-    if bounds is None and not model.record.sides().any():
-        return Box(model.record.sides())
-    return box_of(model, None, bounds)._replace(is_tolerance=True)
+    if bounds is None and not parsed.model.sides().any():
+        return Box(parsed.model.sides())
+    return box_of(parsed, None, bounds)._replace(is_tolerance=True)
 
 
-def uncertain_plant(model: Model, sides: Array, one_sided: Any) -> Plant:
+def uncertain_plant(parsed: ParsedSystem, sides: Array, one_sided: Any) -> UncertainPlant:
     """The model in a box with these sides. One row stands for both."""
-    checks.refuse_oversize_stack(len(model.terms), model.A.size + model.B.size)
+    checks.refuse_oversize_stack(len(parsed.terms), parsed.A.size + parsed.B.size)
     one_sided = checks.flag(one_sided, "one_sided")
     sides = np.ones((2, 1)) * sides
     sides = sides[[1, 1]] if one_sided else sides
-    G, directions, record = model.dynamics().G, model.directions(), model.record
+    G = parsed.dynamics().G
+    directions = parsed.directions()
+    model = parsed.model
     matrix: PlantMatrix = AffineMatrix.of(G, directions)
-    if record.exact is not None or np.ptp(sides, axis=0).any():  # Else sparse terms stay sparse.
-        whole = lifted(lifted(record.matrix())[: len(G), : G.shape[1]])
-        matrix = simplest(matrix, ExpressionMatrix(whole, record.guards, record.labels, sides))
-    return Plant(G, directions, model.variances, sides.max(0), model.discrete, one_sided, matrix)
+    if model.exact is not None or np.ptp(sides, axis=0).any():  # Else sparse terms stay sparse.
+        whole = lifted(lifted(model.matrix())[: len(G), : G.shape[1]])
+        matrix = simplest(matrix, ExpressionMatrix(whole, model.guards, model.labels, sides))
+    return UncertainPlant(
+        G, directions, parsed.variances, sides.max(0), parsed.discrete, one_sided, matrix
+    )
 
 
-def checked_decay(model: Model, decay: Any) -> float:
+def checked_decay(parsed: ParsedSystem, decay: Any) -> float:
     """A user's `decay=` as the rate for each step, or for each unit of continuous time."""
     if (rate := checks.number(decay, "decay")) < 0:
         raise checks.BadValue(
             f"decay is the rate at which every mode must die away, so it cannot be negative: for "
             f"poles to the left of {rate:g}, pass decay={-rate:g}"
         )
-    if model.discrete and (rate := rate * model.period) > _FASTEST:
+    if parsed.discrete and (rate := rate * parsed.period) > _FASTEST:
         advice = ". The system has no period, so that is a rate for each step: give it a dt"
         raise checks.BadValue(
             f"decay={decay:g} asks for poles within exp(-{rate:g}) of zero, which is below rounding"
-            + advice * (model.dt is True or model.dt is None)
+            + (advice if parsed.dt is True or parsed.dt is None else "")
         )
     return rate
 
 
-def demanding(plant: Plant, model: Model, decay: Any, time_varying: Any) -> Plant:
+def demanding(
+    plant: UncertainPlant, parsed: ParsedSystem, decay: Any, time_varying: Any
+) -> UncertainPlant:
     """The plant with the checked `decay=` and `time_varying=`."""
     is_varying = checks.flag(time_varying, "time_varying")
-    return plant._replace(decay=checked_decay(model, decay), is_time_varying=is_varying)
+    return plant._replace(decay=checked_decay(parsed, decay), is_time_varying=is_varying)
 
 
-def uncertain_system(model: Model, sides: Array) -> System:
+def uncertain_system(parsed: ParsedSystem, sides: Array) -> SystemOnBox:
     """A system with its inputs and outputs, in a box with these sides."""
-    record = model.record
-    S = lifted(record.matrix())
-    return System(S, record.n, record.labels, sides, model.discrete)
+    model = parsed.model
+    S = lifted(model.matrix())
+    return SystemOnBox(S, model.n, model.labels, sides, parsed.discrete)
 
 
-def easiest_model(model: Model) -> Model:
+def easiest_to_prove(parsed: ParsedSystem) -> ParsedSystem:
     """One that is stable exactly where a model without inputs is, for constant terms.
 
     If it was sampled as a whole, that is the model as it was before, which is easier to prove.
     """
-    if (record := before_sampling(model.record)) is None:
-        return model
-    return Model(record.matrices()[0], model.B, record.terms, 0, record)
+    if (model := before_sampling(parsed.model)) is None:
+        return parsed
+    return ParsedSystem(model.matrices()[0], parsed.B, model.terms, 0, model)
 
 
-def easiest_loop(model: Model, sides: Array, one_sided: bool = False) -> Loop:
-    return Loop(uncertain_plant(easiest_model(model), sides, one_sided), model.B.T)
+def easiest_loop(parsed: ParsedSystem, sides: Array, one_sided: bool = False) -> Loop:
+    return Loop(uncertain_plant(easiest_to_prove(parsed), sides, one_sided), parsed.B.T)
 
 
-def for_the_paper(model: Model, plant: Plant, method: str) -> tuple[Model, Plant, bool]:
+def for_the_paper(
+    parsed: ParsedSystem, plant: UncertainPlant, method: str
+) -> tuple[ParsedSystem, UncertainPlant, bool]:
     """What one of the paper's methods answers for, and whether that is only a first order."""
     if plant.is_affine:
-        return model, plant.first_order(), False
+        return parsed, plant.first_order(), False
     caution(
         f'method="{method}" is about terms that enter linearly, so it answers for sys.first_order, '
         'and proves nothing about the exact plant. The default, method="auto", does'
     )
-    return model._replace(record=model.record.first_order()), plant.first_order(), True
+    return parsed._replace(model=parsed.model.first_order()), plant.first_order(), True

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._analysis.stability_margin import RTOL, Ask, Bracket, margin
-from .._arguments.parsing import Model, own_model
-from .._expressions.varying import joined
-from .._family.loop import Loop, Plant
+from .._arguments.parsing import ParsedSystem, parse_own
+from .._expressions.varying import block_matrix
+from .._family.loop import Loop, UncertainPlant
 from .._linalg.dense import Array, eigenvalues, feedback_map
 from .._model.uncertain_model import transformed
 from .._support.progress import Report
@@ -21,64 +21,65 @@ from ..noise import NoiseTerm
 from ..statesp import MultNoiseStateSpace, mnss
 from .box import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
 from .uncertainty_set import (
-    Gain,
     MarginFields,
     Options,
+    StateFeedback,
     explaining_refusal,
     rate_for_unit_time,
     require_nominally_stable,
 )
-from .witness import doubt_rounding, witness
+from .witness import warn_of_rounding, witness
 
 
-def _closed_system(model: Model, loop: Loop) -> MultNoiseStateSpace:
+def _closed_system(parsed: ParsedSystem, loop: Loop) -> MultNoiseStateSpace:
     """The loop as a system with an idle input, and its states as outputs."""
-    record, (n, m) = model.record, model.B.shape
-    if record.exact is not None:
+    model = parsed.model
+    n, m = parsed.B.shape
+    if model.exact is not None:
 
         def closed(S: Any) -> Any:
-            return joined([[S[:n, : n + m] @ feedback_map(loop.K), idle], [np.eye(n), idle]])
+            return block_matrix([[S[:n, : n + m] @ feedback_map(loop.K), idle], [np.eye(n), idle]])
 
         idle = np.zeros((n, 1))
-        record = transformed(closed, n, record)
-        nominal = record.nominal.copy()
+        model = transformed(closed, n, model)
+        nominal = model.nominal.copy()
         nominal[:n, :n] = loop.F
-        return MultNoiseStateSpace(record._replace(nominal=nominal), dt=model.dt)
-    pairs = zip(loop.directions, model.terms, strict=True)
+        return MultNoiseStateSpace(model._replace(nominal=nominal), dt=parsed.dt)
+    pairs = zip(loop.directions, parsed.terms, strict=True)
     noise = [NoiseTerm(A, None, term.variance, term.name) for A, term in pairs]
-    return mnss(loop.F, np.zeros((n, 1)), dt=model.dt, noise=noise, dependence=record.stored())
+    return mnss(loop.F, np.zeros((n, 1)), dt=parsed.dt, noise=noise, dependence=model.stored())
 
 
 class BoxSet(NamedTuple):
     """It `is_first_order` once one of the paper's methods has linearized the plant."""
 
-    model: Model
+    parsed: ParsedSystem
     box: Box
-    plant: Plant
+    plant: UncertainPlant
     is_first_order: bool = False
 
     @staticmethod
-    def of(model: Model, options: Options, is_for_design: bool) -> "BoxSet":
+    def of(parsed: ParsedSystem, options: Options, is_for_design: bool) -> "BoxSet":
         if options.integral_action is not None:
-            model = model.with_integrators(options.integral_action)
-        box = box_of(model, options.weights, options.bounds, may_be_endless=is_for_design)
-        plant = uncertain_plant(model, box.sides, options.one_sided)
-        return BoxSet(model, box, demanding(plant, model, options.decay, options.time_varying))
+            parsed = parsed.with_integrators(options.integral_action)
+        box = box_of(parsed, options.weights, options.bounds, may_be_endless=is_for_design)
+        plant = uncertain_plant(parsed, box.sides, options.one_sided)
+        return BoxSet(parsed, box, demanding(plant, parsed, options.decay, options.time_varying))
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.model.B.shape
+        return self.parsed.B.shape
 
     def _for_the_paper(self, method: str) -> "BoxSet":
-        model, plant, is_first_order = for_the_paper(self.model, self.plant, method)
-        return BoxSet(model, self.box, plant, is_first_order)
+        parsed, plant, is_first_order = for_the_paper(self.parsed, self.plant, method)
+        return BoxSet(parsed, self.box, plant, is_first_order)
 
     def fields(self, loop: Loop, found: Bracket) -> MarginFields:
-        model, box = self.model, self.box
+        parsed, box = self.parsed, self.box
         sides = box.sides[[1, 1]] if loop.one_sided else box.sides
-        worst = witness(model.record, loop, found)
+        worst = witness(parsed.model, loop, found)
         scale, method, P = found.proof
-        doubt_rounding(found.rounding_effect, scale if box.is_tolerance else np.inf)
+        warn_of_rounding(found.rounding_effect, scale if box.is_tolerance else np.inf)
         return {
             "scale": float(scale),
             "weights": sides.min(0),
@@ -87,39 +88,39 @@ class BoxSet(NamedTuple):
             "P": P,
             "worst_case": None if worst is None else worst.mu,
             "upper_scale": np.inf if worst is None else worst.scale,
-            "loop": _closed_system(model, loop.without_decay),
+            "loop": _closed_system(parsed, loop.without_decay),
             "is_tolerance": box.is_tolerance,
             "sides": sides if box.is_stated else None,
             "is_undefined": worst is not None and worst.is_undefined,
             "is_first_order": self.is_first_order,
-            "decay": rate_for_unit_time(loop.plant.decay, model),
+            "decay": rate_for_unit_time(loop.plant.decay, parsed),
             "is_time_varying": loop.plant.is_time_varying,
             "is_borderline": worst is not None and worst.is_borderline,
         }
 
     def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
         own = self if method == "auto" else self._for_the_paper(method)
-        model, box, plant, _ = own
+        parsed, box, plant, _ = own
         loop = easiest = Loop(plant, K)
         is_plain = method == "auto" and not (len(K) or plant.decay or plant.is_time_varying)
-        if is_plain and model.record.continuous is not None:
-            easiest = easiest_loop(model, box.sides, plant.one_sided)
+        if is_plain and parsed.model.continuous is not None:
+            easiest = easiest_loop(parsed, box.sides, plant.one_sided)
         ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
-        require_nominally_stable(easiest, model)
+        require_nominally_stable(easiest, parsed)
         return own.fields(loop, margin(easiest, method, Q, rtol, ask, report))
 
     def _explaining(self) -> AbstractContextManager[None]:
-        is_estimate = len(self.model.terms) == self.plant.G.size and self.plant.discrete
+        is_estimate = len(self.parsed.terms) == self.plant.G.size and self.plant.discrete
         hint = '. If the box is from estimate_model, region="ellipsoid" needs far less data'
-        decay = self.plant.decay / self.model.period
-        return explaining_refusal(decay, hint if is_estimate else "", timebase_hint(self.model.dt))
+        decay = self.plant.decay / self.parsed.period
+        return explaining_refusal(decay, hint if is_estimate else "", timebase_hint(self.parsed.dt))
 
-    def _gain(self, design: Proved, weight: Array) -> Gain:
+    def _gain(self, design: Proved, weight: Array) -> StateFeedback:
         loop = design.loop.without_decay
         S = cost_matrix(loop.nominal, loop.K, weight)
-        return Gain(loop.K, S, eigenvalues(loop.F), self.fields(*design))
+        return StateFeedback(loop.K, S, eigenvalues(loop.F), self.fields(*design))
 
-    def design(self, weight: Array, method: str, backoff: float, report: Report) -> Gain:
+    def design(self, weight: Array, method: str, backoff: float, report: Report) -> StateFeedback:
         own = self._for_the_paper(method) if method in riccati_designs.ALGORITHMS else self
         with self._explaining():
             found = methods.design(
@@ -127,7 +128,7 @@ class BoxSet(NamedTuple):
             )
         return own._gain(found, weight)
 
-    def tradeoff(self, weight: Array, points: int, report: Report) -> list[Gain]:
+    def tradeoff(self, weight: Array, points: int, report: Report) -> list[StateFeedback]:
         with self._explaining():
             designs = curve(self.plant, weight, points, self.box.is_tolerance, report)
         # A gain on the way is not meant for the whole box. But stated ranges are worth a verdict.
@@ -139,8 +140,10 @@ def margin_of_design(system: MultNoiseStateSpace, box: Box, report: Report) -> M
     """That of a loop which a tuning has proved for the box; None if nothing is uncertain."""
     if not box.sides.any():
         return None
-    model = own_model(system)
+    parsed = parse_own(system)
     ask = Ask.BOTH if box.is_tolerance else Ask.MARGIN
-    found = margin(easiest_loop(model, box.sides), "auto", np.eye(len(model.A)), RTOL, ask, report)
-    plant = uncertain_plant(model, box.sides, False)
-    return BoxSet(model, box, plant).fields(Loop(plant, model.B.T), found)
+    found = margin(
+        easiest_loop(parsed, box.sides), "auto", np.eye(len(parsed.A)), RTOL, ask, report
+    )
+    plant = uncertain_plant(parsed, box.sides, False)
+    return BoxSet(parsed, box, plant).fields(Loop(plant, parsed.B.T), found)

@@ -1,4 +1,4 @@
-"""A model's terms read as the entries of an Ellipsoid's matrix, and the loop that results."""
+"""The ellipsoid from a log as an uncertainty set, which is norm-bounded uncertainty."""
 
 from math import ceil
 from typing import NamedTuple
@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from .._analysis.small_gain import BallBracket, ball_bracket
+from .._analysis.small_gain import SmallGainBracket, small_gain_bracket
 from .._analysis.stability_margin import NOTHING_PROVED
-from .._arguments.parsing import Model
-from .._family.loop import Loop, Plant
-from .._family.norm_bounded import Ball
+from .._arguments.parsing import ParsedSystem
+from .._family.loop import Loop, UncertainPlant
+from .._family.norm_bounded import NormBounded
 from .._linalg.dense import EPS, Array, eigenvalues, feedback_map
 from .._meansquare.dynamics import Dynamics
 from .._support import checks
 from .._support.digits import rounded_down
 from .._support.progress import Report
-from .._synthesis.statefbk.guaranteed_cost import Designer, Guarantee
+from .._synthesis.statefbk.guaranteed_cost import Guarantee, GuaranteedCost
 from .._synthesis.statefbk.lq_cost import cost_matrix
 from .._synthesis.statefbk.tradeoff_curve import BACKOFF, front
 from ..ellipsoid import Ellipsoid
@@ -25,15 +25,15 @@ from ..noise import outer_terms
 from ..statesp import MultNoiseStateSpace, mnss
 from .box import checked_decay
 from .uncertainty_set import (
-    Gain,
     MarginFields,
     Options,
+    StateFeedback,
     explaining_refusal,
     rate_for_unit_time,
     require_nominally_stable,
 )
 
-# A direction may differ from the product of its factors by this share, which is a few roundings.
+# A direction may differ from the product of its factors by this fraction, which is a few roundings.
 _ROUNDING = 1e-12
 
 
@@ -41,18 +41,19 @@ def _lengths(region: Ellipsoid) -> tuple[Array, Array]:
     return np.linalg.norm(region.left, axis=0), np.linalg.norm(region.right, axis=1)
 
 
-def _factors(model: Model, rows: int, columns: int) -> tuple[Array, Array] | None:
+def _factors(parsed: ParsedSystem, rows: int, columns: int) -> tuple[Array, Array] | None:
     """U and V, if term (i, j) has the direction of column i of U times row j of V."""
 
     def row(i: int) -> Array:
-        terms = model.terms[i * columns : (i + 1) * columns]
+        terms = parsed.terms[i * columns : (i + 1) * columns]
         found = np.zeros((columns, n, n + m))
         for G, term in zip(found, terms, strict=True):
             G[:, :n] = 0 if term.A is None else term.A
             G[:, n:] = 0 if not m or term.B is None else term.B.reshape(n, m)
         return found
 
-    (n, m), U = model.B.shape, np.zeros((len(model.A), rows))
+    n, m = parsed.B.shape
+    U = np.zeros((len(parsed.A), rows))
     j, r, c = np.unravel_index(np.abs(first := row(0)).argmax(), first.shape)
     V = first[:, r] / (first[j, r, c] or 1.0)
     for i in range(rows):
@@ -63,23 +64,25 @@ def _factors(model: Model, rows: int, columns: int) -> tuple[Array, Array] | Non
     return U, V
 
 
-def _ball(model: Model, region: Ellipsoid) -> Ball:
-    G, (left, right) = np.hstack((model.A, model.B)), _lengths(region)
-    if not model.terms and np.array_equal(G, region.centre):
-        return Ball(G, region.left * region.radius, region.right)
-    is_plain = model.discrete and model.record.is_affine and not model.record.parameters
+def _norm_bounded(parsed: ParsedSystem, region: Ellipsoid) -> NormBounded:
+    G = np.hstack((parsed.A, parsed.B))
+    left, right = _lengths(region)
+    if not parsed.terms and np.array_equal(G, region.centre):
+        return NormBounded(G, region.left * region.radius, region.right)
+    is_plain = parsed.discrete and parsed.model.is_affine and not parsed.model.parameters
     variances = np.outer(left, right).ravel() ** 2
     if (
         is_plain
-        and len(model.terms) == region.centre.size
-        and np.allclose(model.variances, variances, _ROUNDING, 0)
-        and (found := _factors(model, *region.centre.shape))
+        and len(parsed.terms) == region.centre.size
+        and np.allclose(parsed.variances, variances, _ROUNDING, 0)
+        and (found := _factors(parsed, *region.centre.shape))
     ):
-        return Ball(G, found[0] * left * region.radius, found[1] * right[:, None])
+        return NormBounded(G, found[0] * left * region.radius, found[1] * right[:, None])
+    origin = " from elsewhere" if len(parsed.terms) == region.centre.size else ""
     raise checks.BadValue(
         f"the region is about the {region.centre.size} terms of the system that estimate_model "
-        f"gave with it, but this one has {len(model.terms) or 'no'} terms"
-        f"{' from elsewhere' * (len(model.terms) == region.centre.size)}. Pass that system, or a "
+        f"gave with it, but this one has {len(parsed.terms) or 'no'} terms"
+        f"{origin}. Pass that system, or a "
         "loop made from it in which nothing else is uncertain and no term meets another"
     )
 
@@ -92,16 +95,16 @@ def _require_method(method: str, allowed: tuple[str, ...]) -> None:
 
 
 class EllipsoidSet(NamedTuple):
-    """An Ellipsoid on a model. `ball` is the true one, and `decay` a rate for each step."""
+    """An Ellipsoid on a model. `norm_bounded` is the true one, and `decay` a rate for each step."""
 
-    model: Model
+    parsed: ParsedSystem
     ellipsoid: Ellipsoid
-    ball: Ball
+    norm_bounded: NormBounded
     is_tolerance: bool
     decay: float
 
     @staticmethod
-    def of(model: Model, options: Options) -> "EllipsoidSet":
+    def of(parsed: ParsedSystem, options: Options) -> "EllipsoidSet":
         is_tolerance = isinstance(options.bounds, Ellipsoid)
         ellipsoid = options.bounds if is_tolerance else options.weights
         other = options.weights if is_tolerance else options.bounds
@@ -111,35 +114,41 @@ class EllipsoidSet(NamedTuple):
             raise checks.BadValue(
                 "an ellipsoid has no sides, so one_sided=True has no meaning for it"
             )
-        ball = _ball(model, ellipsoid)
+        norm_bounded = _norm_bounded(parsed, ellipsoid)
         if options.integral_action is not None:
-            integrators = model.integrators(options.integral_action)
-            left, right = map(integrators.embedding, ball.G.shape)
-            ball = Ball(integrators.appended(ball.G), left @ ball.U, ball.V @ right.T)
+            integrators = parsed.integrators(options.integral_action)
+            left, right = map(integrators.embedding, norm_bounded.G.shape)
+            norm_bounded = NormBounded(
+                integrators.appended(norm_bounded.G),
+                left @ norm_bounded.U,
+                norm_bounded.V @ right.T,
+            )
         return EllipsoidSet(
-            model, ellipsoid, ball, is_tolerance, checked_decay(model, options.decay)
+            parsed, ellipsoid, norm_bounded, is_tolerance, checked_decay(parsed, options.decay)
         )
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.ball.n, self.model.B.shape[1]
+        return self.norm_bounded.n, self.parsed.B.shape[1]
 
     @property
-    def _sped_up(self) -> Ball:
+    def _alpha_shifted(self) -> NormBounded:
         factor = np.exp(self.decay) * (1 + EPS) if self.decay else 1.0
-        return Ball(self.ball.G * factor, self.ball.U * factor, self.ball.V)
+        return NormBounded(
+            self.norm_bounded.G * factor, self.norm_bounded.U * factor, self.norm_bounded.V
+        )
 
     def _loop(self, K: Array) -> MultNoiseStateSpace:
         """As a system with an idle input, whose terms are still the ellipsoid's."""
-        G, U, V = self.ball
+        G, U, V = self.norm_bounded
         feedback = feedback_map(K)
         left, right = _lengths(self.ellipsoid)
         columns = U / (left * self.ellipsoid.radius)
         noise = outer_terms(columns, V @ feedback / right[:, None], np.outer(left, right) ** 2)
-        return mnss(G @ feedback, np.zeros((len(G), 1)), dt=self.model.dt, noise=noise)
+        return mnss(G @ feedback, np.zeros((len(G), 1)), dt=self.parsed.dt, noise=noise)
 
     def _margin_fields(
-        self, K: Array, found: BallBracket, cost: float | None = None
+        self, K: Array, found: SmallGainBracket, cost: float | None = None
     ) -> MarginFields:
         (scale, method, P), Z = found
         # The deviation of each term for each unit of Z.
@@ -154,7 +163,7 @@ class EllipsoidSet(NamedTuple):
             "upper_scale": np.inf if Z is None else float(np.linalg.norm(Z, 2)),
             "loop": self._loop(K),
             "is_tolerance": self.is_tolerance,
-            "decay": rate_for_unit_time(self.decay, self.model),
+            "decay": rate_for_unit_time(self.decay, self.parsed),
             "is_time_varying": True,
             "region": self.ellipsoid,
             "cost_bound": cost,
@@ -162,15 +171,18 @@ class EllipsoidSet(NamedTuple):
 
     def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
         _require_method(method, ("auto",))
-        centre = Plant.certain(self.ball.G, discrete=True)._replace(decay=self.decay)
-        require_nominally_stable(Loop(centre, K), self.model)
-        if not (found := ball_bracket(self._sped_up, K)).proof.scale:
+        centre = UncertainPlant.certain(self.norm_bounded.G, discrete=True)._replace(
+            decay=self.decay
+        )
+        require_nominally_stable(Loop(centre, K), self.parsed)
+        if not (found := small_gain_bracket(self._alpha_shifted, K)).proof.scale:
             raise LinAlgError(NOTHING_PROVED)
         return self._margin_fields(K, found)
 
     def _refusal(self, limit: float) -> UnstabilizableError:
         """With about how much data would do. The region shrinks as the root of that."""
-        factor, steps = limit**-2, self.ellipsoid.steps
+        factor = limit**-2
+        steps = self.ellipsoid.steps
         return UnstabilizableError(
             f"the region is too large: no gain is proved for more than {rounded_down(limit)} "
             f"times it. That takes about {factor:.2g} times as much data of the same kind, so "
@@ -178,29 +190,29 @@ class EllipsoidSet(NamedTuple):
             limit,
         )
 
-    def _most_robust(self, weight: Array, backoff: float) -> tuple[Designer, Guarantee]:
-        with explaining_refusal(self.decay / self.model.period):
+    def _most_robust(self, weight: Array, backoff: float) -> tuple[GuaranteedCost, Guarantee]:
+        with explaining_refusal(self.decay / self.parsed.period):
             try:
-                designer = Designer(self._sped_up, weight)
+                designer = GuaranteedCost(self._alpha_shifted, weight)
                 scale = 1.0 if self.is_tolerance else designer.largest_scale(backoff)
-                return designer, designer.served(scale)
+                return designer, designer.stabilizing(scale)
             except UnstabilizableError as error:
                 raise (self._refusal(error.limit) if error.limit else error) from None
 
-    def _gain(self, found: Guarantee, weight: Array) -> Gain:
+    def _gain(self, found: Guarantee, weight: Array) -> StateFeedback:
         K, proof, cost = found
         is_whole = self.is_tolerance and proof.scale >= 1
         fields = self._margin_fields(
-            K, ball_bracket(self._sped_up, K, proof), cost if is_whole else None
+            K, small_gain_bracket(self._alpha_shifted, K, proof), cost if is_whole else None
         )
         loop = Dynamics(fields["loop"].A, None, True)
-        return Gain(K, cost_matrix(loop, K, weight), eigenvalues(loop.G), fields)
+        return StateFeedback(K, cost_matrix(loop, K, weight), eigenvalues(loop.G), fields)
 
-    def design(self, weight: Array, method: str, backoff: float, report: Report) -> Gain:
+    def design(self, weight: Array, method: str, backoff: float, report: Report) -> StateFeedback:
         _require_method(method, ("auto", "direct"))
         return self._gain(self._most_robust(weight, backoff)[1], weight)
 
-    def tradeoff(self, weight: Array, points: int, report: Report) -> list[Gain]:
+    def tradeoff(self, weight: Array, points: int, report: Report) -> list[StateFeedback]:
         designer, last = self._most_robust(weight, BACKOFF)
         scales = np.linspace(0, last.proof.scale, points)[1:-1]
         found = [designer.regulator(), last]

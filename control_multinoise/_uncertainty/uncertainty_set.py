@@ -6,10 +6,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from .._arguments.parsing import Model
+from .._arguments.parsing import ParsedSystem
 from .._family.diagonal_blocks import growth_rates
 from .._family.loop import Loop
-from .._linalg.dense import Array, Poles
+from .._linalg.dense import Array, ComplexArray
 from .._meansquare.stability import is_stable, require_stable
 from .._support.progress import Report
 from .._support.time_base import hinting_timebase
@@ -30,12 +30,12 @@ class Options(NamedTuple):
     time_varying: Any = False
 
 
-class Gain(NamedTuple):
+class StateFeedback(NamedTuple):
     """A state-feedback gain, its nominal cost matrix and poles, and its margin."""
 
     K: Array
     S: Array
-    poles: Poles
+    poles: ComplexArray
     margin: MarginFields
 
 
@@ -47,32 +47,32 @@ class UncertaintySet(Protocol):
     def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
         """The robust stability margin under ``u = -K x``."""
 
-    def design(self, weight: Array, method: str, backoff: float, report: Report) -> Gain:
+    def design(self, weight: Array, method: str, backoff: float, report: Report) -> StateFeedback:
         """A gain that robustly stabilizes the set at low cost, or the largest multiple of it."""
 
-    def tradeoff(self, weight: Array, points: int, report: Report) -> list[Gain]:
+    def tradeoff(self, weight: Array, points: int, report: Report) -> list[StateFeedback]:
         """Gains from the plain regulator to that one, by rising cost."""
 
 
-def rate_for_unit_time(decay: float, model: Model) -> float:
+def rate_for_unit_time(decay: float, parsed: ParsedSystem) -> float:
     """A decay for each step as the user gave it, without the rounding of the way there and back."""
-    return float(f"{decay / model.period:.15g}")
+    return float(f"{decay / parsed.period:.15g}")
 
 
-def require_nominally_stable(loop: Loop, model: Model) -> None:
+def require_nominally_stable(loop: Loop, parsed: ParsedSystem) -> None:
     which = "closed loop A - B K" if len(loop.K) else "system"
     advice = "" if len(loop.K) else " (if it is an open loop, close it or give a gain K)"
     plain = loop.without_decay
-    with hinting_timebase(plain.F, model.dt):
+    with hinting_timebase(plain.F, parsed.dt):
         require_stable(
             plain.nominal, f"the nominal {which} is not stable, so it has no margin{advice}"
         )
     if loop.plant.decay and not is_stable(loop.nominal):
         slowest = growth_rates(plain)(np.zeros((1, len(loop.weights))))[0]
-        rate = -(np.log1p(slowest) if loop.discrete else slowest) / model.period
+        rate = -(np.log1p(slowest) if loop.discrete else slowest) / parsed.period
         raise UnstableError(
             f"the nominal {which} decays at the rate {rate:.6g}, so it has no margin for "
-            f"decay={loop.plant.decay / model.period:g}"
+            f"decay={loop.plant.decay / parsed.period:g}"
         )
 
 

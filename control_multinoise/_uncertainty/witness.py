@@ -18,10 +18,10 @@ from .._expressions.varying import lifted
 from .._family.loop import Loop
 from .._linalg import rational
 from .._linalg.dense import Array, feedback_map, quiet
-from .._model.uncertain_model import Uncertain
+from .._model.uncertain_model import UncertainModel
 from .._support.warning import caution
 
-# Where a pole only touches, the search places the plant to about this share of each range.
+# Where a pole only touches, the search places the plant to about this fraction of each range.
 _PLACEMENT = 1e-6
 # A pole that does cross, where floating point cannot tell, is looked for this much further out.
 _NUDGES = (1, 1.0001, 1.005)
@@ -50,14 +50,15 @@ def _exactly(node: Node, args: list[Any], nudge: Fraction) -> Any:
     return rational.rational(value(node, [np.asarray(args[0], float)]))[()] * nudge
 
 
-def _fails(record: Uncertain, loop: Loop, values: Array) -> bool:
-    if not record.is_defined_at(values):
+def _fails(model: UncertainModel, loop: Loop, values: Array) -> bool:
+    if not model.is_defined_at(values):
         return True
-    n, plant = record.n, loop.plant
-    G = lifted(lifted(record.matrix())[:n, : n + len(loop.K)])
+    n, plant = model.n, loop.plant
+    G = lifted(lifted(model.matrix())[:n, : n + len(loop.K)])
     if n > rational.MOST_STATES or not G.roots:
         return False
-    program, exact = Program([G.node], record.labels), rational.rational(values)
+    program = Program([G.node], model.labels)
+    exact = rational.rational(values)
     closing = rational.rational(feedback_map(loop.K)) * Fraction(plant.factor)
     for nudge in (1 - Fraction(FUNCTION_ERROR), 1 + Fraction(FUNCTION_ERROR)):
         try:
@@ -75,16 +76,16 @@ def _simplest(x: float, room: float) -> float:
     return next(each for each in candidates if abs(each - x) <= room)
 
 
-def _confirmed(record: Uncertain, loop: Loop, mu: Array) -> Array | None:
+def _confirmed(model: UncertainModel, loop: Loop, mu: Array) -> Array | None:
     """Deviations next to `mu` at which the loop is surely not stable, or not defined."""
-    values = record.values_at(mu)
+    values = model.values_at(mu)
     simplest = np.array(list(map(_simplest, values, _PLACEMENT * loop.weights)))
-    for k, parameter in enumerate(record.parameters, record.own):
+    for k, parameter in enumerate(model.parameters, model.own):
         if (ends := parameter.range) and ends[0] <= values[k] <= ends[1]:
             simplest[k] = np.clip(simplest[k], *ends)
-    if _fails(record, loop, values):
+    if _fails(model, loop, values):
         return mu
-    return simplest - record.centres if _fails(record, loop, simplest) else None
+    return simplest - model.centres if _fails(model, loop, simplest) else None
 
 
 class Witness(NamedTuple):
@@ -97,8 +98,8 @@ class Witness(NamedTuple):
 
 
 @quiet
-def witness(record: Uncertain, loop: Loop, found: Bracket) -> Witness | None:
-    """The best plant that a bracket knows. `record` is that of the loop's open plant."""
+def witness(model: UncertainModel, loop: Loop, found: Bracket) -> Witness | None:
+    """The best plant that a bracket knows. `model` is that of the loop's open plant."""
 
     def at(point: Array, mu: Array | None = None, *, is_borderline: bool = False) -> Witness:
         mu = loop.plant.deviations(point) if mu is None else mu
@@ -109,14 +110,14 @@ def witness(record: Uncertain, loop: Loop, found: Bracket) -> Witness | None:
         return None if found.worst is None else at(found.worst)
     for factor in _NUDGES:
         point = found.worst * factor
-        if (mu := _confirmed(record, loop, loop.plant.deviations(point))) is not None:
+        if (mu := _confirmed(model, loop, loop.plant.deviations(point))) is not None:
             return at(point, mu)
     if found.sure is not None and np.abs(found.sure).max() <= max(1, _NUDGES[-1] * found.upper):
         return at(found.sure)
     return at(found.worst, is_borderline=True)
 
 
-def doubt_rounding(effect: float, scale: float) -> None:
+def warn_of_rounding(effect: float, scale: float) -> None:
     """Warn if the rounding that built a loop may have moved its margin of this `scale`."""
     if effect > _USUAL_GAP or abs(scale - 1) < _FEW * effect:
         caution(

@@ -22,12 +22,12 @@ from control_multinoise._analysis.certificates import (
     polynomial_lyapunov,
 )
 from control_multinoise._analysis.certificates.affine_lyapunov import AffineLyapunov
-from control_multinoise._analysis.certificates.mu_upper_bound import FrequencyScalings
-from control_multinoise._analysis.certificates.paper_theorems import Theorems
-from control_multinoise._analysis.certificates.polynomial_lyapunov import TaylorCells
+from control_multinoise._analysis.certificates.mu_upper_bound import MuUpperBound
+from control_multinoise._analysis.certificates.paper_theorems import PaperTheorems
+from control_multinoise._analysis.certificates.polynomial_lyapunov import PolynomialLyapunov
 from control_multinoise._arguments.parsing import parse
 from control_multinoise._expressions.monomials import exponents
-from control_multinoise._family.diagonal_blocks import Block
+from control_multinoise._family.diagonal_blocks import DiagonalBlock
 from control_multinoise._family.family import TaylorModel
 from control_multinoise._family.loop import Loop
 from control_multinoise._linalg import lmi_barrier
@@ -35,10 +35,10 @@ from control_multinoise._linalg.dense import quiet
 from control_multinoise._uncertainty.box import uncertain_plant
 
 CERTIFICATES = {
-    "cells": lambda loop, family: TaylorCells(family),
+    "cells": lambda loop, family: PolynomialLyapunov(family),
     "affine": lambda loop, family: AffineLyapunov(family),
-    "scalings": lambda loop, family: FrequencyScalings(family.fraction),
-    "theorems": lambda loop, family: Theorems(loop),
+    "scalings": lambda loop, family: MuUpperBound(family.lft),
+    "theorems": lambda loop, family: PaperTheorems(loop),
 }
 EACH = pytest.mark.parametrize("name", CERTIFICATES)
 SEEDS, TIMEBASES = st.integers(0, 10**6), st.sampled_from([True, 0])
@@ -194,7 +194,7 @@ def test_scalings_agree_with_slycot():
     for share, is_met in ((0.98, True), (1.02, False)):
         a, b = share * M / bounds - I, -share * M / bounds - I
         found = quiet(dg_scalings.search)(
-            dg_scalings.Pattern(ones), 0 * M + I, a, b, np.zeros(4)
+            dg_scalings.Scalings(ones), 0 * M + I, a, b, np.zeros(4)
         ).found
         assert (found == is_met).all()
 
@@ -213,7 +213,7 @@ def test_the_barrier_method_on_a_thin_cone(corner, is_feasible):
 class Parabola:
     """A family that is not affine: damping of 1 - a**2 - a b, sampled by Euler's rule or not."""
 
-    states, terms, degree, natural, fraction, work = 2, 2, 2, 1.0, None, (0, 0)
+    states, terms, degree, natural, lft, work = 2, 2, 2, 1.0, None, (0, 0)
 
     def __init__(self, discrete):
         self.discrete, step = discrete, 0.5 if discrete else 1.0
@@ -232,11 +232,11 @@ class Parabola:
 
 
 @pytest.mark.parametrize("discrete", [False, True])
-@pytest.mark.parametrize("certificate", [TaylorCells, AffineLyapunov])
+@pytest.mark.parametrize("certificate", [PolynomialLyapunov, AffineLyapunov])
 def test_a_family_that_is_not_affine(certificate, discrete):
     """The damping vanishes at the corner a = b = sqrt(1 / 2)."""
     family = Parabola(discrete)
-    block = Block(family, np.arange(2), False)
+    block = DiagonalBlock(family, np.arange(2), False)
     for share, is_stable in ((0.9, True), (1.01, False)):
         found = Cover(block, certificate(family), Blind(as_loop(OSCILLATOR)), share / 2**0.5, 0.01)
         for _ in range(12):

@@ -14,7 +14,10 @@ from hypothesis import strategies as st
 
 import control_multinoise as mn
 from control_multinoise._analysis.branch_and_bound.certificate import Cells
-from control_multinoise._analysis.certificates.quadratic_stability import CommonMatrix, GivenMatrix
+from control_multinoise._analysis.certificates.quadratic_stability import (
+    GivenMatrix,
+    QuadraticStability,
+)
 from control_multinoise._arguments.parsing import parse
 from control_multinoise._family.diagonal_blocks import uncertain_blocks
 from control_multinoise._family.loop import Loop
@@ -159,7 +162,7 @@ def whole_block(sys):
 
 def test_the_certificate_fails_just_past_the_circle():
     block = whole_block(SPRING)
-    test = quiet(CommonMatrix(block).test)
+    test = quiet(QuadraticStability(block).test)
     assert [test(Cells.of(*block.box(x * CIRCLE))).proved for x in (0.999, 1.001)] == [1, 0]
 
 

@@ -19,8 +19,8 @@ import control_multinoise as mn
 from analysis.test_certificates import Blind, holds
 from control_multinoise._analysis.branch_and_bound.cover import Cover
 from control_multinoise._analysis.certificates.affine_lyapunov import AffineLyapunov
-from control_multinoise._analysis.certificates.mu_upper_bound import FrequencyScalings
-from control_multinoise._analysis.certificates.polynomial_lyapunov import TaylorCells
+from control_multinoise._analysis.certificates.mu_upper_bound import MuUpperBound
+from control_multinoise._analysis.certificates.polynomial_lyapunov import PolynomialLyapunov
 from control_multinoise._analysis.certificates.theorem_4_1_on_taylor_models import FirstOrderTheorem
 from control_multinoise._linalg.dense import quiet
 
@@ -128,9 +128,9 @@ def test_weights_and_bounds_by_name():
 
 
 CERTIFICATES = {
-    "cells": TaylorCells,
+    "cells": PolynomialLyapunov,
     "affine": AffineLyapunov,
-    "scalings": lambda family: family.fraction and FrequencyScalings(family.fraction),
+    "scalings": lambda family: family.lft and MuUpperBound(family.lft),
     "first order": FirstOrderTheorem,
 }
 

@@ -65,7 +65,13 @@ def _plain_designs(sys, Q, R, W, V):
 
 
 def tuning():
-    columns = "Plant", "Proved worst cost", "Time", "Best of 500 plain designs", "Their time"
+    columns = (
+        "UncertainPlant",
+        "Proved worst cost",
+        "Time",
+        "Best of 500 plain designs",
+        "Their time",
+    )
     table("robust_lqg on the two-mass benchmark", *columns)
     benchmark, *weights = plants.two_masses()
     for name, sys in (

@@ -118,7 +118,7 @@ def test_matrix_functions_and_their_slopes(op, seed, order, size):
     node = Node(op, [M.without_constant().node] * 2 if op == "matmul" else [M.node])
     assert assert_contained(node, rng, order, 0.1)[1] < np.inf
     program, W = Program([node], PARAMETERS), rng.standard_normal((3, 3))
-    slopes = program.slopes(
+    slopes = program.gradient(
         program.values(np.full((1, 3), 0.125)), program.roots[0], W[None, None]
     )[0, 0]
     step = mpmath.mpf(10) ** -20
@@ -155,7 +155,7 @@ def test_a_family_has_the_poles_of_its_loop(name):
     (block,), rng = uncertain_blocks(loop := loop_of(sys)), np.random.default_rng(0)
     family, d, n = block.family, rng.uniform(-1, 1, len(block.terms)), sys.nstates
     centre, radius = rng.uniform(-0.8, 0.8, (1, len(d))), np.full((1, len(d)), 0.005)
-    point, record = centre + radius * d, sys._record
+    point, record = centre + radius * d, sys._model
     true = exactly(
         record.exact.node, dict(zip(record.labels, precise(point[0] * loop.weights), strict=True))
     )
@@ -169,11 +169,11 @@ def test_a_family_has_the_poles_of_its_loop(name):
         np.tensordot((d ** exponents(len(d), k)).prod(1), x[:, 0], 1) for k, x in enumerate(parts)
     )
     assert np.linalg.norm(found - E) <= remainder[0] < 1e-3 * np.linalg.norm(E)
-    if (fraction := family.fraction) is not None:
-        low, high, change = fraction.ranges(point, point)
-        delta = np.repeat((low + high)[0] / 2, fraction.ranks)
-        closed = fraction.E + fraction.U * delta @ np.linalg.solve(
-            np.eye(len(delta)) - fraction.W * delta, fraction.V
+    if (lft := family.lft) is not None:
+        low, high, change = lft.ranges(point, point)
+        delta = np.repeat((low + high)[0] / 2, lft.ranks)
+        closed = lft.A_delta + lft.U * delta @ np.linalg.solve(
+            np.eye(len(delta)) - lft.W * delta, lft.V
         )
         assert min(np.linalg.norm(closed - E), np.linalg.norm(closed.T - E)) <= change[
             0
@@ -183,12 +183,12 @@ def test_a_family_has_the_poles_of_its_loop(name):
 
 def test_each_mass_and_spring_of_a_chain_takes_one_channel():
     (block,) = uncertain_blocks(loop_of(plants.physical_chain()))
-    assert block.family.fraction.ranks.tolist() == [1] * 20
+    assert block.family.lft.ranks.tolist() == [1] * 20
 
 
 def test_what_a_realization_leaves_out_counts_as_error():
     k = mn.Parameter("k", 1, percent=50)
     sys = mn.mnss([[-1 / k, 1], [-1, -1 - 1e-10 / k]], [0, 0], dt=0)
-    fraction = uncertain_blocks(loop_of(ct.series(sys)))[0].family.fraction
-    assert fraction.ranks.tolist() == [1]
-    assert 1e-11 < fraction.ranges(-np.ones((1, 1)), np.ones((1, 1)))[2][0] < 1e-9
+    lft = uncertain_blocks(loop_of(ct.series(sys)))[0].family.lft
+    assert lft.ranks.tolist() == [1]
+    assert 1e-11 < lft.ranges(-np.ones((1, 1)), np.ones((1, 1)))[2][0] < 1e-9

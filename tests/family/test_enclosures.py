@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from control_multinoise._family.diagonal_blocks import uncertain_blocks
 from control_multinoise._family.lft import Band
 from control_multinoise._linalg.extended_precision import Precise, closed
-from control_multinoise._meansquare.balanced_realization import nearly_normal
+from control_multinoise._meansquare.balanced_realization import balanced_coordinates
 from control_multinoise._meansquare.directions import Noise
 
 SEEDS = st.integers(0, 10**6)
@@ -58,7 +58,7 @@ def inverse(M):
 )
 def test_changes_of_coordinates(sys):
     stack = np.array([sys.A, *(term.A for term in sys.noise)])
-    coordinates = nearly_normal(Precise.of(sys.A), Noise(stack[1:]), False)
+    coordinates = balanced_coordinates(Precise.of(sys.A), Noise(stack[1:]), False)
     T = rational(np.diag(1 / coordinates.scale))
     for step in coordinates.steps:
         T = T @ rational(step.columns)
@@ -83,32 +83,32 @@ def response(E, U, V, num, den):
 @given(SEEDS, st.sampled_from([True, 0]), st.integers(2, 7), st.sampled_from([0, 1e-4]))
 def test_frequency_responses(seed, dt, depth, change):
     rng = np.random.default_rng(seed)
-    fraction = uncertain_blocks(as_loop(ref.random_system(seed, 3, dt=dt)))[0].family.fraction
+    lft = uncertain_blocks(as_loop(ref.random_system(seed, 3, dt=dt)))[0].family.lft
     Z = rng.standard_normal((3, 3))
-    E = rational(fraction.E) + rational(change * Z / np.linalg.norm(Z))
-    pivot = Fraction(fraction.boundary(1.0)[0].imag)
+    E = rational(lft.A_delta) + rational(change * Z / np.linalg.norm(Z))
+    pivot = Fraction(lft.boundary(1.0)[0].imag)
     radius = 2.0 ** -(depth + 1)
     for centre in (radius, 1 - radius, radius * (2 * rng.integers(2**depth) + 1)):
-        if (enclosure := fraction.enclosure(Band(centre, radius))) is None:
+        if (enclosure := lft.enclosure(Band(centre, radius))) is None:
             continue
         for t in (-1, 0.25, 1):
             u = Fraction(centre + t * radius)
             num, den = (0 * u, pivot * u), (1 - u, -pivot * u / 2 * bool(dt))
-            true = response(E, rational(fraction.U), rational(fraction.V), num, den)
+            true = response(E, rational(lft.U), rational(lft.V), num, den)
             found = np.polynomial.polynomial.polyval(t, enclosure.coefficients)
             assert (np.abs(found - true) <= enclosure.error(change)).all()
 
 
 def test_a_narrow_band_is_enclosed_tightly_and_one_at_a_pole_is_not():
-    fraction = uncertain_blocks(as_loop(ref.spring_chain(1, 1e-3, 1)))[0].family.fraction
-    assert fraction.enclosure(Band(0.5, 2.0**-6)) is None
-    enclosure = fraction.enclosure(Band(0.25, 2.0**-8))
+    lft = uncertain_blocks(as_loop(ref.spring_chain(1, 1e-3, 1)))[0].family.lft
+    assert lft.enclosure(Band(0.5, 2.0**-6)) is None
+    enclosure = lft.enclosure(Band(0.25, 2.0**-8))
     assert 0 < enclosure.error(0).max() < 1e-11 * np.abs(enclosure.coefficients[0]).max()
 
 
 def test_what_a_factor_leaves_out_counts_as_error():
     sys = plants.open_loop(-np.eye(2) + [[0, 1], [-1, 0]], np.diag([1, 1e-10]), dt=0)
     family = uncertain_blocks(as_loop(sys))[0].family
-    fraction = family.fraction
-    assert fraction.ranks.tolist() == [1]
-    assert 1e-11 < np.linalg.norm(family.H[0] - fraction.U @ fraction.V) <= fraction.errors[1]
+    lft = family.lft
+    assert lft.ranks.tolist() == [1]
+    assert 1e-11 < np.linalg.norm(family.H[0] - lft.U @ lft.V) <= lft.errors[1]

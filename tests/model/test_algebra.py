@@ -163,7 +163,7 @@ def test_each_parameter_of_a_motor_takes_one_channel():
     plant = 0.1 / ((L * s + R) * (J * s + b) + 0.01)
     loop = (3 + 1 / s) * plant
     (block,) = uncertain_blocks(loop_of(mn.ss(loop / (1 + loop))))
-    assert block.family.fraction.ranks.tolist() == [1] * 4
+    assert block.family.lft.ranks.tolist() == [1] * 4
 
 
 @VARIABLES

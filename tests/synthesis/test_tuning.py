@@ -157,7 +157,7 @@ def test_fixing_a_parameter_commutes_with_evaluation(value, mu, other):
         -np.diag([k, np.exp(-k), m, 1]), [1, k, 0, m], E=E, dt=0, noise=mn.NoiseTerm(B=[0, 0, 1, 0])
     )
     loop = ct.c2d(plant, 0.1).closed_loop([k, 1 / k, m, 0]) * ct.c2d(mn.mntf(k, [1, m], 0), 0.1)
-    fixed = mn.MultNoiseStateSpace(with_values(loop._record, {k: value}), dt=0.1)
+    fixed = mn.MultNoiseStateSpace(with_values(loop._model, {k: value}), dt=0.1)
     ours, theirs = fixed.perturbed([mu, other - 1]), loop.perturbed([mu, value - 1, other - 1])
     assert np.allclose(ours.A, theirs.A, atol=1e-12) and np.allclose(ours.B, theirs.B, atol=1e-12)
 

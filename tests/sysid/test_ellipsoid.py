@@ -16,8 +16,8 @@ from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import control_multinoise as mn
-from control_multinoise._analysis.small_gain import ball_bracket, is_proved
-from control_multinoise._family.norm_bounded import Ball
+from control_multinoise._analysis.small_gain import is_proved, small_gain_bracket
+from control_multinoise._family.norm_bounded import NormBounded
 from control_multinoise._sysid.confidence import radius
 from control_multinoise._sysid.regression import Fit
 
@@ -105,8 +105,8 @@ def test_the_margin_is_one_over_a_norm_and_its_two_ends_hold():
 
 def test_the_certificate_fails_just_past_the_margin():
     """0.9 - K + Z [1, -K]' with K = 0.75 is stable for |Z| < 0.85 / 1.25."""
-    ball, K = Ball(np.array([[0.9, 1]]), np.eye(1), np.eye(2)), np.array([[0.75]])
-    found = ball_bracket(ball, K)
+    ball, K = NormBounded(np.array([[0.9, 1]]), np.eye(1), np.eye(2)), np.array([[0.75]])
+    found = small_gain_bracket(ball, K)
     assert 0.6799 < found.proof.scale < 0.68 < np.linalg.norm(found.worst) < 0.6801
     matrices = np.linspace(0.01, 1, 1000).reshape(-1, 1, 1)
     assert any(is_proved(ball, K, P, 0.679) for P in matrices)

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._family.diagonal_blocks import Block
+from ..._family.diagonal_blocks import DiagonalBlock
 from ..._family.loop import Proof
 from ..._linalg.dense import Array, Index
 
@@ -51,7 +51,7 @@ class Cells(NamedTuple):
     def take(self, rows: Index) -> Cells:
         return Cells(self.low[rows], self.high[rows], [self.notes[row] for row in rows])
 
-    def joined(self, other: Cells) -> Cells:
+    def concatenated(self, other: Cells) -> Cells:
         low, high = np.vstack((self.low, other.low)), np.vstack((self.high, other.high))
         return Cells(low, high, self.notes + other.notes)
 
@@ -81,17 +81,17 @@ class Verdicts(NamedTuple):
         return Verdicts(cells.size - len(failed), cells.take(failed), axes, suspects, work)
 
 
-class Rival(Protocol):
+class Counterexamples(Protocol):
     """The best evidence so far against what is being proved. Certificates send it suspects."""
 
     @property
     def size(self) -> float:
         """The scale of the smallest box that it rules out."""
 
-    def examine(self, block: Block, suspects: Array) -> bool:
+    def examine(self, block: DiagonalBlock, suspects: Array) -> bool:
         """Look at some points, and say whether that led to a search."""
 
-    def examine_touch(self, block: Block, points: Array) -> None:
+    def examine_touch(self, block: DiagonalBlock, points: Array) -> None:
         """Look at the centres of cells that no splitting will prove."""
 
 

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..._family.diagonal_blocks import Block
+from ..._family.diagonal_blocks import DiagonalBlock
 from ..._family.loop import Proof
 from ..._linalg.dense import Index
 from . import destabilizing_search
-from .certificate import STUCK, Cells, Certificate, Rival, Verdicts
+from .certificate import STUCK, Cells, Certificate, Counterexamples, Verdicts
 
 # On a line each further digit costs only a few cells, so every certificate aims at the six that are
 # printed; or at three, beyond this many states.
@@ -16,8 +16,8 @@ _LINE_GAP, _LINE_GAP_IF_LARGE, _SMALL_STATES = 1e-6, 1e-3, 10
 _SHARP_SPLITS, _SPLITS_A_DOUBLING = 48, 8
 # A cell this small, relative to the box, that still fails has a pole on the boundary to rounding.
 _SMALLEST = 1e-9
-# Suspects are examined for at most this share of the work, though always at least one.
-_SUSPECT_SHARE = 0.25
+# Suspects are examined for at most this fraction of the work, though always at least one.
+_SUSPECT_FRACTION = 0.25
 # About how many points a local search from an unstable suspect looks at.
 _DESCENT_POINTS = 50
 
@@ -25,10 +25,11 @@ _DESCENT_POINTS = 50
 def _halved(cells: Cells, axis: Index) -> Cells:
     """The cells, each in two halves if its `axis` is a term."""
     rows = np.flatnonzero(axis >= 0)
-    lower, upper = cells._replace(high=cells.high.copy()), cells.take(rows)
+    lower = cells._replace(high=cells.high.copy())
+    upper = cells.take(rows)
     middles = (cells.low[rows, axis[rows]] + cells.high[rows, axis[rows]]) / 2
     lower.high[rows, axis[rows]] = upper.low[np.arange(len(rows)), axis[rows]] = middles
-    return lower.joined(upper)
+    return lower.concatenated(upper)
 
 
 class Cover:
@@ -38,10 +39,16 @@ class Cover:
     """
 
     def __init__(
-        self, block: Block, certificate: Certificate, incumbent: Rival, scale: float, gap: float
+        self,
+        block: DiagonalBlock,
+        certificate: Certificate,
+        incumbent: Counterexamples,
+        scale: float,
+        gap: float,
     ) -> None:
         self.block, self.certificate, self.incumbent = block, certificate, incumbent
-        self.scale, self.open = scale, Cells.of(*block.box(scale))
+        self.scale = scale
+        self.open = Cells.of(*block.box(scale))
         self.spent, self.is_stuck, self._has_proved = 0.0, False, False
         self._widest_gap, self._sharpest_gap, self._splits = gap, certificate.sharpness, 0
         if len(block.terms) == 1:
@@ -64,15 +71,17 @@ class Cover:
         doublings = max(self._splits - _SHARP_SPLITS, 0) / _SPLITS_A_DOUBLING
         gap = min(self._sharpest_gap * np.exp2(doublings), self._widest_gap)
         if (scale := self.incumbent.size / (1 + gap)) < self.scale:
-            low, high = np.maximum(self.open.low, -scale), np.minimum(self.open.high, scale)
+            low = np.maximum(self.open.low, -scale)
+            high = np.minimum(self.open.high, scale)
             self.open = Cells(low, high, self.open.notes).take(np.flatnonzero((low < high).all(1)))
             # In a smaller box, a cell that was stuck may be gone or easier.
-            self.scale, self.is_stuck = float(scale), False
+            self.scale = float(scale)
+            self.is_stuck = False
 
     def _examine(self, verdicts: Verdicts) -> float:
         """Offer the suspects to the incumbent, and return the work that this took."""
         each = destabilizing_search.cost(self.block.family.states)
-        suspects = verdicts.suspects[: 1 + int(_SUSPECT_SHARE * verdicts.work / each)]
+        suspects = verdicts.suspects[: 1 + int(_SUSPECT_FRACTION * verdicts.work / each)]
         if not len(suspects):
             return 0.0
         return each * (
@@ -81,18 +90,21 @@ class Cover:
 
     def advance(self) -> tuple[float, Proof | None]:
         """Test a batch of cells. Return the work, and any smaller box proved on the way."""
-        rows, scale = np.arange(self.open.size), self.scale
+        rows = np.arange(self.open.size)
+        scale = self.scale
         batch = self.certificate.batch
-        verdicts, waiting = self.certificate.test(self.open.take(rows[:batch])), rows[batch:]
+        verdicts = self.certificate.test(self.open.take(rows[:batch]))
+        waiting = rows[batch:]
         work = verdicts.work + self._examine(verdicts)
         failed, axis = verdicts.open, verdicts.axis
         stuck = (axis == STUCK) | ((failed.high - failed.low).max(1) < _SMALLEST * scale)
         if stuck.any():
             self.incumbent.examine_touch(self.block, (failed.low + failed.high)[stuck] / 2)
             # A certificate that has come this far may be stuck only at the sharp gap.
-            self._splits += 2 * _SHARP_SPLITS * self._has_proved
+            if self._has_proved:
+                self._splits += 2 * _SHARP_SPLITS
         self._splits += int((np.maximum(-failed.low, failed.high).max(1) == scale)[axis >= 0].sum())
-        self.open = self.open.take(waiting).joined(_halved(failed, axis))
+        self.open = self.open.take(waiting).concatenated(_halved(failed, axis))
         self.spent += work
         self._has_proved |= verdicts.proved > 0
         self.is_stuck = bool(stuck.any())

@@ -8,8 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._family.corners import lower_end, some_corners
-from ..._family.diagonal_blocks import Block
+from ..._family.diagonal_blocks import DiagonalBlock
 from ..._family.family import Family
+from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import EPS, TINY, Array, norm, norms, rounding
 from .budget import CALL
 
@@ -24,10 +25,10 @@ _RAY_WORK, _FEWEST_RAYS, _MOST_RAYS = 6e8, 2, 32
 # islands of instability are skipped; long ones where they are dear, or far past the natural scale.
 _FINE_RATIO, _COARSE_RATIO, _FAR_RATIO = 1.3, 1.7, 4.0
 _CHEAP_STATES, _FAR = 30, 30.0
-# The scan starts at this share of the first-order margin, which curvature seldom undercuts.
-_FIRST_SHARE = 0.2
+# The scan starts at this fraction of the first-order margin, which curvature seldom undercuts.
+_FIRST_FRACTION = 0.2
 # That margin is taken over this many of the slowest modes. Repeated poles move infinitely fast at
-# first, so it counts as at least this share of the natural scale.
+# first, so it counts as at least this fraction of the natural scale.
 _MODES, _NEAREST = 30, 1e-9
 # Where no ray turns unstable, climbs start inside boxes of these multiples of the natural scale.
 _INNER_SIZES = (1, 4, 16, 256)
@@ -41,7 +42,7 @@ _SHARP = 1e-8
 _FIRST_STRIDE, _STRIDE_GROWTH = 0.02, 3.0
 # Near 1, a discrete pole is blurred by this many roundings.
 _ROUNDINGS = 100
-# Climbs between the rays start at least this share of the way out.
+# Climbs between the rays start at least this fraction of the way out.
 _INNERMOST = 0.1
 
 
@@ -59,8 +60,11 @@ def climb(
     since their sizes mean little where eigenvalues meet.
     """
     low = lower_end(one_sided)
-    points, best, heights = starts.copy(), starts.copy(), np.full(len(starts), -np.inf)
-    strides, heading = np.full(starts.shape, (1 - low) / 2), np.zeros(starts.shape)
+    points = starts.copy()
+    best = starts.copy()
+    heights = np.full(len(starts), -np.inf)
+    strides = np.full(starts.shape, (1 - low) / 2)
+    heading = np.zeros(starts.shape)
     rows = np.arange(len(starts))
     for _ in range(steps):
         values, gradients = height(points)
@@ -77,7 +81,7 @@ def climb(
 
 
 def _rates(family: Family, poles: np.ndarray) -> Array:
-    """The growth rate of each mode, from eigenvalues of the increment; stable below zero."""
+    """The growth rate of each mode, from eigenvalues of the delta form; stable below zero."""
     return poles.real + 0.5 * np.abs(poles) ** 2 if family.discrete else poles.real
 
 
@@ -94,7 +98,7 @@ def is_nominally_unstable(family: Family) -> bool:
 def _threshold(family: Family, points: Array) -> Array:
     """A growth rate so far above rounding that any eigenvalue routine will call it unstable."""
     size = norms(family.at(0 * points[:1]))
-    return _CLEARLY * size + _ROUNDINGS * EPS * family.discrete + family.error(points)
+    return _CLEARLY * size + _ROUNDINGS * EPS * step_of(family.discrete) + family.error(points)
 
 
 def instability(family: Family, points: Array) -> Array:
@@ -102,9 +106,9 @@ def instability(family: Family, points: Array) -> Array:
     return growth(family, points) - _threshold(family, points)
 
 
-def eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def eigenvectors(A_delta: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The poles of each matrix, their left vectors in rows, and their right ones of unit length."""
-    poles, right = np.linalg.eig(E)
+    poles, right = np.linalg.eig(A_delta)
     try:
         return poles, np.linalg.inv(right), right
     except np.linalg.LinAlgError:
@@ -113,14 +117,18 @@ def eigenvectors(E: Array) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def is_surely_unstable(family: Family, point: Array) -> bool:
     """Whether a pole is further out than its own condition number lets rounding move it."""
-    model, n = family.taylor(point[None], 0 * point[None]), family.states
-    poles, left, _ = eigenvectors(E := model.parts[0][0, 0])
-    change = model.remainder[0] + sum(map(norm, model.parts[1:])) + rounding(n) * norm(E)
+    model = family.taylor(point[None], 0 * point[None])
+    n = family.states
+    poles, left, _ = eigenvectors(A_delta := model.parts[0][0, 0])
+    change = model.remainder[0] + sum(map(norm, model.parts[1:])) + rounding(n) * norm(A_delta)
     # Elsner's bound takes over where poles are repeated.
     moves = np.fmin(
-        change * np.linalg.norm(left, axis=1), 2 * norm(E) * (change / (norm(E) + TINY)) ** (1 / n)
+        change * np.linalg.norm(left, axis=1),
+        2 * norm(A_delta) * (change / (norm(A_delta) + TINY)) ** (1 / n),
     )
-    return bool((_rates(family, poles) > moves * np.abs(1 + poles * family.discrete)).any())
+    return bool(
+        (_rates(family, poles) > moves * np.abs(1 + poles * step_of(family.discrete))).any()
+    )
 
 
 def _modes(family: Family, points: Array, count: int) -> tuple[Array, Array]:
@@ -129,17 +137,18 @@ def _modes(family: Family, points: Array, count: int) -> tuple[Array, Array]:
     rows = np.arange(len(points))[:, None]
     order = np.argsort(-_rates(family, poles), kind="stable")[:, :count]
     poles = poles[rows, order]
-    left = left[rows, order] * (1 + poles.conj() * family.discrete)[..., None]
+    left = left[rows, order] * (1 + poles.conj() * step_of(family.discrete))[..., None]
     outer = (left[..., None] * right.swapaxes(1, 2)[rows, order][..., None, :]).real
-    return _rates(family, poles), family.slopes(points, outer)
+    return _rates(family, poles), family.gradient(points, outer)
 
 
-def _rays(block: Block) -> tuple[Array, float]:
+def _rays(block: DiagonalBlock) -> tuple[Array, float]:
     """Corners to try, and where a mode would turn unstable if poles moved in straight lines.
 
     Where there are too many corners, those in which the slowest modes speed up come first.
     """
-    family, low = block.family, lower_end(block.one_sided)
+    family = block.family
+    low = lower_end(block.one_sided)
     count = int(np.clip(_RAY_WORK / cost(family.states), _FEWEST_RAYS, _MOST_RAYS))
     (rates,), (gradients,) = _modes(family, np.zeros((1, family.terms)), max(2 * count, _MODES))
     margins = np.nan_to_num(-rates / np.abs(gradients).sum(1), nan=np.inf)
@@ -155,29 +164,36 @@ def _rays(block: Block) -> tuple[Array, float]:
 def _pull_in(family: Family, points: Array, rtol: float) -> Array:
     """From unstable points, the unstable one nearest zero that is found on their rays."""
     sizes = np.abs(points).max(1)
-    rays, best = points / sizes[:, None], points[sizes.argmin()]
-    low, high, stride = 0.0, float(sizes.min()), _FIRST_STRIDE
+    rays = points / sizes[:, None]
+    best = points[sizes.argmin()]
+    low = 0.0
+    high = float(sizes.min())
+    stride = _FIRST_STRIDE
     inner, outer, was_unstable = np.nan, np.nan, False  # The instability at low and at high.
     while high - low > rtol * high:
         if not low:
             trial, stride = high / (1 + stride), _STRIDE_GROWTH * stride
         else:
             # False position, kept off the ends so that the bracket closes from both sides.
-            share = inner / (inner - outer) if inner < 0 < outer else 0.5
+            fraction = inner / (inner - outer) if inner < 0 < outer else 0.5
             edge = rtol * high / 2
-            trial = min(max(low + share * (high - low), low + edge), high - edge)
+            trial = min(max(low + fraction * (high - low), low + edge), high - edge)
         values = instability(family, rays * trial)
         # An end that stays twice counts half (the Illinois rule), or a kink would stall it.
         if is_unstable := bool((values > 0).any()):
-            rays, high, outer = rays[values > 0], trial, values.max()
-            best, inner = rays[0] * trial, inner / (1 + was_unstable)
+            rays = rays[values > 0]
+            high = trial
+            outer = values.max()
+            best, inner = rays[0] * trial, inner / 2 if was_unstable else inner
         else:
-            low, inner, outer = trial, values.max(), outer / (2 - was_unstable)
+            low = trial
+            inner = values.max()
+            outer = outer if was_unstable else outer / 2
         was_unstable = is_unstable
     return best
 
 
-def _unstable_peaks(block: Block, starts: Array, size: float) -> Array:
+def _unstable_peaks(block: DiagonalBlock, starts: Array, size: float) -> Array:
     """The unstable points that climbing from `starts` finds in the box of this size."""
 
     def height(points: Array) -> tuple[Array, Array]:
@@ -188,7 +204,7 @@ def _unstable_peaks(block: Block, starts: Array, size: float) -> Array:
     return np.unique(peaks[heights > _threshold(block.family, peaks * size)], axis=0) * size
 
 
-def descend(block: Block, points: Array, others: Array | None = None) -> Array:
+def descend(block: DiagonalBlock, points: Array, others: Array | None = None) -> Array:
     """From unstable points, a locally smallest one, just past the boundary.
 
     `others` are more directions to climb from.
@@ -197,7 +213,8 @@ def descend(block: Block, points: Array, others: Array | None = None) -> Array:
     for _ in range(_ROUNDS if len(best) > 1 else 0):
         size = float(np.abs(best).max())
         starts = best[None] / size if others is None else np.vstack((best / size, others))
-        peaks, others = _unstable_peaks(block, starts, size), None
+        peaks = _unstable_peaks(block, starts, size)
+        others = None
         if not len(peaks) or np.allclose(peaks, best, _SHARP, 0):
             break
         best = _pull_in(block.family, peaks, _ROUGH)
@@ -206,12 +223,12 @@ def descend(block: Block, points: Array, others: Array | None = None) -> Array:
     return _pull_in(block.family, best[None], _SHARP)
 
 
-def worst_point(block: Block, safe: float, known: float = np.inf) -> Array | None:
+def worst_point(block: DiagonalBlock, safe: float, known: float = np.inf) -> Array | None:
     """An unstable point, as small as the search finds between the scales `safe` and `known`."""
     family, natural = block.family, block.family.natural
     rays, estimate = _rays(block)
     end = min(known, FARTHEST * natural)
-    size = safe or _FIRST_SHARE * min(estimate, natural, end)
+    size = safe or _FIRST_FRACTION * min(estimate, natural, end)
     ratio = _FINE_RATIO if family.states < _CHEAP_STATES else _COARSE_RATIO
     while size < end:
         size = min(size * (ratio if size < _FAR * natural else _FAR_RATIO), end)

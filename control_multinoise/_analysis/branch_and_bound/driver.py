@@ -1,4 +1,4 @@
-"""The one driver: which box to try next, and which certificate to spend the budget on.
+"""The driver of branch and bound: which box to try next, and with which certificate.
 
 Its steps do not depend on how sharp an answer is wanted. That only says when to stop, so asking for
 more never proves less.
@@ -8,19 +8,19 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..._family.diagonal_blocks import Block
+from ..._family.diagonal_blocks import DiagonalBlock
 from ..._family.loop import NOTHING, Proof
 from .budget import SECOND, Budget
-from .certificate import Certificate, Rival
+from .certificate import Certificate, Counterexamples
 from .cover import Cover
 from .destabilizing_search import FARTHEST
 
 # The first gap to aim for: 1%, less enough that it still is 1% when printed. Each later one is
 # smaller by the ratio, down to where the incumbent's own accuracy ends.
 _FIRST_GAP, _GAP_RATIO, _LAST_GAP = 0.0098, 10**0.5, 3e-8
-# The share of what is left of the budget for a box next to the incumbent, which would end the work;
-# and for a smaller box, of which several may be needed, and which gains little from more.
-_CLOSING_SHARE, _PARTIAL_SHARE = 0.7, 0.25
+# The fraction of what is left of the budget for a box next to the incumbent, which would end the
+# work; and for a smaller box, of which several may be needed, and which gains little from more.
+_CLOSING_FRACTION, _PARTIAL_FRACTION = 0.7, 0.25
 # With no incumbent, or none that a proof gets near, boxes grow or shrink by this factor. A box is
 # first halved this often, since most certificates reach a quarter of the margin.
 _LEAP, _HALVINGS = 8.0, 2
@@ -37,11 +37,11 @@ _MOST_FAILURES = 20
 class _Part:
     """A block, what is proved about it, and the work that each certificate has spent in vain."""
 
-    def __init__(self, block: Block, certificates: Sequence[Certificate]) -> None:
+    def __init__(self, block: DiagonalBlock, certificates: Sequence[Certificate]) -> None:
         self.block, self.certificates, self.proof = block, certificates, NOTHING
         self.wasted = np.zeros(len(certificates))
 
-    def record(self, proof: Proof | None) -> None:
+    def keep(self, proof: Proof | None) -> None:
         if proof is not None and proof.scale > self.proof.scale:
             self.proof = proof
 
@@ -51,8 +51,8 @@ class Driver:
 
     def __init__(
         self,
-        blocks: Sequence[tuple[Block, Sequence[Certificate]]],
-        incumbent: Rival,
+        blocks: Sequence[tuple[DiagonalBlock, Sequence[Certificate]]],
+        incumbent: Counterexamples,
         budget: Budget,
     ) -> None:
         self._parts = [_Part(block, certificates) for block, certificates in blocks]
@@ -80,12 +80,12 @@ class Driver:
             budget.spend(work)
             budget.announce(f"proving scale {cover.scale:.6g}, {cover.open.size} cells open")
             part.wasted[best] += work
-            part.record(proof)
+            part.keep(proof)
             for index, other in enumerate(covers):
                 other.clip()
                 if not other.open.size:
                     part.wasted[index] -= other.spent
-                    part.record(Proof(other.scale, other.certificate.name))
+                    part.keep(Proof(other.scale, other.certificate.name))
         return True
 
     def attempt(self, scale: float, gap: float, work: float, floor: float = 0.0) -> bool:
@@ -102,7 +102,8 @@ class Driver:
         With a `goal`, that box comes first, and the steps end once it is proved or ruled out.
         """
         naturals = [part.block.family.natural for part in self._parts]
-        natural, has_goal = min(naturals), goal < np.inf
+        natural = min(naturals)
+        has_goal = goal < np.inf
         ceiling, floor = (goal, goal) if has_goal else (FARTHEST * max(naturals), 0.0)
         gap, failed, failures, cheap = _FIRST_GAP, np.inf, 0, _FAR_WORK
         while failures < _MOST_FAILURES and (proved := self.proof.scale) < ceiling:
@@ -114,14 +115,18 @@ class Driver:
             if is_settled or gap <= _LAST_GAP or upper <= floor:
                 return
             yield
-            share, scale = _CLOSING_SHARE, min(upper, ceiling)
+            fraction = _CLOSING_FRACTION
+            scale = min(upper, ceiling)
             if failed <= min(upper / (1 + gap), ceiling):
-                share, scale = _PARTIAL_SHARE, _between(proved, failed, natural, failures)
+                fraction = _PARTIAL_FRACTION
+                scale = _between(proved, failed, natural, failures)
             elif upper == np.inf and not has_goal:
-                share, scale = _PARTIAL_SHARE, min(max(_LEAP * proved, natural), ceiling)
+                fraction = _PARTIAL_FRACTION
+                scale = min(max(_LEAP * proved, natural), ceiling)
             left = self._budget.left
-            if not self.attempt(scale, gap, min(share * left, cheap if is_far else left), floor):
-                failed, failures = min(scale, self.incumbent.size / (1 + gap)), failures + 1
+            if not self.attempt(scale, gap, min(fraction * left, cheap if is_far else left), floor):
+                failed = min(scale, self.incumbent.size / (1 + gap))
+                failures = failures + 1
             elif not is_far:
                 cheap = max(_FAR_WORK, _FAR_FACTOR * (left - self._budget.left))
 

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from ..._family.diagonal_blocks import Block, uncertain_blocks
+from ..._family.diagonal_blocks import DiagonalBlock, uncertain_blocks
 from ..._family.loop import Loop
 from ..._linalg.delta_operator import growth
 from ..._linalg.dense import Array, norm
 from . import destabilizing_search
 
 # Users check the point with the poles of their own realization, which are less accurate than ours.
-# It is moved outward by the first of these shares that convinces both, or else us alone.
+# It is moved outward by the first of these fractions that convinces both, or else us alone.
 _NUDGES = (0, 1e-7, 1e-5, 1e-3)
-# A pole touches the boundary if it is within this share of the loop's size, and has also come this
-# much nearer than it was in the nominal loop.
+# A pole touches the boundary if it is within this fraction of the loop's size, and has also come
+# this much nearer than it was in the nominal loop.
 _TOUCH, _APPROACH = 1e-12, 1e-8
-# It must also be this much nearer than in a box that is smaller by the second share. A rate that
+# It must also be this much nearer than in a box that is smaller by the second fraction. A rate that
 # falls steadily over many decades is not.
 _DIP, _INWARD = 1e-3, 0.01
 # The most suspects that a local search starts from.
@@ -29,7 +29,9 @@ class Incumbent:
     """
 
     def __init__(self, loop: Loop, point: Array | None = None) -> None:
-        self.loop, self.blocks, self.point = loop, uncertain_blocks(loop), point
+        self.loop = loop
+        self.blocks = uncertain_blocks(loop)
+        self.point = point
         self.size = np.inf if point is None else float(np.abs(point).max())
         self.sure = point
 
@@ -37,15 +39,16 @@ class Incumbent:
     def is_borderline(self) -> bool:
         return self.point is not self.sure
 
-    def _offer(self, block: Block, point: Array, *, is_borderline: bool = False) -> None:
-        whole, size = np.zeros(len(self.loop.weights)), float(np.abs(point).max())
+    def _offer(self, block: DiagonalBlock, point: Array, *, is_borderline: bool = False) -> None:
+        whole = np.zeros(len(self.loop.weights))
+        size = float(np.abs(point).max())
         whole[block.terms] = point
         if size < self.size:
             self.point, self.size = whole, size
         if not is_borderline and (self.sure is None or size < np.abs(self.sure).max()):
             self.sure = whole
 
-    def _confirm(self, block: Block, point: Array) -> None:
+    def _confirm(self, block: DiagonalBlock, point: Array) -> None:
         """Offer what a search found, unless it is only the rounding of an ill-conditioned pole."""
         loop, sure = self.loop, list[Array]()
         whole = np.zeros(len(loop.weights))
@@ -68,16 +71,17 @@ class Incumbent:
             ) is not None:
                 self._confirm(block, point)
 
-    def examine(self, block: Block, suspects: Array) -> bool:
+    def examine(self, block: DiagonalBlock, suspects: Array) -> bool:
         """Search from those suspects that look unstable, and say whether there were any."""
         unstable = suspects[destabilizing_search.instability(block.family, suspects) > 0]
         if len(unstable):
             self._confirm(block, destabilizing_search.descend(block, unstable[:_STARTS]))
         return bool(len(unstable))
 
-    def examine_touch(self, block: Block, points: Array) -> None:
+    def examine_touch(self, block: DiagonalBlock, points: Array) -> None:
         """Keep a point where a pole reaches the boundary, to rounding, without crossing it."""
-        family, origin = block.family, 0 * points[:1]
+        family = block.family
+        origin = 0 * points[:1]
         near = min(
             _TOUCH * norm(family.at(origin)),
             -_APPROACH * destabilizing_search.growth(family, origin)[0],

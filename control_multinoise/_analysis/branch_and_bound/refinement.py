@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from ..._linalg.dense import Array
 
 
-class Outcome(NamedTuple):
+class ProofOutcome(NamedTuple):
     """What a proof gives: the result if it holds, or else the plants at which it fails, if any."""
 
     result: Any = None
@@ -19,7 +19,7 @@ class Outcome(NamedTuple):
 
 def optimize_and_prove(
     optimize: Callable[[Any], Any],
-    prove: Callable[[Any], Outcome],
+    prove: Callable[[Any], ProofOutcome],
     learn: Callable[[Array, Any], None] | None = None,
     *,
     backoffs: Iterable[Any] = (None,),

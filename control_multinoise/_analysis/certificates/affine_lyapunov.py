@@ -1,4 +1,4 @@
-"""The certificate of the best Lyapunov matrix that is affine in the terms, on a whole box.
+"""An affine parameter-dependent Lyapunov matrix, ``P(d) = P_0 + sum d_k P_k``, on a whole box.
 
 In lightly damped mechanics such a matrix exists, the energy, while Taylor polynomials reach only a
 short way. The decay of x'P(d)x is a polynomial in d, and is definite on the box if its Bernstein
@@ -13,9 +13,9 @@ from math import comb
 import numpy as np
 
 from ..._expressions.monomials import exponents
-from ..._family.family import Family
+from ..._family.family import Family, decay_degree
 from ..._linalg import lmi_barrier
-from ..._linalg.delta_operator import midpoint
+from ..._linalg.delta_operator import midpoint, step_of
 from ..._linalg.dense import Array, choleskys, identity, inverse, norms, rounding
 from ..._meansquare.lyapunov import packing
 from ..branch_and_bound.budget import CALL, MOST_NUMBERS
@@ -24,14 +24,15 @@ from ..branch_and_bound.certificate import STUCK, Cells, Verdicts
 # Light damping leaves a thin set of solutions, which takes up to this many steps to enter.
 _MOST_STEPS, _USUAL_STEPS = 70, 10
 # Rounding is judged only afterwards, so the solution should be nearly as deep as any.
-_DEPTH_SHARE = 0.3
+_DEPTH_FRACTION = 0.3
 
 
 class _Table:
     """The constraint sum x_i F_i of one problem, from an array (block, unknown, row, column)."""
 
     def __init__(self, F: Array) -> None:
-        self.F, self.flat = F, F.reshape(*F.shape[:2], -1)
+        self.F = F
+        self.flat = F.reshape(*F.shape[:2], -1)
 
     def value(self, x: Array) -> Array:
         return (x @ self.flat).reshape(1, len(self.F), *self.F.shape[2:])
@@ -62,8 +63,9 @@ class AffineLyapunov:
 
     def __init__(self, family: Family) -> None:
         self.family = family
-        self._degree = 1 + family.degree * (1 + family.discrete)
-        n, packed = family.states, family.states * (family.states + 1) // 2
+        self._degree = 1 + decay_degree(family)
+        n = family.states
+        packed = family.states * (family.states + 1) // 2
         unknowns, blocks = (family.terms + 1) * packed, (self._degree + 1) ** family.terms
         self._step = np.inf
         if blocks * max(unknowns * n**2, blocks) <= 2 * MOST_NUMBERS:
@@ -82,18 +84,19 @@ class AffineLyapunov:
     def _decay(self, parts: list[Array]) -> tuple[Array, float]:
         """The decay's Bernstein coefficients for each unknown, and how they amplify rounding."""
         n, terms, degree = self.family.states, self.family.terms, self._degree
-        nodes, powers = np.linspace(0, 1, degree + 1)[:, None], np.arange(degree + 1)
+        nodes = np.linspace(0, 1, degree + 1)[:, None]
+        powers = np.arange(degree + 1)
         basis = [comb(degree, k) for k in powers] * nodes**powers * (1 - nodes) ** powers[::-1]
         from_values: np.ndarray = np.ones((1, 1))
         for _ in range(terms):
             from_values = np.kron(from_values, inverse(basis))
         grid = 2 * np.array(list(product(nodes.ravel(), repeat=terms))) - 1
-        E = np.zeros((len(grid), 1, n, n))
+        A_delta = np.zeros((len(grid), 1, n, n))
         for k, part in enumerate(parts):
-            E += np.tensordot((grid[:, None] ** exponents(terms, k)).prod(2), part, 1)
+            A_delta += np.tensordot((grid[:, None] ** exponents(terms, k)).prod(2), part, 1)
         upper, unpack, _ = packing(n)
         units = unpack == np.arange(len(upper))[:, None, None]
-        half = E.swapaxes(2, 3) @ units @ midpoint(E, self.family.discrete)
+        half = A_delta.swapaxes(2, 3) @ units @ midpoint(A_delta, self.family.discrete)
         factors = np.hstack((np.ones((len(grid), 1)), grid))
         values = -factors[:, :, None, None, None] * (half + half.swapaxes(2, 3))[:, None]
         coefficients = from_values @ values.reshape(len(grid), -1)
@@ -105,14 +108,15 @@ class AffineLyapunov:
         if model.remainder[0] == np.inf:
             return False, 1
         decay, amplification = self._decay(model.parts)
-        constraint, (upper, unpack, _) = _Table(decay), packing(n)
+        constraint = _Table(decay)
+        upper, unpack, _ = packing(n)
         start = np.zeros((1, decay.shape[1]))
         start[0, : len(upper)] = identity(n).take(upper)
         # The trace of P(0) is held, as the energy's decay is tiny beside that of other matrices.
-        outcome = lmi_barrier.solve([constraint], start, _MOST_STEPS, _DEPTH_SHARE, fixed=start)
+        outcome = lmi_barrier.solve([constraint], start, _MOST_STEPS, _DEPTH_FRACTION, fixed=start)
         size = sum(norms(part).sum() for part in model.parts)
         error = model.remainder[0] + amplification * rounding(n) * size
-        sensitivity = 2 * error * (1 + (size + error) * self.family.discrete)
+        sensitivity = 2 * error * (1 + (size + error) * step_of(self.family.discrete))
         size_of_P = norms(outcome.x.reshape(-1, len(upper)).take(unpack, 1)).sum()
         slack = constraint.value(outcome.x) - 2 * sensitivity * size_of_P * identity(n)
         return bool(np.isfinite(choleskys(slack)).all()), outcome.steps

@@ -1,4 +1,7 @@
-"""Bounds on a polynomial with symmetric coefficients, over the cell d in [-1, 1]^p."""
+"""Bernstein coefficients, and other bounds on a polynomial over the cell d in [-1, 1]^p.
+
+On the cell, a polynomial is a weighted mean of its Bernstein coefficients, so they enclose it.
+"""
 
 from functools import cache
 from math import comb
@@ -29,7 +32,8 @@ def bernstein(degree: int) -> Array:
 @cache
 def _to_bernstein(space: Space) -> Array:
     """The same for every monomial of several terms."""
-    table, powers = np.ones((1, len(space.powers))), space.powers.astype(int)
+    table = np.ones((1, len(space.powers)))
+    powers = space.powers.astype(int)
     for column in powers.T:
         table = (table[:, None] * bernstein(space.order)[:, column]).reshape(-1, len(powers))
     return table
@@ -55,13 +59,19 @@ def eigenvalue_bound(G: Array, powers: Array) -> tuple[Array, Array]:
 
 def ceiling(form: Taylor) -> tuple[Array, Array]:
     """On each cell, a bound on the eigenvalues of a symmetric part, and each term's part in it."""
-    space, G = form.space, sym(form.coefficients)
-    slip = norms(form.remainder) + space.order * G.shape[-1] * rounding(len(G)) * norms(G).sum(0)
-    total, sharp = largest(G[0]), np.inf
+    space = form.space
+    G = sym(form.coefficients)
+    rounding_error = norms(form.remainder) + space.order * G.shape[-1] * rounding(len(G)) * norms(
+        G
+    ).sum(0)
+    total = largest(G[0])
+    sharp = np.inf
     if G.shape[-1] == 1 and (space.order + 1) ** space.terms <= _MOST_COEFFICIENTS:
         sharp = (_to_bernstein(space) @ G[..., 0, 0]).max(0)
     parts = np.zeros((G.shape[1], space.terms))
     for start, end in zip(space.starts[1:], space.starts[2:], strict=False):
         bound, part = eigenvalue_bound(G[start:end], space.powers[start:end])
         total, parts = total + bound, parts + part
-    return np.nan_to_num(np.minimum(total, sharp) + slip, nan=np.inf), np.nan_to_num(parts)
+    return np.nan_to_num(np.minimum(total, sharp) + rounding_error, nan=np.inf), np.nan_to_num(
+        parts
+    )

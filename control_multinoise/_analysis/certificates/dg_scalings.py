@@ -1,4 +1,4 @@
-"""The search for a multiplier X = D + jG that makes the Hermitian part of a* X b definite.
+"""D-G scalings: the search for an X = D + jG that makes the Hermitian part of a* X b definite.
 
 X has one full complex block for each term, and D must be definite. The unknowns are its entries,
 block by block: the real and then the imaginary part of each. Nothing here is part of a proof.
@@ -22,23 +22,24 @@ from ..._linalg.dense import (
 )
 
 # A good D can span many decades, which a barrier with a fixed trace approaches slowly, and with a
-# dual variable that blames the wrong terms. So after every few steps the channels are rescaled to
-# make D the identity again.
+# dual variable that points at the wrong terms. So after every few steps the channels are rescaled
+# to make D the identity again.
 _STEPS_A_ROUND, _MOST_ROUNDS = 3, 8
-# The search gives up when a round gains less than this share of what is still lacking.
+# The search gives up when a round gains less than this fraction of what is still lacking.
 _LEAST_GAIN = 0.3
-# A solution this deep serves about as wide a band as the deepest one.
-_DEPTH_SHARE = 0.1
+# A solution this deep holds on about as wide a band as the deepest one.
+_DEPTH_FRACTION = 0.1
 
 
-class Pattern:
+class Scalings:
     """Where the unknowns stand in X, for terms of the given ranks.
 
-    The last `ports` terms stand for one complex block, so X is one real number on all of them.
+    The last `performance_channels` terms stand for one complex block, so X is one real number on
+    all of them.
     """
 
-    def __init__(self, ranks: Index, ports: int = 0) -> None:
-        self.ports = ports
+    def __init__(self, ranks: Index, performance_channels: int = 0) -> None:
+        self.performance_channels = performance_channels
         self.term = np.repeat(np.arange(len(ranks)), ranks)  # Of each channel.
         self.members = self.term[:, None] == np.arange(len(ranks))
         self.mask = self.term[:, None] == self.term
@@ -51,15 +52,21 @@ class Pattern:
         }
 
     def tied(self, x: Array) -> Array:
-        """The nearest unknowns that suit the ports, along the last axis."""
-        if not self.ports:
+        """The nearest unknowns that suit the performance block, along the last axis."""
+        if not self.performance_channels:
             return x
-        x, first = x.copy(), -2 * self.ports
-        x[..., first::2], x[..., first + 1 :: 2] = x[..., first::2].mean(-1, keepdims=True), 0
+        x = x.copy()
+        first = -2 * self.performance_channels
+        x[..., first::2] = x[..., first::2].mean(-1, keepdims=True)
+        x[..., first + 1 :: 2] = 0
         return x
 
     def tying(self, constraints: list[lmi_barrier.Constraint]) -> list[lmi_barrier.Constraint]:
-        return [_Tied(self, each) for each in constraints] if self.ports else constraints
+        return (
+            [_Tied(self, each) for each in constraints]
+            if self.performance_channels
+            else constraints
+        )
 
     def sectors(self, narrowing: Array) -> list[lmi_barrier.Constraint]:
         """The constraints D > +-narrowing * G, with one `narrowing` for each problem."""
@@ -83,22 +90,22 @@ class Pattern:
 
 
 class _Tied(NamedTuple):
-    """A constraint that sees only the unknowns that suit the ports."""
+    """A constraint that sees only the unknowns that suit the performance block."""
 
-    pattern: Pattern
+    scalings: Scalings
     inner: lmi_barrier.Constraint
 
     def value(self, x: Array) -> np.ndarray:
-        return self.inner.value(self.pattern.tied(x))
+        return self.inner.value(self.scalings.tied(x))
 
     def traces(self, Y: np.ndarray) -> Array:
-        return self.pattern.tied(self.inner.traces(Y))
+        return self.scalings.tied(self.inner.traces(Y))
 
     def curvature(self, white: np.ndarray) -> Array:
-        return self.pattern.tied(self.pattern.tied(self.inner.curvature(white)).swapaxes(1, 2))
+        return self.scalings.tied(self.scalings.tied(self.inner.curvature(white)).swapaxes(1, 2))
 
     def of(self, problems: np.ndarray) -> _Tied:
-        return _Tied(self.pattern, self.inner.of(problems))
+        return _Tied(self.scalings, self.inner.of(problems))
 
 
 def _units(rank: int) -> np.ndarray:
@@ -145,29 +152,29 @@ class _Sector(NamedTuple):
 class _Dissipation:
     """The constraint that the Hermitian part of a* X b be positive definite."""
 
-    def __init__(self, pattern: Pattern, a: np.ndarray, b: np.ndarray) -> None:
-        self.pattern, self.a, self.b = pattern, a, b
+    def __init__(self, scalings: Scalings, a: np.ndarray, b: np.ndarray) -> None:
+        self.scalings, self.a, self.b = scalings, a, b
 
     def value(self, x: Array) -> np.ndarray:
-        return hermitian(adjoint(self.a) @ self.pattern.matrix(x) @ self.b)[:, None]
+        return hermitian(adjoint(self.a) @ self.scalings.matrix(x) @ self.b)[:, None]
 
     def traces(self, Y: np.ndarray) -> Array:
-        return self.pattern.vector(self.a @ Y[:, 0] @ adjoint(self.b))
+        return self.scalings.vector(self.a @ Y[:, 0] @ adjoint(self.b))
 
     def curvature(self, white: np.ndarray) -> Array:
-        pattern, i, j = self.pattern, self.pattern.rows, self.pattern.columns
+        scalings, i, j = self.scalings, self.scalings.rows, self.scalings.columns
         a, b = self.a @ adjoint(white[:, 0]), self.b @ adjoint(white[:, 0])
-        mixed = pattern.pairs(b @ adjoint(a), j, i)
+        mixed = scalings.pairs(b @ adjoint(a), j, i)
         # For entries x and y of X, the trace is Re(x y straight + x conj(y) crossed) / 2.
         straight = mixed * mixed.swapaxes(1, 2)
-        crossed = pattern.pairs(b @ adjoint(b), j, j) * pattern.pairs(a @ adjoint(a), i, i).conj()
+        crossed = scalings.pairs(b @ adjoint(b), j, j) * scalings.pairs(a @ adjoint(a), i, i).conj()
         result = np.empty((len(a), len(i), 2, len(i)), complex)
         result[:, :, 0] = (straight.conj() + crossed) / 2
         result[:, :, 1] = (crossed - straight.conj()) * 0.5j
-        return result.view(float).reshape(len(a), pattern.unknowns, -1)
+        return result.view(float).reshape(len(a), scalings.unknowns, -1)
 
     def of(self, problems: np.ndarray) -> _Dissipation:
-        return _Dissipation(self.pattern, self.a[problems], self.b[problems])
+        return _Dissipation(self.scalings, self.a[problems], self.b[problems])
 
 
 class _Scaled(NamedTuple):
@@ -181,7 +188,8 @@ class _Scaled(NamedTuple):
     @staticmethod
     def of(X: np.ndarray, a: np.ndarray, b: np.ndarray) -> _Scaled:
         """An X whose D is not definite gives way to the identity."""
-        I, white = identity(X.shape[-1]), whiteners(hermitian(X))
+        I = identity(X.shape[-1])
+        white = whiteners(hermitian(X))
         usable = np.isfinite(white).all((1, 2), keepdims=True)
         white, X = np.where(usable, white, I), np.where(usable, X, I)
         root = white @ hermitian(X)
@@ -189,19 +197,19 @@ class _Scaled(NamedTuple):
         Z = np.nan_to_num(adjoint(whiteners((adjoint(a) @ a + adjoint(b) @ b) / 2)))
         return _Scaled(root, white @ X @ adjoint(white), a @ Z, b @ Z)
 
-    def constraints(self, pattern: Pattern, narrowing: Array) -> list[lmi_barrier.Constraint]:
+    def constraints(self, scalings: Scalings, narrowing: Array) -> list[lmi_barrier.Constraint]:
         return [
-            *pattern.tying([_Dissipation(pattern, self.a, self.b)]),
-            *pattern.sectors(narrowing),
+            *scalings.tying([_Dissipation(scalings, self.a, self.b)]),
+            *scalings.sectors(narrowing),
         ]
 
 
 class Multipliers(NamedTuple):
-    """For each problem: the best X, and where it does not serve, what the dual variable says."""
+    """For each problem: the best X, and where it does not hold, what the dual variable says."""
 
     X: np.ndarray
     found: np.ndarray
-    blame: Array  # For each term: how much the bound gives away on it.
+    branching_scores: Array  # For each term: how much the bound gives away on it.
     activity: Array  # For each term: how much of the harm it does.
     place: (
         Array  # For each term: where it does most harm, from its low end (0) to its high end (1).
@@ -209,14 +217,14 @@ class Multipliers(NamedTuple):
     steps: int
 
 
-def _read_dual(pattern: Pattern, scaled: _Scaled, D: np.ndarray, W: np.ndarray) -> Array:
-    """The blame, the activity and the place of each term.
+def _read_dual(scalings: Scalings, scaled: _Scaled, D: np.ndarray, W: np.ndarray) -> Array:
+    """The branching score, the activity and the place of each term.
 
     The dual variable is like the covariance of a signal w that defeats every multiplier. If one
     value of a term could make that signal, a w and b w would be parallel in that term's channels.
     """
     aa, bb, ab = (
-        np.abs(((D @ left @ W) * right.conj()).real.sum(2) @ pattern.members)
+        np.abs(((D @ left @ W) * right.conj()).real.sum(2) @ scalings.members)
         for left, right in ((scaled.a, scaled.a), (scaled.b, scaled.b), (scaled.a, scaled.b))
     )
     place = np.sqrt(bb) / (np.sqrt(aa) + np.sqrt(bb))
@@ -224,47 +232,49 @@ def _read_dual(pattern: Pattern, scaled: _Scaled, D: np.ndarray, W: np.ndarray) 
 
 
 def search(
-    pattern: Pattern, start: np.ndarray, a: np.ndarray, b: np.ndarray, narrowing: Array
+    scalings: Scalings, start: np.ndarray, a: np.ndarray, b: np.ndarray, narrowing: Array
 ) -> Multipliers:
     """Look for a multiplier with D > +-narrowing * G, for each of a stack of problems.
 
-    Next to a frequency where M turns real, ever larger G would serve that one point, and would
+    Next to a frequency where M turns real, ever larger G would suit that one point, and would
     magnify the error of M until no band could be proved. The narrowing forbids that.
     """
-    X, found, steps = start.copy(), np.zeros(len(a), bool), 0
-    readings = np.zeros((3, len(a), pattern.members.shape[1]))
-    active, scaled, lack = np.arange(len(a)), _Scaled.of(start, a, b), np.full(len(a), np.inf)
-    constraints = scaled.constraints(pattern, narrowing)
+    X = start.copy()
+    found = np.zeros(len(a), bool)
+    steps = 0
+    readings = np.zeros((3, len(a), scalings.members.shape[1]))
+    active = np.arange(len(a))
+    scaled = _Scaled.of(start, a, b)
+    lack = np.full(len(a), np.inf)
+    constraints = scaled.constraints(scalings, narrowing)
     for _ in range(_MOST_ROUNDS):
         outcome = lmi_barrier.solve(
-            constraints, pattern.vector(scaled.X), _STEPS_A_ROUND, _DEPTH_SHARE
+            constraints, scalings.vector(scaled.X), _STEPS_A_ROUND, _DEPTH_FRACTION
         )
         steps += outcome.steps + len(active)
         # At a negative depth, D may be that far below definite.
         shift = 2 * np.maximum(-outcome.depth, 0)[:, None, None] * identity(a.shape[-1])
-        best = pattern.matrix(outcome.x) + shift
-        readings[:, active] = _read_dual(pattern, scaled, hermitian(best), outcome.dual[:, 0])
-        best = adjoint(scaled.root) @ best @ scaled.root * pattern.mask
+        best = scalings.matrix(outcome.x) + shift
+        readings[:, active] = _read_dual(scalings, scaled, hermitian(best), outcome.dual[:, 0])
+        best = adjoint(scaled.root) @ best @ scaled.root * scalings.mask
         X[active] = best / np.abs(best).max((1, 2), keepdims=True)
         scaled = _Scaled.of(X[active], a[active], b[active])
-        constraints = scaled.constraints(pattern, narrowing[active])
-        lack, before = -lmi_barrier.depth(constraints, pattern.vector(scaled.X)), lack
+        constraints = scaled.constraints(scalings, narrowing[active])
+        lack, before = -lmi_barrier.depth(constraints, scalings.vector(scaled.X)), lack
         found[active] = lack < 0
         going = (lack >= 0) & (before - lack > _LEAST_GAIN * lack)
         if not going.any():
             break
-        active, scaled, lack = (
-            active[going],
-            _Scaled(*(part[going] for part in scaled)),
-            lack[going],
-        )
+        active = active[going]
+        scaled = _Scaled(*(part[going] for part in scaled))
+        lack = lack[going]
         constraints = [each.of(going) for each in constraints]
-    blame, activity, place = readings
-    return Multipliers(X, found, blame, activity, place, steps)
+    branching_scores, activity, place = readings
+    return Multipliers(X, found, branching_scores, activity, place, steps)
 
 
 def slope(
-    pattern: Pattern, X: np.ndarray, ends: list[tuple[Array, np.ndarray, np.ndarray]]
+    scalings: Scalings, X: np.ndarray, ends: list[tuple[Array, np.ndarray, np.ndarray]]
 ) -> np.ndarray:
     """The rate at which X should change so that D, and the product at the `ends`, change least.
 
@@ -272,14 +282,17 @@ def slope(
     Hermitian part of a* X b must be the identity.
     """
     white = np.nan_to_num(whiteners(hermitian(X)))
-    root, I = white @ hermitian(X), identity(X.shape[-1])
-    x, same = pattern.vector(white @ X @ adjoint(white)), I[None, None] + 0j
-    sectors, unit = pattern.sectors(np.zeros(1)), pattern.vector(same[0])
+    root = white @ hermitian(X)
+    I = identity(X.shape[-1])
+    x = scalings.vector(white @ X @ adjoint(white))
+    same = I[None, None] + 0j
+    sectors = scalings.sectors(np.zeros(1))
+    unit = scalings.vector(same[0])
     hessian = sum(each.curvature(each.value(unit)) for each in sectors) / 2
     pull = np.zeros_like(x)
     for distance, a, b in ends:
-        (constraint,) = pattern.tying([_Dissipation(pattern, root @ a, root @ b)])
+        (constraint,) = scalings.tying([_Dissipation(scalings, root @ a, root @ b)])
         hessian = hessian + distance[:, None, None] ** 2 * constraint.curvature(same)
         pull += distance[:, None] * constraint.traces(I - constraint.value(x))
     rate = np.nan_to_num(solve_semidefinite(np.asarray(hessian), pull[..., None])[..., 0])
-    return adjoint(root) @ pattern.matrix(rate) @ root * pattern.mask
+    return adjoint(root) @ scalings.matrix(rate) @ root * scalings.mask

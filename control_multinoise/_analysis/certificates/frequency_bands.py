@@ -1,6 +1,6 @@
-"""The inequality of the frequency scalings, checked on whole bands of frequencies.
+"""The inequality of the mu upper bound, checked on whole bands of frequencies.
 
-Close the fraction's loop z = M w by w = Delta z, for a Delta in the cell [low, high]. Then
+Close the LFT's loop z = M w by w = Delta z, for a Delta in the cell [low, high]. Then
 ``a w = (high - Delta) z`` and ``b w = (low - Delta) z``, for a = high M - I and b = low M - I. So
 ``Re (a w)* X (b w)`` is not positive for any X = D + jG that commutes with Delta and has D > 0. If
 the Hermitian part of a* X b is positive definite, w must be zero: no pole is at that frequency.
@@ -29,16 +29,16 @@ def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return result
 
 
-def _is_definite(stack: np.ndarray, doubt: Array) -> np.ndarray:
-    """Whether all of each row of a stack is definite, when its entries may be off by `doubt`."""
+def _is_definite(stack: np.ndarray, error_bound: Array) -> np.ndarray:
+    """Whether all of each row of a stack is definite, whatever its entries' errors are."""
     channels = stack.shape[-1]
     root = np.sqrt(np.abs(np.einsum("...ii->...i", stack)))
     # Gershgorin's bound, in the units that give a unit diagonal; and the factorization's rounding.
-    room = root * ((1 / root) @ hermitian(doubt) + channels * rounding(channels) * root)
+    room = root * ((1 / root) @ hermitian(error_bound) + channels * rounding(channels) * root)
     return np.isfinite(choleskys(stack - room[..., None] * identity(channels))).all((1, 2, 3))
 
 
-class Problems(NamedTuple):
+class BandProblems(NamedTuple):
     """Cells on bands.
 
     M is a polynomial in t, an array (problem, power, row, column), that is off by up to `error`.
@@ -71,23 +71,28 @@ class Problems(NamedTuple):
         """
         a, size_of_a, lost_in_a = self._side(self.high, Z)
         b, size_of_b, lost_in_b = self._side(self.low, Z)
-        Xb, D, size_of_X = _product(X, b), hermitian(X), np.abs(X).sum(1)
+        Xb = _product(X, b)
+        D = hermitian(X)
+        size_of_X = np.abs(X).sum(1)
         product = _product(adjoint(a), Xb)
         count, powers, channels, _ = product.shape
         flat = product.reshape(count, powers, -1).view(float)
         coefficients = (bernstein(powers - 1) @ flat).view(complex).reshape(product.shape)
 
         # No Bernstein coefficient of a power of t is above 1, so sums of sizes bound them all.
-        slip = 2 * rounding(channels + 2 * powers)
-        lost_in_Xb = size_of_X @ (lost_in_b + slip * size_of_b)
-        lost_in_Xa = size_of_X.swapaxes(1, 2) @ (lost_in_a + slip * size_of_a)
-        doubt = size_of_a.swapaxes(1, 2) @ lost_in_Xb + lost_in_Xa.swapaxes(1, 2) @ size_of_b
+        rounding_error = 2 * rounding(channels + 2 * powers)
+        lost_in_Xb = size_of_X @ (lost_in_b + rounding_error * size_of_b)
+        lost_in_Xa = size_of_X.swapaxes(1, 2) @ (lost_in_a + rounding_error * size_of_a)
+        error_bound = size_of_a.swapaxes(1, 2) @ lost_in_Xb + lost_in_Xa.swapaxes(1, 2) @ size_of_b
         # An error e of M adds e* (high X b + low X* a) + e* high low D e. Most of G cancels there.
         gain = self.high[:, None] * Xb + self.low[:, None] * _product(adjoint(X), a)
         gain = np.abs(gain).sum(1) + np.abs(self.high) * lost_in_Xb + np.abs(self.low) * lost_in_Xa
-        error, size_of_D = self.error @ np.abs(Z), np.abs(D).sum(1)
-        doubt += error.swapaxes(1, 2) @ (gain + np.abs(self.high * self.low) * size_of_D @ error)
+        error = self.error @ np.abs(Z)
+        size_of_D = np.abs(D).sum(1)
+        error_bound += error.swapaxes(1, 2) @ (
+            gain + np.abs(self.high * self.low) * size_of_D @ error
+        )
 
         ends = np.stack((D[:, 0] - D[:, 1], D[:, 0] + D[:, 1]), 1)
         is_scaling = _is_definite(ends, rounding(1) * size_of_D)
-        return is_scaling & _is_definite(hermitian(coefficients), doubt)
+        return is_scaling & _is_definite(hermitian(coefficients), error_bound)

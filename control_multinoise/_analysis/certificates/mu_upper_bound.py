@@ -1,4 +1,8 @@
-"""The certificate of frequency scalings: the classical bound on the real structured singular value.
+"""The mu upper bound with D-G scalings (Fan, Tits and Doyle, 1991), proved at every frequency.
+
+An LFT, with M(s) around a block-diagonal Delta, has no pole at s for any Delta in [-1, 1] if
+``M* D M + j (G M - M* G) < D`` for some D > 0 and Hermitian G that commute with Delta. We write the
+two as one multiplier X = D + jG. `frequency_bands` has the form for any cell.
 
 A grid of frequencies proves nothing. So the boundary is halved into bands, and on each a multiplier
 is found at one point, given a slope, and checked across the whole band. Where there is none, the
@@ -13,28 +17,29 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial.polynomial import polyval
 
-from ..._family.lft import DEGREE, WHOLE_BOUNDARY, Band, Enclosure, Fraction
+from ..._family.lft import DEGREE, LFT, WHOLE_BOUNDARY, Band, Enclosure
 from ..._linalg.dense import Array, Index, adjoint, hermitian, identity, whiteners
 from ..branch_and_bound.budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
 from ..branch_and_bound.certificate import STUCK, WHOLE, Cells, Verdicts
 from . import dg_scalings
-from .frequency_bands import Problems
+from .frequency_bands import BandProblems
 
 # For the forecast of work: the Newton steps of a multiplier, the bands of a smooth response, and
 # those for each halving that a resonance calls for.
 _USUAL_STEPS, _USUAL_BANDS, _RESONANT_BANDS = 4, 16, 8
 # And the tests, one after another, in which a whole boundary is first covered.
 _USUAL_TESTS = 20
-# A band is halved unseen while its enclosure is off by more than this share of M.
+# A band is halved unseen while its enclosure is off by more than this fraction of M.
 _COARSE = 0.02
 # G magnifies the error of M. Where a multiplier does not clear this many times the error that no
 # narrower band would shed, the next G must be this many times smaller.
 _CLEARANCE, _NARROWING = 5.0, 10.0
-# A band is not halved below this share of its frequency, where rounding would merge its points,
+# A band is not halved below this fraction of its frequency, where rounding would merge its points,
 # nor below this radius, which is far under any pole that double precision can tell from zero.
 _NARROWEST, _LEAST_RADIUS = 1e-14, 1e-30
-# Blocks of Delta that share a term give away about this share of what they do, unseen by the dual.
-_TIED_BLAME = 0.5
+# Blocks of Delta that share a term give away about this fraction of what they do, unseen by the
+# dual.
+_TIED_SCORE = 0.5
 
 
 class _Note(NamedTuple):
@@ -62,17 +67,17 @@ def _lean(X: np.ndarray) -> Array:
     return (np.abs(X) / root[:, None] / root[..., None]).max((1, 2))
 
 
-class FrequencyScalings:
-    """The certificate, for a family that is a linear fraction."""
+class MuUpperBound:
+    """The certificate, for a family that has an LFT."""
 
     name = "branch-and-bound"
     # The bound is often exact, and then this gap costs only a few more bands.
     sharpness = 1e-5
 
-    def __init__(self, fraction: Fraction) -> None:
-        self.fraction = fraction
-        n, channels = fraction.U.shape
-        unknowns = 2 * int((fraction.ranks**2).sum())
+    def __init__(self, lft: LFT) -> None:
+        self.lft = lft
+        n, channels = lft.U.shape
+        unknowns = 2 * int((lft.ranks**2).sum())
         numbers = 2 * unknowns**2 + 4 * DEGREE * channels**2
         self.batch = max(1, BATCH_NUMBERS // numbers)
         # The work of a Newton step, of an enclosure, and of the calls in a test; all as measured.
@@ -83,12 +88,12 @@ class FrequencyScalings:
         self._enclosures: dict[Band, Enclosure | None] = {}
 
     @cached_property
-    def _pattern(self) -> dg_scalings.Pattern:
-        return dg_scalings.Pattern(self.fraction.ranks, self.fraction.ports)
+    def _scalings(self) -> dg_scalings.Scalings:
+        return dg_scalings.Scalings(self.lft.ranks, self.lft.performance_channels)
 
     def cost(self, cells: Cells) -> float:
         each = (_USUAL_STEPS + 2) * self._step
-        bands = _USUAL_BANDS + _RESONANT_BANDS * self.fraction.resonance
+        bands = _USUAL_BANDS + _RESONANT_BANDS * self.lft.resonance
         unseen = bands - len(self._enclosures)
         first_sweep = (
             unseen * (each + self._enclosing) + _USUAL_TESTS * self._overhead * unseen / bands
@@ -96,16 +101,18 @@ class FrequencyScalings:
         return max(cells.expected_tests * each, first_sweep) + self._overhead
 
     def test(self, cells: Cells) -> Verdicts:
-        cold = self._pattern.vector(identity(len(self._pattern.term))[None] + 0j)[0]
+        cold = self._scalings.vector(identity(len(self._scalings.term))[None] + 0j)[0]
         notes = [note or _Note(WHOLE_BOUNDARY, cold, 0.0) for note in cells.notes]
         known = len(self._enclosures)
-        is_defined = np.isfinite(self.fraction.ranges(cells.low, cells.high)[2])
+        is_defined = np.isfinite(self.lft.ranges(cells.low, cells.high)[2])
         is_enclosed = [self._enclosure(note.band) is not None for note in notes]
         ready = np.flatnonzero(is_defined & is_enclosed)
         work = (len(self._enclosures) - known) * self._enclosing + 30 * CALL
-        proved, axis = np.zeros(cells.size, bool), np.where(is_defined, WHOLE, STUCK)
+        proved = np.zeros(cells.size, bool)
+        axis = np.where(is_defined, WHOLE, STUCK)
         starts = np.array([[note.warm_start] * 2 for note in notes])
-        narrowing, suspects = np.array([note.narrowing for note in notes]), cells.low[:0]
+        narrowing = np.array([note.narrowing for note in notes])
+        suspects = cells.low[:0]
         if ready.size:
             found = self._examine(cells._replace(notes=notes).take(ready))
             proved[ready], axis[ready], starts[ready], narrowing[ready], suspects, steps = found
@@ -124,7 +131,7 @@ class FrequencyScalings:
 
     def _enclosure(self, band: Band) -> Enclosure | None:
         if band not in self._enclosures:
-            found = self.fraction.enclosure(band)
+            found = self.lft.enclosure(band)
             if found is not None:
                 size = np.linalg.norm(np.abs(found.coefficients).sum(0))
                 found = found if np.linalg.norm(found.error(0.0)) <= _COARSE * size else None
@@ -135,31 +142,32 @@ class FrequencyScalings:
         """The t at which X is found. Where M turns real the bound can jump, so it is that end."""
         if band.centre == band.radius:
             return -1.0
-        return float(self.fraction.discrete and band.centre + band.radius == 1)
+        return 1.0 if self.lft.discrete and band.centre + band.radius == 1 else 0.0
 
-    def _problems(self, cells: Cells) -> tuple[Problems, Array]:
+    def _problems(self, cells: Cells) -> tuple[BandProblems, Array]:
         """The problems, and the part of their errors that narrower bands would keep."""
-        term, (low, high, changes) = self._pattern.term, self.fraction.ranges(cells.low, cells.high)
+        term = self._scalings.term
+        low, high, changes = self.lft.ranges(cells.low, cells.high)
         enclosures = [each for note in cells.notes if (each := self._enclosures[note.band])]
         pairs = list(zip(enclosures, changes, strict=True))
         error = np.array([each.error(change) for each, change in pairs])
         floor = np.array([each.floor(change) for each, change in pairs])
         M = np.array([each.coefficients for each in enclosures])
-        return Problems(M, error, low[:, term, None], high[:, term, None]), floor
+        return BandProblems(M, error, low[:, term, None], high[:, term, None]), floor
 
     def _extended(
-        self, problems: Problems, floor: Array, anchors: Array, M: np.ndarray, X: np.ndarray
+        self, problems: BandProblems, floor: Array, anchors: Array, M: np.ndarray, X: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """An X that serves M at each anchor, as a line across the band; whether that is a proof;
+        """An X that holds at each anchor, as a line across the band; whether that is a proof;
         and whether the error that no narrower band would shed is what spoils it."""
         a, b = problems.sides(M)
         Z = np.nan_to_num(adjoint(whiteners(hermitian(adjoint(a) @ X @ b))))
         powers = problems.M.swapaxes(0, 1)
         ends = [(t - anchors, problems.sides(polyval(t, powers))) for t in (-1, 1)]
-        rate = dg_scalings.slope(self._pattern, X, [(far, a @ Z, b @ Z) for far, (a, b) in ends])
+        rate = dg_scalings.slope(self._scalings, X, [(far, a @ Z, b @ Z) for far, (a, b) in ends])
         # Through the pattern, so that it commutes with Delta exactly.
         parts = X - anchors[:, None, None] * rate, rate
-        line = np.stack([self._pattern.matrix(self._pattern.vector(x)) for x in parts], 1)
+        line = np.stack([self._scalings.matrix(self._scalings.vector(x)) for x in parts], 1)
         proved = problems.hold(line, Z)
         if proved.all():
             return line, proved, ~proved
@@ -167,25 +175,31 @@ class FrequencyScalings:
         return line, proved, ~proved & ~points.hold(np.stack((X, 0 * X), 1), Z)
 
     def _examine(self, cells: Cells) -> _Findings:
-        pattern, (problems, floor) = self._pattern, self._problems(cells)
+        scalings = self._scalings
+        problems, floor = self._problems(cells)
         bands, starts, narrowings = zip(*cells.notes, strict=True)
         anchors, narrowing = np.array(list(map(self._anchor, bands))), np.array(narrowings)
-        M, start = problems.M[:, 0].copy(), pattern.matrix(np.array(starts))
+        M = problems.M[:, 0].copy()
+        start = scalings.matrix(np.array(starts))
         for row in np.flatnonzero(anchors):
             # Where M is real, an imaginary part of X does nothing but harm to the rest of the band.
-            M[row], start[row] = self.fraction.real_ends[int(anchors[row] > 0)], start[row].real
-        best = dg_scalings.search(pattern, start, *problems.sides(M), narrowing)
-        X, found = np.stack((best.X, 0 * best.X), 1), best.found
+            M[row] = self.lft.real_ends[1 if anchors[row] > 0 else 0]
+            start[row] = start[row].real
+        best = dg_scalings.search(scalings, start, *problems.sides(M), narrowing)
+        X = np.stack((best.X, 0 * best.X), 1)
+        found = best.found
         proved, blurred = np.zeros((2, cells.size), bool)
         if found.any():
-            some = Problems(*(part[found] for part in problems))
+            some = BandProblems(*(part[found] for part in problems))
             rest = (part[found] for part in (floor, anchors, M, best.X))
             X[found], proved[found], blurred[found] = self._extended(some, *rest)
-        blame = best.blame + _TIED_BLAME * best.activity * self.fraction.is_tied
-        blame, place = self.fraction.by_term(blame, best.place, cells.high - cells.low)
-        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, blame.argmax(1))
+        branching_scores = best.branching_scores + _TIED_SCORE * best.activity * self.lft.is_tied
+        branching_scores, place = self.lft.by_term(
+            branching_scores, best.place, cells.high - cells.low
+        )
+        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, branching_scores.argmax(1))
         narrower = np.minimum(_NARROWING * np.fmax(narrowing, 1 / _lean(best.X)), 1)
-        halves = np.stack([pattern.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
+        halves = np.stack([scalings.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
         # The worst point is usually a corner, so a place in the outer quarters counts as the end.
         suspects = cells.low + np.clip(2 * place - 0.5, 0, 1) * (cells.high - cells.low)
         narrowing = np.where(blurred, narrower, narrowing)

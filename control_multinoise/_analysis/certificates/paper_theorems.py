@@ -18,7 +18,7 @@ from .theorem_4_1_on_taylor_models import FirstOrderTheorem
 _APPLICATIONS, _CALLS = 3000, 15000
 
 
-class Theorems:
+class PaperTheorems:
     """The certificate, for a whole affine loop. It is the one that scales to many dense terms."""
 
     name = "auxiliary-weighted"
@@ -38,7 +38,8 @@ class Theorems:
         return self if self.loop.plant.is_affine else FirstOrderTheorem(family)
 
     def cost(self, cells: Cells) -> float:
-        n, terms = self.loop.n, len(self.loop.weights)
+        n = self.loop.n
+        terms = len(self.loop.weights)
         if "proof" in vars(self):
             return CALL
         dense = len(self.loop.plant.directions.dense)

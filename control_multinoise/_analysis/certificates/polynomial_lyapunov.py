@@ -1,8 +1,10 @@
-"""The certificate of a Lyapunov matrix that is a polynomial in the terms, on one small cell.
+"""A parameter-dependent Lyapunov function x'P(d)x, with P a polynomial on one small cell.
 
-Write the cell as d in [-1, 1]^p. Let P(d) be the Taylor polynomial of the matrix whose quadratic
-form decays at the rate q(d) I. Its true decay is then that, less terms of higher order in d. If
-those sum to less, the decay is definite on the whole cell, so no pole there is on the boundary.
+It proves ``A(d)' P(d) + P(d) A(d) < 0``, or ``A(d)' P(d) A(d) < P(d)``, for all d in [-1, 1]^p.
+
+Let P(d) be the Taylor polynomial of the matrix whose quadratic form decays at the rate q(d) I. Its
+true decay is then that, less terms of higher order in d. If those sum to less, the decay is
+definite on the whole cell, so no pole there is on the boundary.
 
 With q = 1, P would grow without bound towards the boundary. So q is linear, and falls as the
 critical mode's own rate does. That takes a half to a quarter of the cells.
@@ -15,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._expressions.monomials import affordable_order, exponents, product_part
-from ..._family.family import Family
-from ..._linalg.delta_operator import midpoint
+from ..._family.family import Family, decay_degree
+from ..._linalg.delta_operator import midpoint, step_of
 from ..._linalg.dense import HUGE, Array, Index, norms, rounding
 from ..._meansquare.lyapunov import batch_solver
 from ..branch_and_bound.budget import BATCH_NUMBERS, CALL, MOST_NUMBERS
@@ -40,7 +42,7 @@ class Examination(NamedTuple):
     blurred: np.ndarray  # Rounding alone would use up the decay, however small the cell.
 
 
-class TaylorCells:
+class PolynomialLyapunov:
     """The certificate, for any family."""
 
     name = "branch-and-bound"
@@ -56,7 +58,7 @@ class TaylorCells:
             comb(terms + k - 1, k) * comb(terms + min(top - k, self.order + 1), terms)
             for k in range(1, family.degree + 1)
         )
-        products = (pairs + comb(terms + top - 1, terms)) * (1 + family.discrete)
+        products = (pairs + comb(terms + top - 1, terms)) * (2 if family.discrete else 1)
         products += 2 * monomials + 20 * comb(terms + self.order, terms) + 100
         fits = monomials * n**2 <= MOST_NUMBERS
         self._each = products * (2 * n**3 + 40 * n**2 + 1000) + family.work[1] if fits else np.inf
@@ -78,22 +80,22 @@ class TaylorCells:
 
 def _top(family: Family, order: int) -> int:
     """The degree up to which the decay is expanded."""
-    return order + min(family.degree * (1 + family.discrete), _EXPANDED)
+    return order + min(decay_degree(family), _EXPANDED)
 
 
-def _tail(Et: list[Array], P: list[Array], top: int, discrete: bool) -> Array | float:
-    """A bound on the part of E'P + PE, and of E'PE, whose degree is above `top`."""
-    e, p = ([norms(part).sum(0) for part in parts] for parts in (Et, P))
+def _tail(A_delta_T: list[Array], P: list[Array], top: int, discrete: bool) -> Array | float:
+    """A bound on the part of the change of x'Px whose degree is above `top`."""
+    e, p = ([norms(part).sum(0) for part in parts] for parts in (A_delta_T, P))
     total: Array | float = 0.0
     for (i, left), (j, middle) in product(enumerate(e), enumerate(p)):
-        right = 2.0 * (i + j > top) + discrete * sum(e[max(top + 1 - i - j, 0) :])
+        right = 2.0 * (i + j > top) + step_of(discrete) * sum(e[max(top + 1 - i - j, 0) :])
         total = total + left * middle * right
     return total
 
 
-def _tilt(constant: Array, slopes: Array) -> Array:
-    """The slopes of the rate q that leave P the least slopes of its own."""
-    tilt = -(slopes * constant).sum((2, 3)) / (constant * constant).sum((2, 3))
+def _tilt(constant: Array, jacobian: Array) -> Array:
+    """The derivatives of the rate q that leave P the least derivatives of its own."""
+    tilt = -(jacobian * constant).sum((2, 3)) / (constant * constant).sum((2, 3))
     return np.nan_to_num(tilt * np.minimum(1, _MOST_TILT / np.abs(tilt).sum(0)))
 
 
@@ -101,29 +103,29 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
     """Test the cells centres +- radii, one in each row."""
     n, terms, discrete = family.states, family.terms, family.discrete
     model = family.taylor(centres, radii)
-    Et = [np.ascontiguousarray(part.swapaxes(2, 3)) for part in model.parts]
-    Mt = midpoint(Et[0][0], discrete)
+    A_delta_T = [np.ascontiguousarray(part.swapaxes(2, 3)) for part in model.parts]
+    Mt = midpoint(A_delta_T[0][0], discrete)
     solve = batch_solver(model.parts[0][0], discrete)
 
     def change(U: Array, known: Array | float) -> Array:
-        half = Et[0] @ U + known
+        half = A_delta_T[0] @ U + known
         return half + half.swapaxes(2, 3)
 
     def times_M(P: Array) -> Array:
         return (Mt @ P).swapaxes(2, 3) if discrete else P
 
     # Degree by degree: U holds the coefficients of P(d) M(d), and G those of the change in x'Px.
-    target = np.broadcast_to(-np.eye(n), Et[0].shape)
+    target = np.broadcast_to(-np.eye(n), A_delta_T[0].shape)
     P = [solve(target)]
     U = [times_M(P[0])]
     residual = norms(change(U[0], 0.0) - target).sum(0)
     excess, parts = np.zeros(len(centres)), np.zeros(centres.shape)
     top = _top(family, order)
-    top_of_U = order + family.degree * discrete
+    top_of_U = order + family.degree if discrete else order
     for degree in range(1, top + 1):
-        known = product_part(Et, U, terms, degree)
+        known = product_part(A_delta_T, U, terms, degree)
         if discrete and degree <= top_of_U:
-            U.append(product_part(Et, P, terms, degree).swapaxes(2, 3) / 2)
+            U.append(product_part(A_delta_T, P, terms, degree).swapaxes(2, 3) / 2)
             G = change(U[degree], known)
         else:
             G = known + known.swapaxes(2, 3)
@@ -138,16 +140,16 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
             bound, part = eigenvalue_bound(G, exponents(terms, degree))
             excess, parts = excess + bound, parts + part
 
-    size_of_E = sum(norms(part).sum(0) for part in Et)
-    error = model.remainder + rounding(n) * size_of_E
-    sensitivity = 2 * error * (1 + (size_of_E + error) * discrete)
+    size_of_A = sum(norms(part).sum(0) for part in A_delta_T)
+    error = model.remainder + rounding(n) * size_of_A
+    sensitivity = 2 * error * (1 + (size_of_A + error) * step_of(discrete))
     size_of_P = sum(norms(part).sum(0) for part in P)
-    rest = sensitivity * size_of_P + _tail(Et, P, top, discrete)
+    rest = sensitivity * size_of_P + _tail(A_delta_T, P, top, discrete)
     excess = np.nan_to_num((excess + residual + rest) * _ROOM, nan=np.inf)
-    if model.strain is not None:
+    if model.remainder_scores is not None:
         parts = (
             np.nan_to_num(parts)
-            + top * model.strain * np.fmin(sensitivity * size_of_P, HUGE)[:, None]
+            + top * model.remainder_scores * np.fmin(sensitivity * size_of_P, HUGE)[:, None]
         )
     suspect = ~(largest(-P[0][0]) < 0)
     sensitivity = 2 * norms(P[0][0])

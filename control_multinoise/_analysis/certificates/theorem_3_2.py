@@ -1,8 +1,16 @@
-"""The paper's Theorem 3.2 and its corollaries: the noisy loop's Lyapunov matrix serves a box."""
+"""The paper's Theorem 3.2 and its corollaries: a noisy loop's Lyapunov matrix proves a box stable.
+
+Solve ``P = p Q + F'PF + sum v_k F_k'PF_k`` for the loop F and its p directions F_k. The loop is
+stable for all ``0 <= mu_k < eta_k`` if ``P - F'PF`` is at least
+``sum eta_k (F_k'PF + F'PF_k)+ + sum sum eta_j eta_k (F_j'PF_k + F_k'PF_j)+``, where + takes the
+positive part. Continuous time has no double sum.
+"""
 
 import numpy as np
 
-from ..._family.loop import Loop, Plant, Proof
+from ..._family.corners import lower_end
+from ..._family.loop import Loop, Proof, UncertainPlant
+from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import Array, identity, largest_eigenvalue, norm, rounding, sym, whitener
 from ..._meansquare.stability import solve_lyapunov
 from ...errors import BadValue
@@ -13,13 +21,13 @@ COROLLARIES = ("shared-zeta", "shared-linear", "shared-eig")
 _MAX_WORK = 1e10
 
 
-def is_affordable(plant: Plant) -> bool:
+def is_affordable(plant: UncertainPlant) -> bool:
     """Whether Theorem 3.2 is within its size limit."""
     terms, n = len(plant.weights), len(plant.G)
     return terms <= 2 or (terms**2 / 2 if plant.discrete else terms) * (n + 10) ** 3 <= _MAX_WORK
 
 
-def require_affordable(plant: Plant) -> None:
+def require_affordable(plant: UncertainPlant) -> None:
     """Refuse a problem past the size limit of Theorem 3.2."""
     if not is_affordable(plant):
         raise BadValue(
@@ -63,7 +71,9 @@ def largest_scale(decay: Array, linear: Array, quadratic: Array) -> float:
 
 def vertex_scale(loop: Loop, P: Array, corners: Array) -> float:
     """The largest box on which P is a Lyapunov matrix. By convexity, the corners decide."""
-    decay, partner, total = loop.nominal.safe_decay(P), _partner(loop), np.abs(loop.H).sum(0)
+    decay = loop.nominal.safe_decay(P)
+    partner = _partner(loop)
+    total = np.abs(loop.H).sum(0)
     units = np.sqrt(np.abs(P.diagonal()))
 
     def room(right: Array) -> Array:
@@ -73,7 +83,9 @@ def vertex_scale(loop: Loop, P: Array, corners: Array) -> float:
     first, second = room(partner), room(total)
     return min(
         largest_scale(
-            decay, 2 * sym(V.T @ P @ partner) + first, (V.T @ P @ V + second) * loop.discrete
+            decay,
+            2 * sym(V.T @ P @ partner) + first,
+            (V.T @ P @ V + second) * step_of(loop.discrete),
         )
         for V in np.tensordot(corners, loop.H, 1)
     )
@@ -84,8 +96,10 @@ def theorem_scale(loop: Loop, P: Array, H: Array, to_beat: float = 0.0) -> float
 
     The costly cross terms are left out, and 0 is returned, if it cannot be above `to_beat`.
     """
-    one_sided, total = loop.one_sided, np.abs(H).sum(0)
-    decay, HP = loop.nominal.safe_decay(P), H.swapaxes(1, 2) @ P
+    one_sided = loop.one_sided
+    total = np.abs(H).sum(0)
+    decay = loop.nominal.safe_decay(P)
+    HP = H.swapaxes(1, 2) @ P
     linear = _envelope(2 * sym(HP @ _partner(loop)), one_sided).sum(0)
     linear += _room(loop, total, P, _partner(loop))
     quadratic = np.zeros_like(P)
@@ -130,9 +144,11 @@ def _single_bound(method: str, Q: Array, linear: Array, quadratic: Array, varian
 
 def corollary(loop: Loop, Q: Array, method: str) -> Proof:
     """The largest box of the loop's shape inside the one that a corollary or a lemma gives."""
-    P, G = _lyapunov_matrix(loop, Q), loop.directions
+    P = _lyapunov_matrix(loop, Q)
+    G = loop.directions
     GP = G.swapaxes(1, 2) @ P
-    linear, quadratic = _envelope(2 * sym(GP @ loop.F), loop.one_sided), sym(GP @ G)
+    linear = _envelope(2 * sym(GP @ loop.F), loop.one_sided)
+    quadratic = sym(GP @ G)
     parts = zip(linear, quadratic, loop.plant.variances, strict=True)
     eta = np.array([_single_bound(method, Q, *part) for part in parts])
     active = loop.weights > 0
@@ -141,5 +157,5 @@ def corollary(loop: Loop, Q: Array, method: str) -> Proof:
         scale *= min(theorem_scale(loop, P, G * eta[:, None, None]), 1.0)
     else:
         # The formulas trust that P solves its equation exactly; this check does not.
-        scale = min(scale, vertex_scale(loop, P, np.array([[1.0], [loop.one_sided - 1.0]])))
+        scale = min(scale, vertex_scale(loop, P, np.array([[1.0], [lower_end(loop.one_sided)]])))
     return Proof(scale, method, P)

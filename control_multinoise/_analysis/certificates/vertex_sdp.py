@@ -8,6 +8,7 @@ from numpy.linalg import LinAlgError
 
 from ..._family.corners import vertices
 from ..._family.loop import Loop, Proof
+from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import Array, inverse, norm, quiet, sym, whitener
 from ..._meansquare.stability import solve_lyapunov
 from ..._meansquare.units import units
@@ -19,8 +20,8 @@ _MAX_TERMS = 10
 _MAX_ENTRIES = 1e7  # In the solver's linear system: a dense block for each vertex.
 # Until the program fails, the box grows by this factor, up to this multiple of the first one.
 _GROWTH, _FARTHEST = 4.0, 1e6
-# It is compared with published figures, so it bisects to this share of `rtol`.
-_RTOL_SHARE = 0.01
+# It is compared with published figures, so it bisects to this fraction of `rtol`.
+_RTOL_FRACTION = 0.01
 # cvxpy numbers its variables and constraints from one counter for the whole process.
 _CVXPY = threading.Lock()
 
@@ -39,16 +40,21 @@ def _cvxpy() -> Any:
 
 def _program(cp: Any, loop: Loop, basis: Array, corners: Array) -> tuple[Any, Any, Any]:
     """The problem, its variable P and its parameter (y, y**2), in the states x = basis @ z."""
-    n, back = loop.n, inverse(basis)
-    E, H = back @ loop.nominal.E @ basis, back @ loop.H @ basis
-    P, slack, y = cp.Variable((n, n), symmetric=True), cp.Variable(), cp.Parameter(2)
-    drift = E.T @ P + P @ E + (E.T @ P @ E if loop.discrete else 0)
+    n = loop.n
+    back = inverse(basis)
+    A_delta, H = back @ loop.nominal.A_delta @ basis, back @ loop.H @ basis
+    P = cp.Variable((n, n), symmetric=True)
+    slack = cp.Variable()
+    y = cp.Parameter(2)
+    drift = A_delta.T @ P + P @ A_delta + (A_delta.T @ P @ A_delta if loop.discrete else 0)
     noise = back @ loop.directions @ basis * np.sqrt(loop.plant.variances)[:, None, None]
     changes = [drift + sum(G.T @ P @ G for G in noise)]
     for V in np.tensordot(corners, H, 1):
-        cross = V.T @ P @ (np.eye(n) + E * loop.discrete)
-        changes.append(drift + y[0] * (cross + cross.T) + y[1] * (V.T @ P @ V * loop.discrete))
-    rate = 2 * norm(E) / n**0.5
+        cross = V.T @ P @ (np.eye(n) + A_delta * step_of(loop.discrete))
+        changes.append(
+            drift + y[0] * (cross + cross.T) + y[1] * (V.T @ P @ V * step_of(loop.discrete))
+        )
+    rate = 2 * norm(A_delta) / n**0.5
     constraints = [(change + change.T) / rate + slack * np.eye(n) << 0 for change in changes]
     return cp.Problem(cp.Maximize(slack), [*constraints, cp.trace(P) == n]), P, y
 
@@ -68,7 +74,8 @@ def _solution(cp: Any, problem: Any, variable: Any) -> Array | None:
 def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     """Bisect on the box, to a hundredth of `rtol`. Only what each P really proves is kept."""
     active = loop.weights > 0
-    n, terms = loop.n, int(active.sum())
+    n = loop.n
+    terms = int(active.sum())
     if terms > _MAX_TERMS or 2**terms * (n * (n + 1) / 2) ** 2 > _MAX_ENTRIES:
         raise BadValue(
             f'method="sdp" needs a matrix inequality at each of 2**{terms} vertices, which is too '
@@ -86,8 +93,9 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     with _CVXPY:
         problem, variable, y = _program(cp, loop, white.T, corners)
     back = inverse(white)
-    upper, ceiling = np.inf, _FARTHEST * best.scale
-    while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_SHARE):
+    upper = np.inf
+    ceiling = _FARTHEST * best.scale
+    while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_FRACTION):
         trial = (best.scale * upper) ** 0.5 if upper < np.inf else _GROWTH * best.scale
         y.value = np.array([trial, trial**2])
         found = _solution(cp, problem, variable)

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag
 
-from ..._family.corners import vertices
+from ..._family.corners import lower_end, vertices
 from ..._linalg.dense import Array, cholesky, inverse
 from ..._lti import covariance_lmi
 from ..branch_and_bound.budget import CALL, MOST_NUMBERS
@@ -16,7 +16,7 @@ MOST_TERMS = 14
 _INNER_POINTS = 200
 # The working set starts with this many plants, and gains at most as many in each of its rounds.
 _BATCH, _ROUNDS = 16, 20
-# A plant joins it if the covariance shrinks there by less than this share of what it does in the
+# A plant joins it if the covariance shrinks there by less than this fraction of what it does in the
 # set.
 _SHORT = 0.5
 # The usual number of Newton steps for one box.
@@ -37,7 +37,7 @@ def usual_work(size: int, terms: int) -> float:
 
 
 class WorkingSet:
-    """`at` gives the increments [E B] at some points. Each solution is the next one's basis."""
+    """`at` gives [A_delta B] at some points. Each solution is the next one's basis."""
 
     def __init__(
         self,
@@ -48,7 +48,8 @@ class WorkingSet:
         discrete: bool,
     ) -> None:
         self._at, self._discrete, self.work = at, discrete, 0.0
-        rng, low = np.random.default_rng(0), one_sided - 1.0
+        rng = np.random.default_rng(0)
+        low = lower_end(one_sided)
         self._pool = rng.permutation(vertices(terms, one_sided))
         if not is_affine:
             inner = rng.uniform(low, 1, (_INNER_POINTS, terms))
@@ -59,7 +60,7 @@ class WorkingSet:
         self._basis, self._start = np.eye(size), np.eye(size)
 
     def add(self, points: Array) -> None:
-        """Points of the unit box that the last solution did not serve."""
+        """Points of the unit box that the last solution did not hold for."""
         self._active = np.append(self._active, len(self._pool) + np.arange(len(points)))
         self._pool = np.vstack((self._pool, points))
 
@@ -71,7 +72,8 @@ class WorkingSet:
             self.work += steps * _step_work(len(X), len(self._active)) + 30 * F.size * len(X)
             if found is None:
                 break
-            X, rates = found, covariance_lmi.shrinkages(F, self._discrete, found)
+            X = found
+            rates = covariance_lmi.shrinkages(F, self._discrete, found)
             short = np.flatnonzero(rates < _SHORT * rates[self._active].min())
             if not short.size:
                 return X

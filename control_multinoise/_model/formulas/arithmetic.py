@@ -104,7 +104,9 @@ def _broadcast(left: Formula, right: Formula) -> tuple[Formula, Formula]:
 
     def repeated(scalar: Formula, size: int) -> Formula:
         gain, factors = factors_of(scalar)
-        return chain(gain, [diagonal([chain(1.0, factors)] * size)] * bool(factors), (size, size))
+        return chain(
+            gain, [diagonal([chain(1.0, factors)] * size)] if factors else [], (size, size)
+        )
 
     if left.is_scalar:
         return repeated(left, right.shape[0]), right
@@ -120,14 +122,16 @@ def product(left: Formula, right: Formula, *, is_division: bool = False) -> Form
             f"the systems cannot be multiplied: the left one has {left.shape[1]} inputs, and the "
             f"right one {right.shape[0]} outputs"
         )
-    (first_gain, first), (second_gain, second) = factors_of(left), factors_of(right)
+    first_gain, first = factors_of(left)
+    second_gain, second = factors_of(right)
     for place, factor in enumerate(second):
         if is_loop(factor) and (not place or all(each.is_scalar for each in second)):
             second[place] = _bound(factor, first, 0, is_division)
     for place, factor in enumerate(first):
         if is_loop(factor) and (factor is first[-1] or all(each.is_scalar for each in first)):
             first[place] = _bound(factor, second, 2, False)
-    factors, shape = first + second, (left.shape[0], right.shape[1])
+    factors = first + second
+    shape = (left.shape[0], right.shape[1])
     if shape == (1, 1) and not all(each.is_scalar for each in factors):
         factors = [Formula("sum", [chain(1.0, factors)], None, shape)]  # So that it commutes.
     return tidied(Formula("product", factors, first_gain * second_gain, shape))
@@ -211,7 +215,8 @@ def economical_total(left: Formula, right: Formula) -> Formula:
         if term.op == "sum":
             return term.with_args([shared(arg) for arg in term.args])
         gain, factors = factors_of(term)
-        own, others = _integrators(term) or [], list(integrators or ())
+        own = _integrators(term) or []
+        others = list(integrators or ())
         return chain(gain, [others.pop(0) if x in own and others else x for x in factors])
 
     integrators = _integrators(left)
@@ -282,7 +287,8 @@ def feedback(forward: Formula, backward: Formula, sign: float) -> Formula:
 
 def wired(parts: Sequence[Formula], *wires: np.ndarray) -> Formula:
     """The blocks under the four matrices of a `Wiring`."""
-    blocks, (inner, entry, leaving, direct) = diagonal([*map(sealed, parts)]), map(gains, wires)
+    blocks = diagonal([*map(sealed, parts)])
+    inner, entry, leaving, direct = map(gains, wires)
     divisor = total(unit(blocks.shape[1]), negated(product(inner, blocks)))
     ends = [product(leaving, blocks), divisor, entry]
     return sealed(total(Formula("quotient", ends, (), direct.shape, new_origin()), direct))

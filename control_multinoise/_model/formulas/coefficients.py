@@ -63,7 +63,8 @@ def ratio_of(formula: Formula, realized: Callable[[Formula], Realization]) -> Ra
             terms = [_multiplied(x.numerator, _without(common, x.factors)) for x in parts]
             return Ratio(plus(terms), common)
         case "quotient":
-            above, below = _product(parts[::2]), parts[1]
+            above = _product(parts[::2])
+            below = parts[1]
             if not below.numerator:
                 raise ZeroDivisionError("division by a transfer function that is zero")
             numerator = _multiplied(above.numerator, _without(below.factors, above.factors))
@@ -106,6 +107,7 @@ def entry_of(system: Realization, row: int, column: int) -> tuple[Coefficients, 
         (numerator,), denominator = ss2tf(*entry[:3], 0)
     else:
         numerators, denominator = rational.transfer_function(*map(rational.rational, entry[:3]))
-        numerator, direct = np.ravel(numerators), rational.rational(direct)
+        numerator = np.ravel(numerators)
+        direct = rational.rational(direct)
     numerator = np.polyadd(numerator, np.convolve(direct, denominator))
     return trimmed([float(x) for x in numerator]), tuple(map(float, denominator))

@@ -3,13 +3,13 @@
 | op | value | data |
 |---|---|---|
 | polynomial | a polynomial in s | its coefficients, highest power first |
-| system | a state-space system, or a matrix of gains | its record |
+| system | a state-space system, or a matrix of gains | its model |
 | product | data * args[0] * args[1] * ... | a number |
 | sum | args[0] + args[1] + ... | |
 | quotient | args[0] * inv(args[1]) * args[2] | the origins of the factors that were bound late |
 | matrix | a block matrix, row by row | the number of columns of blocks |
 | entries | some rows and columns of args[0] | those rows and columns |
-| sealed | args[0], as one block that shares no states with others | |
+| sealed | args[0], as one block that fractions no states with others | |
 | minimal | args[0], which has no Parameters, in python-control's minimal realization | |
 """
 
@@ -30,7 +30,7 @@ from ..._expressions.substitution import substituted_scalar
 from ...errors import BadValue
 from ...noise import whole_direction
 from ...parameters import Parameter, by_name
-from ..uncertain_model import Uncertain, with_values
+from ..uncertain_model import UncertainModel, with_values
 
 # Formulas are walked by recursion, and Python allows about 1,000 calls.
 MOST_DEPTH = 120
@@ -63,7 +63,9 @@ class Formula:
         shape: tuple[int, int],
         origin: str | None = None,
     ) -> None:
-        self.op, self.args, self.data = op, tuple(args), data
+        self.op = op
+        self.args = tuple(args)
+        self.data = data
         self.shape, self.origin = shape, origin
         self.depth: int = 1 + max((arg.depth for arg in args), default=0)
         if self.depth > MOST_DEPTH:
@@ -78,11 +80,11 @@ class Formula:
         if self.op == "polynomial":
             data = [x.key if isinstance(x, Node) else x + 0.0 for x in self.data]
         if self.op == "system":
-            record = self.data
-            terms = [(term.variance, term.name) for term in record.terms]
-            parts = [record.nominal, *map(whole_direction, record.terms)]
-            exact = record.exact and record.exact.node.key
-            data = [(part + 0.0).tobytes() for part in parts], terms, exact, record.parameters
+            model = self.data
+            terms = [(term.variance, term.name) for term in model.terms]
+            parts = [model.nominal, *map(whole_direction, model.terms)]
+            exact = model.exact and model.exact.node.key
+            data = [(part + 0.0).tobytes() for part in parts], terms, exact, model.parameters
         return _digest(self.op, self.shape, data)
 
     @cached_property
@@ -135,7 +137,8 @@ class Formula:
 
     def parts(self) -> Iterator[Formula]:
         """It and all the formulas in it."""
-        seen, waiting = {id(self)}, [self]
+        seen = {id(self)}
+        waiting = [self]
         while waiting:
             yield (part := waiting.pop())
             waiting += [arg for arg in part.args if id(arg) not in seen]
@@ -194,12 +197,12 @@ def polynomial(coefficients: Sequence[Scalar]) -> Formula:
 VARIABLE = Formula("polynomial", (), (1.0, 0.0), (1, 1))
 
 
-def system(record: Uncertain, origin: str | None = None) -> Formula:
+def system(model: UncertainModel, origin: str | None = None) -> Formula:
     """A state-space system. A matrix of gains is the same block wherever it was typed."""
-    rows, columns = record.nominal.shape
-    is_gain = not (record.n or record.own)
+    rows, columns = model.nominal.shape
+    is_gain = not (model.n or model.own)
     origin = None if is_gain else origin or new_origin()
-    return Formula("system", (), record, (rows - record.n, columns - record.n), origin)
+    return Formula("system", (), model, (rows - model.n, columns - model.n), origin)
 
 
 def gains(matrix: np.ndarray) -> Formula:
@@ -208,7 +211,7 @@ def gains(matrix: np.ndarray) -> Formula:
         matrix, matrix[0, 0] * np.eye(len(matrix))
     ):
         return chain(float(matrix[0, 0]), (), matrix.shape)
-    return system(Uncertain(np.array(matrix, float), 0))
+    return system(UncertainModel(np.array(matrix, float), 0))
 
 
 def zeros(rows: int, columns: int) -> Formula:
@@ -330,11 +333,12 @@ def with_numbers(formula: Formula, values: Mapping[Any, float]) -> Formula:
         if part.op == "polynomial" and any(each in values for each in part.parameters):
             return polynomial([substituted_scalar(x, values) for x in part.data])
         if part.op == "system":
-            record, start = part.data, int(starts.get(part.origin, 0))
-            keys = [*range(start, start + record.own), *record.parameters]
-            pairs = zip(record.labels, keys, strict=True)
+            model = part.data
+            start = int(starts.get(part.origin, 0))
+            keys = [*range(start, start + model.own), *model.parameters]
+            pairs = zip(model.labels, keys, strict=True)
             if own := {label: values[key] for label, key in pairs if key in values}:
-                return system(with_values(record, own), renewed(part.origin))
+                return system(with_values(model, own), renewed(part.origin))
         if part.op == "quotient" and is_zero(part.args[1]):
             raise BadValue("the model is not defined at these values: a divisor is zero")
         if part.origin:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..._expressions.linear_algebra import solved
+from ..._expressions.linear_algebra import solve
 from ..._expressions.node import labels_of
-from ..._expressions.varying import Matrix, joined, lifted, pattern, side_by_side
+from ..._expressions.varying import Matrix, block_diagonal, block_matrix, lifted, pattern
 from ..._linalg.dense import spectral_size
 from ..._support import checks
 from ..._support.warning import caution
@@ -54,7 +54,7 @@ class Realization(NamedTuple):
 
     def matrix(self) -> Matrix:
         """[A B; C D] of a proper system."""
-        return joined([[self.A, self.B], [self.C, self.D[0]]])
+        return block_matrix([[self.A, self.B], [self.C, self.D[0]]])
 
     def between(self, left: np.ndarray, right: np.ndarray) -> Realization:
         """left @ self @ right."""
@@ -109,13 +109,13 @@ def _normalized(A: Matrix, B: Polynomial, C: Polynomial, D: Polynomial) -> Reali
 def series(left: Realization, right: Realization) -> Realization:
     """left * right. The states of `right` come first."""
     inputs, outputs = right.shape[1], left.shape[0]
-    A = joined([[right.A, np.zeros((right.n, left.n))], [left.B @ right.C, left.A]])
+    A = block_matrix([[right.A, np.zeros((right.n, left.n))], [left.B @ right.C, left.A]])
     B = [
-        joined([[np.zeros((right.n, inputs)) if power else right.B], [left.B @ D]])
+        block_matrix([[np.zeros((right.n, inputs)) if power else right.B], [left.B @ D]])
         for power, D in enumerate(right.D)
     ]
     C = [
-        joined([[D @ right.C, np.zeros((outputs, left.n)) if power else left.C]])
+        block_matrix([[D @ right.C, np.zeros((outputs, left.n)) if power else left.C]])
         for power, D in enumerate(left.D)
     ]
     return _normalized(A, B, C, _times(left.D, right.D))
@@ -124,10 +124,10 @@ def series(left: Realization, right: Realization) -> Realization:
 def appended(systems: Sequence[Realization]) -> Realization:
     """The systems side by side."""
     A, B, C, _ = zip(*systems, strict=True)
-    A, B, C = map(side_by_side, (A, B, C))
+    A, B, C = map(block_diagonal, (A, B, C))
     powers = range(max(len(each.D) for each in systems))
     D = [[x.D[k] if k < len(x.D) else np.zeros(x.shape) for x in systems] for k in powers]
-    return Realization(A, B, C, list(map(side_by_side, D)))
+    return Realization(A, B, C, list(map(block_diagonal, D)))
 
 
 def identity(size: int) -> Realization:
@@ -186,8 +186,9 @@ def closed(system: Realization, count: int) -> Realization:
     A, B, C, D = system
     if not pattern(D[0][rows:, columns:]).any():
         raise LinAlgError("there is no feedthrough")
-    gain = -solved(D[0][rows:, columns:], np.eye(count))
-    from_states, from_inputs = gain @ C[rows:, :], [gain @ each[rows:, :columns] for each in D]
+    gain = -solve(D[0][rows:, columns:], np.eye(count))
+    from_states = gain @ C[rows:, :]
+    from_inputs = [gain @ each[rows:, :columns] for each in D]
     through = [each[:rows, columns:] for each in D]
     return _normalized(
         A + B[:, columns:] @ from_states,

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from control import ControlMIMONotImplemented, TransferFunction, ss
 
-from ..._linalg.delta_operator import growth
+from ..._linalg.delta_operator import growth, step_of
 from ..._linalg.dense import EPS, TINY, Array, quiet
 from ..._support.warning import caution
 
@@ -33,10 +33,10 @@ _TOO_COARSE = 1e-4
 
 def probes(roots: np.ndarray, discrete: bool) -> np.ndarray:
     """Values of s or z that span all the frequencies at which something happens."""
-    sizes = np.abs(roots - discrete)
+    sizes = np.abs(roots - step_of(discrete))
     sizes = sizes[sizes > _AT_ORIGIN * sizes.max(initial=0)]
     sizes = sizes if sizes.size else np.ones(1)
-    return discrete + _RAY * np.geomspace(sizes.min() / 3, sizes.max() * 3, 9)
+    return step_of(discrete) + _RAY * np.geomspace(sizes.min() / 3, sizes.max() * 3, 9)
 
 
 @quiet
@@ -64,7 +64,7 @@ def coefficients_hold(denominators: Sequence[Array], poles: np.ndarray) -> bool:
     return True
 
 
-def doubt_accuracy(error: float) -> None:
+def warn_of_inaccuracy(error: float) -> None:
     """Warn of a realization whose response is off by this much."""
     if error > _HARMFUL:
         caution(
@@ -83,10 +83,11 @@ def error_of(H: TransferFunction) -> Callable[[Sequence[Array]], float]:
     return lambda matrices: response_error(matrices, points, true)
 
 
-def _doubt_removed_poles(H: TransferFunction, A: Array) -> None:
+def _warn_of_removed_poles(H: TransferFunction, A: Array) -> None:
     discrete = H.isdtime(True)
-    typed, kept = np.roots(H.den_array[0, 0]), np.linalg.eigvals(A)
-    edge = -_ON_THE_BOUNDARY * np.abs(typed - discrete).max()
+    typed = np.roots(H.den_array[0, 0])
+    kept = np.linalg.eigvals(A)
+    edge = -_ON_THE_BOUNDARY * np.abs(typed - step_of(discrete)).max()
     if np.sum(growth(typed, discrete) >= edge) > np.sum(growth(kept, discrete) >= edge):
         caution(
             "a zero of this python-control transfer function cancels a pole that is not stable, "
@@ -108,8 +109,9 @@ def accurate_matrices(
     if (error := measured(matrices)) > ACCURATE:
         other = alternative()
         if _BETTER * measured(other) < error:
-            matrices, error = other, measured(other)
-    doubt_accuracy(error)
+            matrices = other
+            error = measured(other)
+    warn_of_inaccuracy(error)
     if H.issiso() and len(matrices[0]) < len(H.den_array[0, 0]) - 1 and H.num_array[0, 0].any():
-        _doubt_removed_poles(H, matrices[0])
+        _warn_of_removed_poles(H, matrices[0])
     return matrices

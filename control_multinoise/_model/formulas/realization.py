@@ -11,9 +11,10 @@ from control import TransferFunction
 from numpy.linalg import LinAlgError
 
 from ..._expressions.varying import Matrix, lifted, of_entries, pattern
+from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import TINY, Array, split
 from ...errors import BadValue
-from ..uncertain_model import Uncertain, assembled, require_defined
+from ..uncertain_model import UncertainModel, assembled, require_defined
 from . import arithmetic, plain_realization
 from .coefficients import connected_states, entry_of, ratio_of
 from .formula import (
@@ -91,7 +92,8 @@ class Realizer:
     ) -> None:
         self._is_checked = is_checked
         self._matrices = {x.origin or x.value: M for x, M in zip(systems, matrices, strict=True)}
-        self._dt, self._discrete = dt, bool(dt)
+        self._dt = dt
+        self._discrete = bool(dt)
         self._known: dict[bytes, Realization] = {}
 
     @staticmethod
@@ -134,7 +136,9 @@ class Realizer:
         A, _, _, *D = _nominal(system)
         roots = np.linalg.eigvals(A) if system.is_proper else np.roots(np.ravel(D[::-1]))
         return (
-            float(np.log(np.abs(roots - self._discrete) + TINY).mean()) if roots.size else -np.inf
+            float(np.log(np.abs(roots - step_of(self._discrete)) + TINY).mean())
+            if roots.size
+            else -np.inf
         )
 
     def _cascade(self, factors: Sequence[Formula]) -> tuple[Realization, float]:
@@ -144,12 +148,14 @@ class Realizer:
         """
         systems = sorted(map(self, factors), key=self._speed)
         zeros = [each for each in systems if not each.is_proper]
-        total, has_zeros = identity(1), bool(zeros)
+        total = identity(1)
+        has_zeros = bool(zeros)
         for each in systems:
             if each.is_proper:
                 total = series(each, total)
                 while zeros and (longer := series(zeros[0], total)).is_proper:
-                    total, zeros = longer, zeros[1:]
+                    total = longer
+                    zeros = zeros[1:]
         for each in zeros:
             total = series(each, total)
         return total, self._error(total, systems) if has_zeros and total.is_proper else 0.0
@@ -188,7 +194,7 @@ class Realizer:
             merged = self._cascade(factors[::-1])
             stages, error = ([merged], merged[1]) if merged[1] < error else (stages, error)
         if self._is_checked:
-            plain_realization.doubt_accuracy(error)
+            plain_realization.warn_of_inaccuracy(error)
         rows = shape[1] if factors else shape[0]
         total = Realization.of_polynomial([gain * np.eye(rows, shape[1])])
         for stage, _ in stages:
@@ -244,7 +250,8 @@ class Realizer:
 
     def _entries(self, formula: Formula) -> Realization:
         """As in a transfer matrix, an entry has only its own poles. But a loop keeps them all."""
-        (whole,), (rows, columns) = formula.args, formula.data
+        (whole,) = formula.args
+        rows, columns = formula.data
         outputs, inputs = (np.eye(size) for size in whole.shape)
         system = self(whole).between(outputs[list(rows)], inputs[:, list(columns)])
         if any(map(arithmetic.is_loop, whole.parts())):
@@ -282,8 +289,8 @@ class Improper(BadValue):
         )
 
 
-def record_of_formula(formula: Formula, dt: Any, *, is_checked: bool = True) -> Uncertain:
-    """The record of a formula's realization, or the error `Improper`."""
+def model_of_formula(formula: Formula, dt: Any, *, is_checked: bool = True) -> UncertainModel:
+    """The model of a formula's realization, or the error `Improper`."""
 
     def realized(*matrices: Matrix) -> tuple[Matrix, int]:
         system = Realizer(formula.systems, matrices, dt, is_checked)(formula)
@@ -291,12 +298,12 @@ def record_of_formula(formula: Formula, dt: Any, *, is_checked: bool = True) -> 
             raise Improper
         return system.matrix(), system.n
 
-    record = assembled(realized, [each.data for each in formula.systems], formula.parameters)
-    require_defined(record)
-    return record
+    model = assembled(realized, [each.data for each in formula.systems], formula.parameters)
+    require_defined(model)
+    return model
 
 
-def doubtful_poles(formula: Formula, dt: Any) -> np.ndarray:
+def ambiguous_poles(formula: Formula, dt: Any) -> np.ndarray:
     """Poles that are not stable, and that were cancelled on a guess.
 
     In ``S * G`` the G may be the one inside S. But if S is a controller with a model of the plant,

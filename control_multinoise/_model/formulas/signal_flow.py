@@ -65,7 +65,8 @@ class Graph:
 
     def _draw_out(self, at_source: bool, group: list[int]) -> None:
         """Give all that some paths have in common a path of its own."""
-        paths, common = [self.paths[k] for k in group], list[Formula]()
+        paths = [self.paths[k] for k in group]
+        common = list[Formula]()
         while True:
             others = [{each.identity for each in path.ends(at_source)} for path in paths[1:]]
             candidates = paths[0].ends(at_source)[:: -1 if at_source else 1]
@@ -103,7 +104,8 @@ class Graph:
         source, target, gain, factors = self.paths.pop(-k)
         after, before = factors[:place], factors[place + 1 :]
         if all(each.is_scalar for each in factors):
-            after, before = after + before, ()
+            after = after + before
+            before = ()
         if after:
             self.paths.append(Path(new := self.signal(factors[place].shape[0]), target, 1.0, after))
             target = new

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._expressions import node
 from ...noise import filled_terms
-from ..uncertain_model import Uncertain
+from ..uncertain_model import UncertainModel
 from .formula import Formula
 
 
@@ -15,8 +15,8 @@ def _stored(part: Formula) -> Any:
     if part.op == "polynomial":
         return [node.steps_of(x) if isinstance(x, node.Node) else x for x in part.data]
     if part.op == "system":
-        record = part.data
-        return [record.nominal, record.n, list(record.terms), record.stored()]
+        model = part.data
+        return [model.nominal, model.n, list(model.terms), model.stored()]
     return part.data
 
 
@@ -26,7 +26,7 @@ def _restored(op: str, data: Any, shape: Sequence[int]) -> Any:
     if op == "system":
         nominal, n, terms, dependence = data
         nominal = np.array(nominal, float).reshape(n + shape[0], n + shape[1])
-        return Uncertain(nominal, n, filled_terms(terms, n, shape[1], shape[0])).restored(
+        return UncertainModel(nominal, n, filled_terms(terms, n, shape[1], shape[0])).restored(
             dependence
         )
     if op == "quotient":

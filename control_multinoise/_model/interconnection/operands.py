@@ -1,4 +1,4 @@
-"""Whatever may stand in a block diagram, as a formula or as a state-space record."""
+"""Whatever may stand in a block diagram, as a formula or as a state-space model."""
 
 from functools import reduce
 from hashlib import blake2b
@@ -19,9 +19,9 @@ from ...parameters import Expression, entries, nodes_of, nominal_of
 from .. import construction
 from ..formulas import arithmetic, formula, plain_realization
 from ..formulas.formula import Formula
-from ..formulas.realization import Improper, record_of_formula
-from ..uncertain_model import Uncertain
-from .state_space import frozen_in, record_of
+from ..formulas.realization import Improper, model_of_formula
+from ..uncertain_model import UncertainModel
+from .state_space import frozen_in, model_of
 
 NOT_THE_NOMINAL = "A result for sys.nominal would say nothing about the noisy system"
 
@@ -113,9 +113,9 @@ def formula_of(value: Any) -> Formula:
     if isinstance(value, TransferFunction):
         return of_coefficients(value.num, value.den, value.name)
     if isinstance(value, StateSpace):
-        record = record_of(value)
-        digest = blake2b(record.nominal.tobytes(), digest_size=16).hexdigest()
-        return formula.system(record, f"{value.name} {digest}")
+        model = model_of(value)
+        digest = blake2b(model.nominal.tobytes(), digest_size=16).hexdigest()
+        return formula.system(model, f"{value.name} {digest}")
     if members(value):
         rows = value if all(map(_is_list, value)) else [value]
         return formula.block_matrix([list(map(formula_of, row)) for row in rows])
@@ -127,8 +127,8 @@ def formula_of(value: Any) -> Formula:
     return formula.gains(checks.matrix(np.atleast_2d(array), "the other operand"))
 
 
-def realized(H: TransferFunction, **options: Any) -> Uncertain:
-    """The record of any transfer function, or the error `Improper`.
+def realized(H: TransferFunction, **options: Any) -> UncertainModel:
+    """The model of any transfer function, or the error `Improper`.
 
     A plain one has python-control's states wherever those are accurate. `options` go there.
     """
@@ -141,7 +141,7 @@ def realized(H: TransferFunction, **options: Any) -> Uncertain:
     def typed() -> tuple[np.ndarray, ...]:
         whole = formula_of(H)
         whole = whole.args[0] if whole.op == "minimal" else whole
-        return record_of_formula(whole, H.dt, is_checked=False).matrices()
+        return model_of_formula(whole, H.dt, is_checked=False).matrices()
 
     A, B, C, D = plain_realization.accurate_matrices(H, typed, **options)
-    return Uncertain(np.block([[A, B], [C, D]]), len(A), frozen=frozen_in(H))
+    return UncertainModel(np.block([[A, B], [C, D]]), len(A), frozen=frozen_in(H))

@@ -21,8 +21,8 @@ from ...parameters import Expression, entries, with_system
 from ..formulas import arithmetic, formula
 from ..formulas.common_factors import with_common_factors
 from ..formulas.formula import Formula
-from ..formulas.realization import Improper, doubtful_poles, record_of_formula
-from ..uncertain_model import Uncertain
+from ..formulas.realization import Improper, ambiguous_poles, model_of_formula
+from ..uncertain_model import UncertainModel
 from .operands import (
     NOT_THE_NOMINAL,
     formula_of,
@@ -32,8 +32,8 @@ from .operands import (
     require_linear,
     shared_timebase,
 )
-from .state_space import connected, has_terms, record_of
-from .wiring import Wiring, ports, signals, traced
+from .state_space import connected, has_terms, model_of
+from .wiring import Wiring, io_names, signals, traced
 
 # Our two classes of systems, by their base classes. Each enters itself, as each makes the other.
 CLASSES: dict[type, Any] = {}
@@ -44,7 +44,7 @@ _HIGHEST_POWER = 500
 _DEEPEST_MEMORY = 40
 
 
-def _is_ours(value: Any) -> bool:
+def is_ours(value: Any) -> bool:
     return hasattr(value, "_as_formula")
 
 
@@ -52,7 +52,7 @@ def _is_uncertain(value: Any) -> bool:
     return any(map(has_terms, members(value))) or entries(value) is not None
 
 
-def _has_state_space(*operands: Any) -> bool:
+def has_state_space(*operands: Any) -> bool:
     return any(isinstance(x, StateSpace) for each in operands for x in members(each))
 
 
@@ -65,7 +65,7 @@ def is_foreign(*operands: Any) -> bool:
 
 def _plain(value: Any) -> Any:
     value = np.array(value) if isinstance(value, (list, tuple)) else value
-    return value.nominal if _is_ours(value) else value
+    return value.nominal if is_ours(value) else value
 
 
 def remembering(system: Any, typed: Formula) -> Any:
@@ -77,29 +77,30 @@ def remembering(system: Any, typed: Formula) -> Any:
 
 def transfer_function(typed: Formula, *operands: Any, **names: Any) -> Any:
     """The transfer function of a formula that was made from these operands."""
-    dt, frozen = shared_timebase(*operands), frozen_among(*operands)
+    dt = shared_timebase(*operands)
+    frozen = frozen_among(*operands)
     return CLASSES[TransferFunction](typed, dt=dt, frozen=frozen, **names)
 
 
-def _of_formula(typed: Formula, *operands: Any, **names: Any) -> Any:
+def of_formula(typed: Formula, *operands: Any, **names: Any) -> Any:
     """A state-space system, unless the formula is improper."""
     dt = shared_timebase(*operands)
     try:
-        record = record_of_formula(typed, dt)._replace(frozen=frozen_among(*operands))
+        model = model_of_formula(typed, dt)._replace(frozen=frozen_among(*operands))
     except Improper:
         return transfer_function(typed, *operands, **names)
-    return remembering(CLASSES[StateSpace](record, dt=dt, **names), typed)
+    return remembering(CLASSES[StateSpace](model, dt=dt, **names), typed)
 
 
 def wrapped(system: StateSpace) -> Any:
     """An operand or a result as one of ours. Its time base is not in doubt: a user gave none."""
     options = {"name": system.name, "params": system.params, **signals(system)}
-    return CLASSES[StateSpace](record_of(system), dt=system.dt, **options)
+    return CLASSES[StateSpace](model_of(system), dt=system.dt, **options)
 
 
 def converted(system: Any, source: Any) -> Any:
     """A state-space system that was made from another system, as the same block of a formula."""
-    is_plain = isinstance(source, TransferFunction) and not _is_ours(source)
+    is_plain = isinstance(source, TransferFunction) and not is_ours(source)
     is_reduced = is_plain and system.nstates < len(source.den_array[0, 0]) - 1
     return system if is_reduced else remembering(system, formula_of(source))
 
@@ -107,18 +108,18 @@ def converted(system: Any, source: Any) -> Any:
 def in_state_space(value: Any) -> Any:
     """A transfer function, or a matrix of systems, in state space. Improper ones stay."""
     if not isinstance(value, InputOutputSystem) and members(value):
-        return _of_formula(formula_of(value), value)
+        return of_formula(formula_of(value), value)
     if not isinstance(value, TransferFunction):
         return value
     try:
-        record = realized(value)
+        model = realized(value)
     except Improper:
         return value
-    system = CLASSES[StateSpace](record, dt=value.dt, name=value.name, **ports(value))
+    system = CLASSES[StateSpace](model, dt=value.dt, name=value.name, **io_names(value))
     return converted(system, value)
 
 
-def _is_improper(*operands: Any) -> bool:
+def is_improper(*operands: Any) -> bool:
     """For results of `in_state_space`."""
     return any(isinstance(each, TransferFunction) for each in operands)
 
@@ -135,12 +136,12 @@ def _gain_or_system(value: Any) -> Any:
 
 def wired(wiring: Wiring, operands: Sequence[Any], **names: Any) -> Any:
     """Some results of `in_state_space`, under a wiring."""
-    if _is_improper(*operands):
+    if is_improper(*operands):
         parts = [formula_of(operands[k]) for k in wiring.parts]
-        return _of_formula(arithmetic.wired(parts, *wiring[1:]), *operands, **names)
-    none = Uncertain(np.empty((0, 0)), 0)
-    records = [record_of(x) if isinstance(x, StateSpace) else none for x in operands]
-    return CLASSES[StateSpace](connected(wiring, records), dt=shared_timebase(*operands), **names)
+        return of_formula(arithmetic.wired(parts, *wiring[1:]), *operands, **names)
+    none = UncertainModel(np.empty((0, 0)), 0)
+    models = [model_of(x) if isinstance(x, StateSpace) else none for x in operands]
+    return CLASSES[StateSpace](connected(wiring, models), dt=shared_timebase(*operands), **names)
 
 
 def connect(operation: Callable[..., Any], *operands: Any) -> Any:
@@ -148,7 +149,7 @@ def connect(operation: Callable[..., Any], *operands: Any) -> Any:
     if is_foreign(*operands):
         return operation(*map(_plain, operands))
     operands = tuple(map(in_state_space, operands))
-    if not (any(map(_is_uncertain, operands)) or _is_improper(*operands)):
+    if not (any(map(_is_uncertain, operands)) or is_improper(*operands)):
         result = operation(*map(_plain, operands))
         if not isinstance(result, StateSpace):
             return result
@@ -158,7 +159,7 @@ def connect(operation: Callable[..., Any], *operands: Any) -> Any:
     shared_timebase(*operands)
     wiring, like = traced(operation, operands)
     name = None if like._generic_name_check() else like.name
-    return wired(wiring, operands, name=name, **ports(like))
+    return wired(wiring, operands, name=name, **io_names(like))
 
 
 def _overlap(left: Formula, right: Formula, is_sum: bool) -> bool:
@@ -180,7 +181,7 @@ def _applied(operation: Any, left: Formula, right: Formula, *, is_economical: bo
     return (arithmetic.economical_total if is_economical else arithmetic.total)(left, right)
 
 
-def _doubt_identity(number: Any, system: Any) -> None:
+def _warn_of_added_one(number: Any, system: Any) -> None:
     """Warn of a 1 that is added to a square system, as it is meant as the identity matrix."""
     is_square = isinstance(system, InputOutputSystem) and system.ninputs == system.noutputs > 1
     if is_square and np.isscalar(number) and number == 1:
@@ -196,35 +197,37 @@ def combined(operation: Any, left: Any, right: Any) -> Any:
     if is_foreign(left, right):
         return connect(operation, left, right)
     if operation is not operator.mul:
-        _doubt_identity(left, right)
-        _doubt_identity(right, left)
-    if not _has_state_space(left, right):
+        _warn_of_added_one(left, right)
+        _warn_of_added_one(right, left)
+    if not has_state_space(left, right):
         whole = _applied(operation, formula_of(left), formula_of(right), is_economical=True)
         return transfer_function(whole, left, right)
-    left, right, is_product = in_state_space(left), in_state_space(right), operation is operator.mul
+    left = in_state_space(left)
+    right = in_state_space(right)
+    is_product = operation is operator.mul
     if is_product and isinstance(left, Expression):
         left, right = right, left  # As a number does, it scales every input.
-    if _is_improper(left, right):
+    if is_improper(left, right):
         whole = _applied(operation, formula_of(left), formula_of(right), is_economical=True)
-        return _of_formula(whole, left, right)
+        return of_formula(whole, left, right)
     typed = None
     with suppress(checks.BadValue):  # Where shapes do not fit, python-control has the last word.
         first, second = formula_of(left), formula_of(right)
         typed = _applied(operation, first, second, is_economical=False)
     if typed is not None and is_product and arithmetic.is_bound(typed, first, second):
-        return _of_formula(typed, left, right)
+        return of_formula(typed, left, right)
     if typed is not None and _overlap(first, second, not is_product):
-        typed = _applied(operation, first, formula.system(record_of(right)), is_economical=False)
+        typed = _applied(operation, first, formula.system(model_of(right)), is_economical=False)
     if is_product and isinstance(right, Expression):
         right = np.eye(left.ninputs) * right
     result = connect(operation, left, right)
     return result if typed is None else remembering(result, typed)
 
 
-def _doubt_loop(dt: Any, *parts: Formula) -> None:
+def warn_of_ambiguity(dt: Any, *parts: Formula) -> None:
     """Warn of what is ambiguous about some formulas around which a loop is being closed."""
     for part in parts:
-        if (poles := doubtful_poles(part, dt)).size:
+        if (poles := ambiguous_poles(part, dt)).size:
             caution(
                 "this loop holds a product such as S * G, in which G was taken to be the very "
                 f"block inside S = 1 / (1 + L), so its pole at {poles[0]:.6g} has cancelled. If S "
@@ -243,19 +246,19 @@ def _inverse_formula(system: Any) -> Formula:
             "an inverse cannot carry multiplicative noise, which no controller knows. For a loop, "
             f"write 1 / (1 + L) or mn.feedback. {NOT_THE_NOMINAL}"
         )
-    _doubt_loop(system.dt, *loops)
+    warn_of_ambiguity(system.dt, *loops)
     return arithmetic.inverse(typed)
 
 
 def _inverted(system: Any, typed: Formula) -> Any:
     """The inverse of a system, whose formula is `typed`."""
     if isinstance(system, TransferFunction):
-        is_plain = system.issiso() and not (_is_ours(system) or frozen_among(system))
+        is_plain = system.issiso() and not (is_ours(system) or frozen_among(system))
         return 1 / system if is_plain else transfer_function(typed, system)
     if not has_terms(system):
         with suppress(TypeError):  # python-control inverts only where D is invertible.
             return remembering(connect(operator.truediv, 1, system), typed)
-    return _of_formula(typed, system)
+    return of_formula(typed, system)
 
 
 def divided(left: Any, right: Any) -> Any:
@@ -267,23 +270,24 @@ def divided(left: Any, right: Any) -> Any:
         if not isinstance(right, Expression):
             found = entries(right)
             right = checks.real_array(right, "the divisor") if found is None else found
-            if right.size > 1 and not _has_state_space(left):
+            if right.size > 1 and not has_state_space(left):
                 raise checks.BadValue("to divide by a matrix M, multiply by np.linalg.inv(M)")
             if found is None and not right.all():
                 raise ZeroDivisionError("division of a system by zero")
         return left * (1 / right)
     if not isinstance(right, InputOutputSystem):
         right = transfer_function(formula_of(right), right)
-    first, second = formula_of(left), _inverse_formula(right)
+    first = formula_of(left)
+    second = _inverse_formula(right)
     if any(map(arithmetic.is_loop, formula.factors_of(second)[1])):
         first, second = with_common_factors(first, second)
-    is_formula = not _has_state_space(left, right) and (_is_ours(left) or _is_ours(right))
+    is_formula = not has_state_space(left, right) and (is_ours(left) or is_ours(right))
     rule = arithmetic.economical_product if is_formula else arithmetic.product
     typed = rule(first, second, is_division=True)
     if is_formula:
         return transfer_function(typed, left, right)
     if arithmetic.is_bound(typed, first, second):
-        return _of_formula(typed, left, right)
+        return of_formula(typed, left, right)
     return left * _inverted(right, second)
 
 
@@ -308,32 +312,7 @@ def negated(system: Any) -> Any:
     return remembering(connect(operator.neg, system), typed)
 
 
-def _as_matrix(gain: Any, other: Any) -> Any:
-    """One number in a loop with a square system stands for that multiple of the identity."""
-    is_number = isinstance(gain, Expression) or np.isscalar(gain)
-    if is_number and isinstance(other, InputOutputSystem) and other.ninputs == other.noutputs != 1:
-        return np.eye(other.ninputs) * gain
-    return gain
-
-
-def feedback(forward: Any, backward: Any, sign: Any) -> Any:
-    sign = checks.number(sign, "sign")
-    forward, backward = _as_matrix(forward, backward), _as_matrix(backward, forward)
-    if not is_foreign(forward, backward):
-        require_linear(forward)
-        require_linear(backward)
-        ours = [formula_of(each) for each in (forward, backward) if _is_ours(each)]
-        _doubt_loop(shared_timebase(forward, backward), *ours)
-        make = transfer_function
-        if _has_state_space(forward, backward):
-            forward, backward, make = in_state_space(forward), in_state_space(backward), _of_formula
-        if make is transfer_function or _is_improper(forward, backward):
-            typed = arithmetic.feedback(formula_of(forward), formula_of(backward), sign)
-            return make(typed, forward, backward)
-    return connect(lambda a, b: a.feedback(b, sign), _system(forward), backward)
-
-
-def _system(value: Any) -> Any:
+def as_system(value: Any) -> Any:
     """A gain as a system without states."""
     if members(value):
         return value
@@ -342,11 +321,13 @@ def _system(value: Any) -> Any:
 
 def appended(first: Any, second: Any) -> Any:
     make = transfer_function
-    if _has_state_space(first, second):
-        first, second, make = in_state_space(first), in_state_space(second), _of_formula
-    if make is transfer_function or _is_improper(first, second):
+    if has_state_space(first, second):
+        first = in_state_space(first)
+        second = in_state_space(second)
+        make = of_formula
+    if make is transfer_function or is_improper(first, second):
         return make(formula.diagonal([formula_of(first), formula_of(second)]), first, second)
-    return connect(StateSpace.append, _system(first), second)
+    return connect(StateSpace.append, as_system(first), second)
 
 
 @with_system.register
@@ -356,6 +337,7 @@ def _with_expression(system: InputOutputSystem, operation: Any, order: int, gain
     if operation is operator.truediv and order == 1:
         return divided(gain, system)
     if operation is operator.truediv:
-        operation, gain = operator.mul, 1 / gain
-    system = system if _is_ours(system) else in_state_space(system)
+        operation = operator.mul
+        gain = 1 / gain
+    system = system if is_ours(system) else in_state_space(system)
     return combined(operation, *(gain, system)[::order])

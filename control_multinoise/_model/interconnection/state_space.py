@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from control import InterconnectedSystem, StateSpace
 
-from ..._expressions.varying import Matrix, joined, side_by_side
+from ..._expressions.varying import Matrix, block_diagonal, block_matrix
 from ..._linalg.dense import split
 from ..._lti.integral_action import Integrators
 from ..._support import checks
 from ...noise import NoiseTerm, filled_terms
-from ..uncertain_model import Uncertain, inherited, transformed
+from ..uncertain_model import UncertainModel, inherited, transformed
 from .wiring import Wiring, of_interconnect
 from .wiring import closed as closed_wiring
 
@@ -37,30 +37,31 @@ def has_terms(value: Any) -> bool:
 
 def frozen_in(system: Any) -> tuple[str, ...]:
     """The terms that `at` has frozen in a system or in its parts."""
-    if hasattr(system, "_record"):
-        return system._record.frozen
+    if hasattr(system, "_model"):
+        return system._model.frozen
     names = {name for part in _parts(system) for name in frozen_in(part)}
     return tuple(sorted({*names, *getattr(system, "_frozen", ())}))
 
 
-def record_of(system: StateSpace) -> Uncertain:
+def model_of(system: StateSpace) -> UncertainModel:
     """A system's matrices as they are now, with all that is uncertain about them."""
     rows = [np.concatenate(row, axis=1) for row in ((system.A, system.B), (system.C, system.D))]
     nominal = np.concatenate(rows)
-    if hasattr(system, "_record"):
-        return system._record._replace(nominal=nominal)
+    if hasattr(system, "_model"):
+        return system._model._replace(nominal=nominal)
     if not has_terms(system):
-        return Uncertain(nominal, system.nstates, frozen=frozen_in(system))
-    parts = list(map(record_of, system.syslist))
+        return UncertainModel(nominal, system.nstates, frozen=frozen_in(system))
+    parts = list(map(model_of, system.syslist))
     return connected(of_interconnect(system), parts)._replace(nominal=nominal)
 
 
-def _filled(record: Uncertain) -> Uncertain:
-    (rows, columns), n = record.nominal.shape, record.n
-    return record._replace(terms=filled_terms(record.terms, n, columns - n, rows - n))
+def _filled(model: UncertainModel) -> UncertainModel:
+    rows, columns = model.nominal.shape
+    n = model.n
+    return model._replace(terms=filled_terms(model.terms, n, columns - n, rows - n))
 
 
-def connected(wiring: Wiring, operands: Sequence[Uncertain]) -> Uncertain:
+def connected(wiring: Wiring, operands: Sequence[UncertainModel]) -> UncertainModel:
     """The interconnection of some operands."""
     parts = [operands[k] for k in wiring.parts]
     n = sum(part.n for part in parts)
@@ -68,7 +69,7 @@ def connected(wiring: Wiring, operands: Sequence[Uncertain]) -> Uncertain:
 
     def closed(*matrices: Matrix) -> tuple[Any, Any]:
         pieces = [split(matrices[k], operands[k].n) for k in wiring.parts]
-        return closed_wiring(wiring, *(side_by_side([x[k] for x in pieces]) for k in range(4)))
+        return closed_wiring(wiring, *(block_diagonal([x[k] for x in pieces]) for k in range(4)))
 
     if not all(each.is_simple for each in operands):
         return transformed(lambda *matrices: closed(*matrices)[0], n, *operands)
@@ -86,29 +87,29 @@ def connected(wiring: Wiring, operands: Sequence[Uncertain]) -> Uncertain:
                 G[own] = term.B @ u[inputs[k] : inputs[k + 1]]
                 G[own, own] += term.A
             noise.append(NoiseTerm(G[:, :n], G[:, n:], term.variance, term.name))
-    return inherited(_filled(Uncertain(whole, n, tuple(noise))), operands)
+    return inherited(_filled(UncertainModel(whole, n, tuple(noise))), operands)
 
 
-def under_gain(record: Uncertain, gain: Uncertain) -> Uncertain:
+def under_gain(model: UncertainModel, gain: UncertainModel) -> UncertainModel:
     """The system under u = -K x + v, for a gain K without states."""
-    n, K = record.n, gain.nominal
+    n, K = model.n, gain.nominal
 
     def closed(S: Matrix, K: Matrix) -> Any:
-        return joined([[S[:, :n] - S[:, n:] @ K, S[:, n:]]])
+        return block_matrix([[S[:, :n] - S[:, n:] @ K, S[:, n:]]])
 
-    if not (record.is_simple and gain.is_simple):
-        return transformed(closed, n, record, gain)
-    terms = tuple(NoiseTerm(t.A - t.B @ K, t.B, t.variance, t.name) for t in record.terms)
-    return _filled(record._replace(nominal=closed(record.nominal, K), terms=terms))
-
-
-def with_integrators(record: Uncertain, integrators: Integrators) -> Uncertain:
-    return transformed(integrators.appended, record.n + len(integrators.C), record)
+    if not (model.is_simple and gain.is_simple):
+        return transformed(closed, n, model, gain)
+    terms = tuple(NoiseTerm(t.A - t.B @ K, t.B, t.variance, t.name) for t in model.terms)
+    return _filled(model._replace(nominal=closed(model.nominal, K), terms=terms))
 
 
-def with_terms(record: Uncertain, terms: Sequence[NoiseTerm]) -> Uncertain:
-    """The record with more NoiseTerms, after its own."""
-    added = _filled(Uncertain(0 * record.nominal, record.n, tuple(terms)))
-    if not (record.parameters or record.exact):
-        return record._replace(terms=record.terms + added.terms)
-    return transformed(lambda S, more: S + more, record.n, record, added) if terms else record
+def with_integrators(model: UncertainModel, integrators: Integrators) -> UncertainModel:
+    return transformed(integrators.appended, model.n + len(integrators.C), model)
+
+
+def with_terms(model: UncertainModel, terms: Sequence[NoiseTerm]) -> UncertainModel:
+    """The model with more NoiseTerms, after its own."""
+    added = _filled(UncertainModel(0 * model.nominal, model.n, tuple(terms)))
+    if not (model.parameters or model.exact):
+        return model._replace(terms=model.terms + added.terms)
+    return transformed(lambda S, more: S + more, model.n, model, added) if terms else model

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from control import LTI, StateSpace
 
-from ..._expressions.linear_algebra import solved
-from ..._expressions.varying import Matrix, joined
+from ..._expressions.linear_algebra import solve
+from ..._expressions.varying import Matrix, block_matrix
 from ..._linalg.dense import Array
 
 _LETTERS = {"input": "u", "output": "y", "state": "x"}
@@ -42,7 +42,7 @@ def signals(system: Any, *kinds: str) -> dict[str, Any]:
     return found
 
 
-def ports(system: Any) -> dict[str, Any]:
+def io_names(system: Any) -> dict[str, Any]:
     """The labels of the inputs and the outputs, as keywords."""
     return signals(system, "input", "output")
 
@@ -61,7 +61,7 @@ def _stand_in(system: LTI, index: int) -> StateSpace:
         states[_MARKERS : _MARKERS + p],
         np.zeros((p, m)),
     )
-    return StateSpace(*matrices, system.dt, name=system.name, **ports(system))
+    return StateSpace(*matrices, system.dt, name=system.name, **io_names(system))
 
 
 def traced(operation: Callable[..., Any], operands: Sequence[Any]) -> tuple[Wiring, Any]:
@@ -90,15 +90,16 @@ def of_interconnect(system: Any) -> Wiring:
 
 def closed(wiring: Wiring, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Any, Any]:
     """From the parts' block-diagonal matrices: the whole's [A B; C D], and u as a map of (x, v)."""
-    n, (outputs, inputs) = len(A), wiring.direct.shape
+    n = len(A)
+    outputs, inputs = wiring.direct.shape
     try:
         loops = np.eye(len(wiring.inner)) - wiring.inner @ D
-        u = solved(loops, joined([[wiring.inner @ C, wiring.entry]]))
+        u = solve(loops, block_matrix([[wiring.inner @ C, wiring.entry]]))
     except np.linalg.LinAlgError:
         raise ValueError(
             "an algebraic loop of this connection is singular to working precision"
         ) from None
-    top = joined([[A, np.zeros((n, inputs))]]) + B @ u
-    y = joined([[C, np.zeros((len(C), inputs))]]) + D @ u
+    top = block_matrix([[A, np.zeros((n, inputs))]]) + B @ u
+    y = block_matrix([[C, np.zeros((len(C), inputs))]]) + D @ u
     direct = np.hstack((np.zeros((outputs, n)), wiring.direct))
-    return joined([[top], [wiring.exit @ y + direct]]), u
+    return block_matrix([[top], [wiring.exit @ y + direct]]), u

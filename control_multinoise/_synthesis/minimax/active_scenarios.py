@@ -1,6 +1,7 @@
-"""Improve some unknowns against a working set of plants, to which a search adds the worst it finds.
+"""Minimax design by active scenarios: ``min over K of max over the box of cost(K, plant)``.
 
-The unknowns K are a state gain, a compensator or tunable Parameters. Only the objective knows
+The unknowns K are improved against a working set of plants, to which a search adds the worst that
+it finds. They are a state gain, a compensator or tunable Parameters. Only the objective knows
 which.
 """
 
@@ -22,17 +23,19 @@ from .slsqp import SMALL_STATES
 _CAPACITY, _CAPACITY_IF_LARGE, _NEW_PEAKS, _SAME_POINT = 24, 8, 4, 1e-4
 # Optimizations that have not settled after this many rounds are running away to infinite gain.
 _ROUNDS = 60
-# A search starts at this share of the margin that it expects, and looks at about this many points.
+# A search starts at this fraction of the margin that it expects, and looks at about this many
+# points.
 _SEARCH_FROM, _SEARCH_POINTS = 0.3, 100
-# Probes stop after this many that neither found a plant nor came within this share of the margin:
-# the loop is then too large for them.
+# Probes stop after this many that neither found a plant nor came within this fraction of the
+# margin: the loop is then too large for them.
 _VAIN_PROBES, _PROBE_REACH = 2, 0.05
 # The probes that go on are those of small loops, which need far less than they may take.
 _USUAL_PROBE = PROBE / 4
 # The least worst cost is found to this relative accuracy.
 _COST_RTOL = 1e-5
-# The first box of a growth is this share of the margin. Each later one leaves this share of the
-# room that the last optimum had, and one that turns out to hold an unstable plant shrinks by this.
+# The first box of a growth is this fraction of the margin. Each later one leaves this fraction of
+# the room that the last optimum had, and one that turns out to hold an unstable plant shrinks by
+# this.
 _FIRST_BOX, _ROOM_KEPT, _RETREAT = 0.7, 0.3, 0.9
 # With less room than this the barrier lets the margin out only a little a round, so the path of
 # the optima is followed further, by these multiples of its last step.
@@ -49,8 +52,8 @@ class Objective(Protocol):
 
     def loop(self, K: Array, /) -> Loop: ...
 
-    def is_near(self, K: Array, other: Array, share: float, /) -> bool:
-        """Whether two values of the unknowns differ by less than this share."""
+    def is_near(self, K: Array, other: Array, fraction: float, /) -> bool:
+        """Whether two values of the unknowns differ by less than this fraction."""
 
     def values(self, K: Array, points: Array, /) -> Array:
         """The log cost at each point; inf where the loop is not stable."""
@@ -79,7 +82,7 @@ def margin_of(candidate: Candidate) -> float:
 
 
 class Round(NamedTuple):
-    """A step of a growth. `room` is how far its box lay inside the margin, as a share of that."""
+    """A step of a growth. `room` is how far its box lay inside the margin, relative to that."""
 
     candidate: Candidate
     room: float
@@ -91,7 +94,8 @@ class Optimizer:
     def __init__(self, objective: Objective) -> None:
         self.objective, self.budget = objective, objective.budget
         self._probes_left = _VAIN_PROBES
-        terms, low = objective.terms, lower_end(objective.one_sided)
+        terms = objective.terms
+        low = lower_end(objective.one_sided)
         self.capacity = _CAPACITY if objective.states <= SMALL_STATES else _CAPACITY_IF_LARGE
         corners = some_corners(
             terms, self.capacity - 1, np.random.default_rng(0), objective.one_sided
@@ -121,7 +125,8 @@ class Optimizer:
         self.budget.spend(_USUAL_PROBE)
         found = probed(self.objective.loop(candidate.K), candidate.worst)
         is_in_vain = found.upper == candidate.margin > (1 + _PROBE_REACH) * found.proof.scale
-        self._probes_left -= is_in_vain
+        if is_in_vain:
+            self._probes_left -= 1
         return Candidate(candidate.K, found.worst)
 
     def _peaks(self, K: Array, scale: float) -> tuple[Array, float]:
@@ -158,7 +163,8 @@ class Optimizer:
 
         The cost is a barrier: minimizing it on a box just inside the margin pushes the margin out.
         """
-        scale, before = _FIRST_BOX * current.margin, None
+        scale = _FIRST_BOX * current.margin
+        before = None
         for _ in range(_ROUNDS):
             if current.worst is None or self.budget.left < 0:
                 return
@@ -167,11 +173,13 @@ class Optimizer:
             if self.objective.values(current.K, self.points * scale).max() == np.inf:
                 scale *= _RETREAT  # The search had missed a plant.
             elif (optimum := self._optimum(current.K, scale)) is not None:
-                current, room = optimum, 1 - scale / optimum.margin
+                current = optimum
+                room = 1 - scale / optimum.margin
                 if before is not None and room < _LITTLE_ROOM:
                     current = self._extrapolated(optimum, optimum.K - before)
                 yield Round(current, room)
-                scale, before = current.margin * (1 - _ROOM_KEPT * room), optimum.K
+                scale = current.margin * (1 - _ROOM_KEPT * room)
+                before = optimum.K
 
     def _optimum(self, K: Array, scale: float) -> Candidate | None:
         """The best gain for the working set; None if the set lacked a plant, which it now has."""

@@ -6,16 +6,16 @@ from ..._analysis.branch_and_bound.budget import SECOND
 from ..._linalg.dense import Array
 from .active_scenarios import Candidate, Optimizer, Round, margin_of
 
-# The work of a whole ascent, and the share of it for the first rough climb.
-WORK, _FIRST_SHARE = 20 * SECOND, 0.2
-# A rough climb ends when a round gains less than this share, and its box has less room than this.
-# The rounds after that add a few percent in all.
+# The work of a whole ascent, and the fraction of it for the first rough climb.
+WORK, _FIRST_FRACTION = 20 * SECOND, 0.2
+# A rough climb ends when a round gains less than this fraction, and its box has less room than
+# this. The rounds after that add a few percent in all.
 _ROUGH_GAIN, _ROUGH_ROOM = 0.03, 0.1
-# A fine climb ends when this many rounds gain less than this share with little room, or when there
-# is next to no room at all.
+# A fine climb ends when this many rounds gain less than this fraction with little room, or when
+# there is next to no room at all.
 _FINE_ROUNDS, _FINE_GAIN, _FINE_ROOM, _NO_ROOM = 3, 0.003, 0.03, 3e-4
-# Climbs from different starts mostly meet. One is dropped once its gain is within this share of a
-# gain that a better climb has passed.
+# Climbs from different starts mostly meet. One is dropped once its gain is within this fraction of
+# a gain that a better climb has passed.
 _MET = 0.03
 # So is one that would not catch up in this many spans of so many rounds, at the pace of the last.
 _PACES, _PACE_ROUNDS = 5, 3
@@ -77,9 +77,9 @@ class Ascent:
             for each in other.rounds
         )
 
-    def _rough(self, climb: _Climb, share: float) -> Iterator[Candidate]:
+    def _rough(self, climb: _Climb, fraction: float) -> Iterator[Candidate]:
         budget = self._optimizer.budget
-        end = budget.spent + share * WORK
+        end = budget.spent + fraction * WORK
         yield from climb.until(
             lambda: budget.spent > end or climb.is_roughly_done() or self._is_outdone(climb)
         )
@@ -89,11 +89,11 @@ class Ascent:
 
     def first(self) -> Iterator[Candidate]:
         """The gains of a rough climb from the best start."""
-        return self._rough(self._climbs[0], _FIRST_SHARE)
+        return self._rough(self._climbs[0], _FIRST_FRACTION)
 
     def rest(self) -> Iterator[Candidate]:
         """The gains of rough climbs from the other starts, and then of fine ones."""
         for climb in self._climbs[1:]:
-            yield from self._rough(climb, _FIRST_SHARE / 2)
+            yield from self._rough(climb, _FIRST_FRACTION / 2)
         for climb in sorted(self._climbs, key=lambda climb: -climb.margin):
             yield from self._fine(climb)

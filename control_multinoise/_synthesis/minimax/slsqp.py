@@ -28,10 +28,11 @@ def minimax(
 ) -> tuple[Array, float]:
     """The best z that is seen from zero on, and by how much it lowers the largest value.
 
-    `evaluate` gives the values and their slopes, in units that bend them by about one. No entry of
-    z passes `reach`, and ``rows @ z`` stays below the `limits` (rows, ends).
+    `evaluate` gives the values and their derivatives, in units that bend them by about one. No
+    entry of z passes `reach`, and ``rows @ z`` stays below the `limits` (rows, ends).
     """
-    best, first = np.zeros(size), evaluate(np.zeros(size))
+    best = np.zeros(size)
+    first = evaluate(np.zeros(size))
     if not (lowest := (offset := first[0].max())) < np.inf:
         return best, 0.0
     rows, ends = limits or (np.empty((0, size)), np.empty(0))
@@ -42,7 +43,8 @@ def minimax(
         if (key := (z := x[1:].copy()).tobytes()) not in cache:
             cache[key] = values, _ = evaluate(z)
             if values.max() < lowest and (rows @ z <= ends + _LEEWAY).all():
-                best, lowest = z, values.max()
+                best = z
+                lowest = values.max()
         return cache[key]
 
     below = {

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._analysis.branch_and_bound.budget import CALL, Budget
 from ..._analysis.branch_and_bound.destabilizing_search import climb
-from ..._family.loop import Loop, Plant
-from ..._linalg.delta_operator import growth, increment
+from ..._family.loop import Loop, UncertainPlant
+from ..._linalg.delta_operator import delta_form, growth
 from ..._linalg.dense import Array, feedback_map, norm, sym, whitener
 from ..._meansquare.dynamics import Dynamics
 from ..._meansquare.lyapunov import batch_solver
@@ -24,9 +24,10 @@ from ..minimax.slsqp import CLIMB_STEPS, SMALL_STATES, minimax
 _MAX_UNKNOWNS = 100
 # Its iterations in a round, fewer where costs are dear; and its accuracy, on the log cost.
 _ITERATIONS, _ITERATIONS_IF_LARGE, _ACCURACY = 30, 8, 1e-6
-# A cost that is blind to a mode would let the gain push it to the boundary, so it gets this share.
-_BLIND_SHARE = 1e-7
-# States that cost next to nothing still count, as this share of their own cost.
+# A cost that is blind to a mode would let the gain push it to the boundary, so it gets this
+# fraction.
+_BLIND_FRACTION = 1e-7
+# States that cost next to nothing still count, as this fraction of their own cost.
 _EVEN_RIDGE = 1e-6
 
 
@@ -52,15 +53,17 @@ class GainCost:
     Gains go in and come out in the plant's units.
     """
 
-    def __init__(self, plant: Plant, weight: Array, budget: Budget) -> None:
+    def __init__(self, plant: UncertainPlant, weight: Array, budget: Budget) -> None:
         n = self.states = len(plant.G)
-        self.plant, self.terms = plant, len(plant.weights)
+        self.plant = plant
+        self.terms = len(plant.weights)
         self.discrete, self.one_sided = plant.discrete, plant.one_sided
         scale = units(plant.dynamics(plant.weights**2))
         change = scale[:n, None] / scale
-        self._change, self._matrix = change, plant.matrix()
-        self.G = plant.sped_up(plant.G) * change
-        self.weight = padded(weight / np.outer(scale, scale), _BLIND_SHARE)
+        self._change = change
+        self._matrix = plant.matrix()
+        self.G = plant.alpha_shifted(plant.G) * change
+        self.weight = padded(weight / np.outer(scale, scale), _BLIND_FRACTION)
         self.start = np.diag(scale[:n] ** 2)
         self._gain_units = scale[n:, None] / scale[:n]
         self.budget = budget
@@ -69,8 +72,8 @@ class GainCost:
     def loop(self, K: Array) -> Loop:
         return Loop(self.plant, K)
 
-    def is_near(self, K: Array, other: Array, share: float) -> bool:
-        return norm((K - other) * self._gain_units) < share * norm(K * self._gain_units)
+    def is_near(self, K: Array, other: Array, fraction: float) -> bool:
+        return norm((K - other) * self._gain_units) < fraction * norm(K * self._gain_units)
 
     def weigh_evenly(self, K: Array) -> None:
         """Count all initial states alike, whatever their units, going by their cost under K."""
@@ -82,22 +85,23 @@ class GainCost:
         """[A B] at each point, and whether the point is beyond the model's domain."""
         if (key := points.tobytes()) != self._last[0]:  # An optimization keeps its plants.
             G, is_undefined = self._matrix.at(points)
-            self._last = key, (self.plant.sped_up(G) * self._change, is_undefined)
+            self._last = key, (self.plant.alpha_shifted(G) * self._change, is_undefined)
         return self._last[1]
 
     def _costs(self, K: Array, points: Array) -> _Costs:
-        n, feedback = self.states, feedback_map(K)
+        n = self.states
+        feedback = feedback_map(K)
         each = 150 * n**3 + 2000 * n**2 + 2 * self.terms * self.G.size
         self.budget.spend(len(points) * each + 100 * CALL)
         G, is_undefined = self._plants(points)
         F = np.nan_to_num(G @ feedback)
         stable = growth(np.linalg.eigvals(F), self.discrete).max(1) < 0
         stable &= ~is_undefined
-        E = np.where(stable[:, None, None], increment(F, self.discrete), -np.eye(n))
+        A_delta = np.where(stable[:, None, None], delta_form(F, self.discrete), -np.eye(n))
         cost = sym(feedback.T @ self.weight @ feedback)
         S, Y = (
-            batch_solver(side, self.discrete)(np.broadcast_to(-C, (1, *E.shape)))[0]
-            for side, C in ((E, cost), (E.swapaxes(1, 2), self.start))
+            batch_solver(side, self.discrete)(np.broadcast_to(-C, (1, *A_delta.shape)))[0]
+            for side, C in ((A_delta, cost), (A_delta.swapaxes(1, 2), self.start))
         )
         totals = (S * self.start).sum((1, 2))
         Y = Y / totals[:, None, None]
@@ -113,7 +117,7 @@ class GainCost:
         def height(points: Array) -> tuple[Array, Array]:
             costs = self._costs(K, points * scale)
             weights = costs.adjoint @ feedback_map(K).T * self._change
-            return costs.logs, self._matrix.slopes(points * scale, weights[:, None])[:, 0]
+            return costs.logs, self._matrix.gradient(points * scale, weights[:, None])[:, 0]
 
         return climb(height, starts, self.one_sided, CLIMB_STEPS)
 
@@ -124,13 +128,15 @@ class GainCost:
     def _basis(self, K: Array, costs: _Costs) -> Array | None:
         """Changes of the gain that each bend the cost by about one, however it is scaled."""
         n = self.states
-        shares = np.exp(costs.logs - costs.logs.max())[:, None, None]
-        shares /= shares.sum()
+        fractions = np.exp(costs.logs - costs.logs.max())[:, None, None]
+        fractions /= fractions.sum()
         curvature = self.weight[n:, n:]
         # In continuous time the cost has no such term; a time constant stands in for the step.
         step = 1.0 if self.discrete else 1 / np.linalg.norm(self.G @ feedback_map(K))
-        curvature = curvature + step * (shares * costs.B.swapaxes(1, 2) @ costs.S @ costs.B).sum(0)
-        left, right = whitener(curvature), whitener(2 * (shares * costs.Y).sum(0))
+        curvature = curvature + step * (fractions * costs.B.swapaxes(1, 2) @ costs.S @ costs.B).sum(
+            0
+        )
+        left, right = whitener(curvature), whitener(2 * (fractions * costs.Y).sum(0))
         if left is None or right is None:
             return None
         if K.size <= _MAX_UNKNOWNS:
@@ -157,7 +163,9 @@ class GainCost:
         return (origin + np.tensordot(z, basis, 1)) / self._gain_units
 
 
-def ascent_of_gains(plant: Plant, weight: Array, gains: Sequence[Array], report: Report) -> Ascent:
+def ascent_of_gains(
+    plant: UncertainPlant, weight: Array, gains: Sequence[Array], report: Report
+) -> Ascent:
     """The ascent from some state gains, with their cost as the barrier."""
     ascent = Ascent(Optimizer(cost := GainCost(plant, weight, Budget(WORK, report))), gains)
     cost.weigh_evenly(max(ascent.starts, key=margin_of).K)

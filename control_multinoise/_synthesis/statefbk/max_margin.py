@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL
 from ..._analysis.stability_margin import RTOL, Bracket, bracket, searched
-from ..._family.loop import NOTHING, Loop, Plant, Proof
+from ..._family.loop import NOTHING, Loop, Proof, UncertainPlant
 from ..._linalg.dense import Array, eigenvalues, quiet
 from ..._support.progress import Report, stage
 from ..minimax.active_scenarios import Candidate, margin_of
 from . import riccati_designs
 from .lq_cost import ascent_of_gains
 
-# Of the gains on a climb, at most this many are proved, each with a margin this share of the last
-# one's at most, and only if it may gain this much.
+# Of the gains on a climb, at most this many are proved, each with a margin this fraction of the
+# last one's at most, and only if it may gain this much.
 _MOST_PROOFS, _NEXT_PROOF, _LEAST_GAIN = 4, 0.97, 1e-3
 # A gain that tolerates more when it is multiplied by this has no best size. The margins of the two
 # must differ by more than a search's accuracy.
@@ -30,7 +30,7 @@ class Proved(NamedTuple):
         return self.found.proof.scale
 
 
-def _require_finite_gain(plant: Plant, best: Candidate) -> None:
+def _require_finite_gain(plant: UncertainPlant, best: Candidate) -> None:
     stronger = Loop(plant, _MUCH_MORE * best.K)
     if plant.discrete or best.worst is None or eigenvalues(stronger.F).real.max() >= 0:
         return
@@ -64,7 +64,7 @@ def _improved(best: Proved, climbed: list[Candidate], report: Report) -> Proved:
 
 @quiet
 def most_robust(
-    plant: Plant,
+    plant: UncertainPlant,
     weight: Array,
     backoff: float,
     report: Report,
@@ -83,7 +83,8 @@ def most_robust(
     )
     if must_be_maximum and not is_exhaustive:
         _require_finite_gain(plant, max(ascent.starts[:of_the_paper], key=margin_of))
-    climbed, proving = list(ascent.first()), stage(report, 0.1, 0.5 if is_exhaustive else 1)
+    climbed = list(ascent.first())
+    proving = stage(report, 0.1, 0.5 if is_exhaustive else 1)
     # A classical gain is kept unless another is better by more than a bracket can blur.
     first = max(ascent.starts, key=margin_of)
     rivals = [each for each in climbed if each.margin > first.margin * (1 + RTOL)]

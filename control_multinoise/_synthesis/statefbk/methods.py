@@ -2,7 +2,7 @@
 
 from ..._analysis.branch_and_bound.budget import BRIEF
 from ..._analysis.stability_margin import RTOL, Bracket, bracket
-from ..._family.loop import Plant
+from ..._family.loop import UncertainPlant
 from ..._linalg.dense import Array
 from ..._support.progress import Report, stage
 from . import riccati_designs
@@ -14,7 +14,7 @@ METHODS = ("auto", *riccati_designs.ALGORITHMS, "direct")
 
 
 def design(
-    plant: Plant, weight: Array, method: str, backoff: float, has_box: bool, report: Report
+    plant: UncertainPlant, weight: Array, method: str, backoff: float, has_box: bool, report: Report
 ) -> Proved:
     """A gain by one of the `METHODS`: for the box of scale 1, or else for the largest one."""
     if method in riccati_designs.ALGORITHMS:

@@ -1,7 +1,7 @@
-"""The gain that serves a given box at the least cost, or the largest box that can be had.
+"""The cheapest gain that robustly stabilizes a given box, or the largest box that can be had.
 
-Whether a box is served is settled first, on gains that depend only on its shape. So every request
-of that shape meets the same limit, and the cheap gain that is looked for afterwards cannot move it.
+Whether a box can be stabilized is settled first, on gains that depend only on its shape. So every
+request of that shape meets the same limit, and the search for a cheap gain cannot move it.
 """
 
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ import numpy as np
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL, Budget
 from ..._analysis.branch_and_bound.refinement import optimize_and_prove
 from ..._analysis.stability_margin import bracket, decided
-from ..._family.loop import NOTHING, Loop, Plant
+from ..._family.loop import NOTHING, Loop, UncertainPlant
 from ..._linalg.dense import EPS, Array, quiet
 from ..._support.progress import Report, stage
 from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
@@ -36,7 +36,9 @@ _LIMIT_RTOL = 0.005
 _INFLATIONS, _MENDS, _CHEAP_WORK = (1.0, 1.3, 1.8, 2.5), 3, BRIEF / 2
 
 
-def _rungs(plant: Plant, weight: Array, starts: list[Array], report: Report) -> Iterator[Candidate]:
+def _rungs(
+    plant: UncertainPlant, weight: Array, starts: list[Array], report: Report
+) -> Iterator[Candidate]:
     """The starts, some gains of the ascent from them, and its best."""
     ascent = ascent_of_gains(plant, weight, starts, report)
     yield from sorted(ascent.starts, key=margin_of, reverse=True)
@@ -66,7 +68,7 @@ class _Ladder:
         return (rung.K for rung in self if rung.margin > _CLEAR * scale)
 
 
-def _served(shaped: Plant, ladder: _Ladder, size: float, report: Report) -> Design:
+def _stabilizing(shaped: UncertainPlant, ladder: _Ladder, size: float, report: Report) -> Design:
     """A gain that is proved for the box of this size, or else the one with the largest box."""
     for K in ladder.tolerating(size):
         loop = Loop(shaped, K)
@@ -86,15 +88,15 @@ def _served(shaped: Plant, ladder: _Ladder, size: float, report: Report) -> Desi
 
 
 def _cheapened(
-    served: Design, weight: Array, ladder: _Ladder, size: float, report: Report
+    stabilizing: Design, weight: Array, ladder: _Ladder, size: float, report: Report
 ) -> Design:
-    """The cheapest gain that can be proved for the unit box, if it is cheaper than `served`."""
-    plant = served.loop.plant
+    """The cheapest gain that can be proved for the unit box, if cheaper than `stabilizing`."""
+    plant = stabilizing.loop.plant
     optimizer = Optimizer(GainCost(plant, weight, Budget(WORK, report)))
-    ceiling = optimizer.worst_cost(served.loop.K, 1.0)[1]
+    ceiling = optimizer.worst_cost(stabilizing.loop.K, 1.0)[1]
 
     def start_for(scale: float) -> Array | None:
-        return served.loop.K if scale == 1 else next(ladder.tolerating(scale * size), None)
+        return stabilizing.loop.K if scale == 1 else next(ladder.tolerating(scale * size), None)
 
     def optimize(scale: float) -> Loop | None:
         if (K := start_for(scale)) is None:
@@ -107,29 +109,32 @@ def _cheapened(
             optimizer.add(points / scale, K, scale)
 
     prove = partial(riccati_designs.proved_for_box, work=_CHEAP_WORK)
-    return optimize_and_prove(optimize, prove, learn, backoffs=_INFLATIONS, tries=_MENDS) or served
+    return (
+        optimize_and_prove(optimize, prove, learn, backoffs=_INFLATIONS, tries=_MENDS)
+        or stabilizing
+    )
 
 
 @quiet
-def for_box(plant: Plant, weight: Array, backoff: float, report: Report) -> Design:
+def for_box(plant: UncertainPlant, weight: Array, backoff: float, report: Report) -> Design:
     """A gain proved for the box of scale 1, with the least worst cost that is found."""
     mantissas, exponents = np.frexp(plant.weights / plant.weights.max())
     shape = np.ldexp(np.round(mantissas * 2**_SHAPE_BITS), exponents - _SHAPE_BITS)
     shaped = plant._replace(weights=shape)
     size = float((plant.weights[shape > 0] / shape[shape > 0]).max()) * (1 + 4 * EPS)
-    served = riccati_designs.auxiliary_if_it_proves(plant, weight)
+    stabilizing = riccati_designs.auxiliary_if_it_proves(plant, weight)
     starts = (
         riccati_designs.starting_gains(shaped, weight, backoff)
-        if served is None
-        else [served.loop.K]
+        if stabilizing is None
+        else [stabilizing.loop.K]
     )
     ladder = _Ladder(_rungs(shaped, weight, starts, stage(report, 0, 0.4)))
-    if served is None:
-        loop, proof = _served(shaped, ladder, size, stage(report, 0.4, 0.6))
+    if stabilizing is None:
+        loop, proof = _stabilizing(shaped, ladder, size, stage(report, 0.4, 0.6))
         proof = proof._replace(scale=proof.scale / size)
         if proof.scale < 1:
             raise riccati_designs.out_of_reach(
                 plant, proof.scale, "the best gain that was found and proved"
             )
-        served = Design(Loop(plant, loop.K), proof)
-    return _cheapened(served, weight, ladder, size, stage(report, 0.6, 1))
+        stabilizing = Design(Loop(plant, loop.K), proof)
+    return _cheapened(stabilizing, weight, ladder, size, stage(report, 0.6, 1))

@@ -1,4 +1,7 @@
-"""A gain with one Lyapunov matrix for a whole box, so that the terms may vary in time."""
+"""Quadratic stabilization: a gain with one Lyapunov matrix for a whole box.
+
+Then ``(A - B K)' P + P (A - B K) < 0`` for every plant, so the terms may vary in time.
+"""
 
 from contextlib import suppress
 from functools import partial
@@ -10,8 +13,8 @@ from ..._analysis.branch_and_bound.budget import BRIEF, FULL
 from ..._analysis.branch_and_bound.refinement import optimize_and_prove
 from ..._analysis.certificates.vertex_working_set import WorkingSet, usual_work
 from ..._analysis.stability_margin import RTOL, bracket
-from ..._family.loop import NOTHING, Loop, Plant
-from ..._linalg.delta_operator import increment
+from ..._family.loop import NOTHING, Loop, UncertainPlant
+from ..._linalg.delta_operator import delta_form
 from ..._linalg.dense import Array, norm, quiet
 from ..._meansquare.riccati import padded
 from ..._meansquare.units import units
@@ -29,16 +32,18 @@ _INFLATIONS = (1.002, 1.02, 1.1)
 _LEAP, _MOST_LEAPS, _LIMIT_RTOL = 4.0, 20, 0.002
 # Errors this many times as large as the plant are tolerated only by gains that grow with them.
 _ENDLESS = 1e3
-# A singular cost would leave the covariance unbounded, so it is made definite by this share.
+# A singular cost would leave the covariance unbounded, so it is made definite by this fraction.
 _PADDING = 1e-6
 
 
 class _Gains:
     """Gains from covariances that shrink on a box, in balanced units."""
 
-    def __init__(self, plant: Plant, weight: Array) -> None:
-        n, self._terms = len(plant.G), np.flatnonzero(plant.weights)
-        self._plant, self._matrix = plant, plant.matrix()
+    def __init__(self, plant: UncertainPlant, weight: Array) -> None:
+        n = len(plant.G)
+        self._terms = np.flatnonzero(plant.weights)
+        self._plant = plant
+        self._matrix = plant.matrix()
         scale = units(plant.dynamics(plant.weights**2))
         self._change, self._gain_units = scale[:n, None] / scale, scale[n:, None] / scale[:n]
         directions = plant.directions.toarray() * plant.weights[:, None, None]
@@ -49,11 +54,12 @@ class _Gains:
         self.natural = norm(self._at(np.zeros((1, len(self._terms))))) / (changes or 1.0)
 
     def _at(self, points: Array) -> Array:
-        plant, whole = self._plant, np.zeros((len(points), len(self._plant.weights)))
+        plant = self._plant
+        whole = np.zeros((len(points), len(self._plant.weights)))
         whole[:, self._terms] = points
         G, is_undefined = self._matrix.at(whole)
         G[is_undefined] = np.nan
-        return increment(plant.sped_up(G), plant.discrete) * self._change
+        return delta_form(plant.alpha_shifted(G), plant.discrete) * self._change
 
     def exists(self, scale: float) -> bool:
         return self._set.covariance(scale) is not None
@@ -66,7 +72,9 @@ class _Gains:
 
     def limit(self, report: Report) -> float:
         """About the largest box that has a gain; inf if there seems to be no end."""
-        low, high, scale = 0.0, np.inf, self.natural / _LEAP
+        low = 0.0
+        high = np.inf
+        scale = self.natural / _LEAP
         for _ in range(_MOST_LEAPS):
             low, high = (scale, high) if self.exists(scale) else (low, scale)
             if low > _ENDLESS * self.natural:
@@ -76,21 +84,21 @@ class _Gains:
             scale = low * _LEAP if low else high / _LEAP
         while high > low * (1 + _LIMIT_RTOL) > 0:
             report(
-                f"one Lyapunov matrix serves the scale {low:.4g}, but not {high:.4g}", low / high
+                f"one Lyapunov matrix holds at the scale {low:.4g}, but not {high:.4g}", low / high
             )
             scale = (low * high) ** 0.5
             low, high = (scale, high) if self.exists(scale) else (low, scale)
         return low
 
 
-def _for_box(plant: Plant, weight: Array, gains: _Gains | None) -> Design | None:
+def _for_box(plant: UncertainPlant, weight: Array, gains: _Gains | None) -> Design | None:
     prove = partial(riccati_designs.proved_for_box, work=FULL)
     found = gains and optimize_and_prove(gains.cheapest, prove, backoffs=_INFLATIONS)
     return found or riccati_designs.auxiliary_if_it_proves(plant, weight)
 
 
 def _for_limit(
-    plant: Plant, weight: Array, gains: _Gains | None, backoff: float, report: Report
+    plant: UncertainPlant, weight: Array, gains: _Gains | None, backoff: float, report: Report
 ) -> list[Design]:
     """Gains just short of the limits of the matrix inequality and of Algorithm 2."""
     designs = []
@@ -106,16 +114,19 @@ def _for_limit(
 
 @quiet
 def time_varying(
-    plant: Plant, weight: Array, backoff: float, has_box: bool, report: Report
+    plant: UncertainPlant, weight: Array, backoff: float, has_box: bool, report: Report
 ) -> Proved:
     """The gain with the least bound on its cost for the box of scale 1, or for the largest box."""
     riccati_designs.regulator(
         plant, padded(weight, _PADDING)
     )  # Raises if the nominal pair is at fault.
     fits = usual_work(len(weight), int(np.count_nonzero(plant.weights))) < BRIEF
-    gains, proving = _Gains(plant, weight) if fits else None, stage(report, 0.6, 1)
-    if has_box and (served := _for_box(plant, weight, gains)):
-        return Proved(served.loop, bracket(served.loop, RTOL, proving, served.proof, BRIEF))
+    gains = _Gains(plant, weight) if fits else None
+    proving = stage(report, 0.6, 1)
+    if has_box and (stabilizing := _for_box(plant, weight, gains)):
+        return Proved(
+            stabilizing.loop, bracket(stabilizing.loop, RTOL, proving, stabilizing.proof, BRIEF)
+        )
     try:
         designs = _for_limit(plant, weight, gains, backoff, stage(report, 0, 0.6))
     except BadValue as error:

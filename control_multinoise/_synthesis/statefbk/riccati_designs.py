@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
-from ..._analysis.branch_and_bound.refinement import Outcome
+from ..._analysis.branch_and_bound.refinement import ProofOutcome
 from ..._analysis.certificates.theorem_3_2 import is_affordable, require_affordable, theorem_scale
 from ..._analysis.stability_margin import decided
-from ..._family.loop import NOTHING, Loop, Plant, Proof
+from ..._family.loop import NOTHING, Loop, Proof, UncertainPlant
 from ..._linalg.dense import Array, quiet
 from ..._meansquare.continuation import Path, auxiliary_path, noise_path
 from ..._meansquare.lyapunov import Effort, certificate
@@ -21,16 +21,17 @@ from ...errors import BadValue, UnstabilizableError
 
 ALGORITHMS = ("shared", "auxiliary")
 
-# Algorithm 1's bound need not grow with the noise, so these shares of the limit are scanned; with
-# no limit, these multiples of the largest weight. Bisection then places the noise to 1 in 4,000.
-_SHARES = np.array([0, 1e-3, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
+# Algorithm 1's bound need not grow with the noise, so these fractions of the limit are scanned;
+# with no limit, these multiples of the largest weight. Bisection then places the noise to 1 in
+# 4,000.
+_FRACTIONS = np.array([0, 1e-3, 0.01, 0.1, 0.25, 0.5, 0.75, 0.9, 1])
 _MULTIPLES = np.append(0, 4.0 ** np.arange(-2, 12))
 _BISECTIONS = 12
 # A refusal lists the box of at most this many terms.
 _SHOWN_TERMS = 12
 # Where the noise has no limit, a start is designed for this many times the box.
 _PLENTY = 4.0
-# A singular cost that has no stabilizing optimum is made definite by this share.
+# A singular cost that has no stabilizing optimum is made definite by this fraction.
 _PADDING = 1e-6
 
 
@@ -41,17 +42,17 @@ class Design(NamedTuple):
     proof: Proof
 
 
-def proved_for_box(loop: Loop, work: float) -> Outcome:
+def proved_for_box(loop: Loop, work: float) -> ProofOutcome:
     """The Design of a loop that is proved on the box of scale 1, or a plant of it that fails."""
     found = decided(loop, 1.0, work)
     if found.proof.scale >= 1:
-        return Outcome(Design(loop, found.proof))
-    return Outcome(
+        return ProofOutcome(Design(loop, found.proof))
+    return ProofOutcome(
         None, found.worst[None] if found.worst is not None and found.upper <= 1 else None
     )
 
 
-def path_of(plant: Plant, method: str) -> Path:
+def path_of(plant: UncertainPlant, method: str) -> Path:
     """The family of Riccati equations that the algorithm "shared" or "auxiliary" moves along."""
     dynamics = plant.dynamics(plant.weights)
     if method == "shared":
@@ -82,7 +83,7 @@ def finite_limit(path: Path) -> float:
 
 
 @quiet
-def design_at(plant: Plant, weight: Array, method: str, path: Path, t: float) -> Design:
+def design_at(plant: UncertainPlant, weight: Array, method: str, path: Path, t: float) -> Design:
     """The Riccati design at one point of the path, with the algorithm's own proof."""
     dynamics = path.at(t)
     P, K = solve_riccati(dynamics, weight)
@@ -104,18 +105,18 @@ def design_at(plant: Plant, weight: Array, method: str, path: Path, t: float) ->
     return Design(loop, Proof(t, method, P))
 
 
-def regulator(plant: Plant, weight: Array) -> Design:
+def regulator(plant: UncertainPlant, weight: Array) -> Design:
     """The plain regulator, at which both algorithms begin."""
     return design_at(plant, weight, "shared", path_of(plant, "shared"), 0.0)
 
 
-def most_robust(plant: Plant, weight: Array, method: str, backoff: float) -> Design:
+def most_robust(plant: UncertainPlant, weight: Array, method: str, backoff: float) -> Design:
     """Algorithm 1 ("shared") or 2 ("auxiliary"), stopped short of its limit by `backoff`."""
     path = path_of(plant, method)
     return design_at(plant, weight, method, path, (1 - backoff) * finite_limit(path))
 
 
-def starting_gains(plant: Plant, weight: Array, backoff: float) -> list[Array]:
+def starting_gains(plant: UncertainPlant, weight: Array, backoff: float) -> list[Array]:
     """The gains of the two algorithms, one for noise that ignores the directions' units, and the
     plain regulator; of each, those that exist and differ."""
     paths = [path_of(plant, method) for method in ALGORITHMS]
@@ -134,7 +135,9 @@ def starting_gains(plant: Plant, weight: Array, backoff: float) -> list[Array]:
     return starts or [solve_riccati(paths[0].at(0.0), padded(weight, _PADDING)).K]
 
 
-def classical_designs(plant: Plant, weight: Array, backoff: float) -> tuple[list[Design], int]:
+def classical_designs(
+    plant: UncertainPlant, weight: Array, backoff: float
+) -> tuple[list[Design], int]:
     """The designs of the paper's algorithms, and how many those are; then the plain regulator."""
     if not plant.is_affine:  # Its margin may well have a maximum where the first order's has none.
         gains = starting_gains(plant, weight, backoff)
@@ -153,8 +156,10 @@ def classical_designs(plant: Plant, weight: Array, backoff: float) -> tuple[list
     return designs, count
 
 
-def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> UnstabilizableError:
-    """The error for a box that is too large; `limit` is the share of it that can be had."""
+def out_of_reach(
+    plant: UncertainPlant, limit: float, who: str, advice: str = ""
+) -> UnstabilizableError:
+    """The error for a box that is too large; `limit` is the fraction of it that can be had."""
     sizes = [rounded_down(size) for size in limit * plant.sides.min(0)[:_SHOWN_TERMS]]
     box = ", ".join(sizes + ["..."] * (len(plant.weights) > _SHOWN_TERMS))
     # `bounds` are the same on both sides, so they cannot say what uneven ranges reach.
@@ -169,7 +174,7 @@ def out_of_reach(plant: Plant, limit: float, who: str, advice: str = "") -> Unst
 _TRY_AUTO = '. The default method="auto" may reach further'
 
 
-def auxiliary_for_box(plant: Plant, weight: Array) -> Design:
+def auxiliary_for_box(plant: UncertainPlant, weight: Array) -> Design:
     """Algorithm 2 for the box of scale 1."""
     path = path_of(plant, "auxiliary")
     try:
@@ -179,18 +184,20 @@ def auxiliary_for_box(plant: Plant, weight: Array) -> Design:
     raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO)
 
 
-def auxiliary_if_it_proves(plant: Plant, weight: Array) -> Design | None:
+def auxiliary_if_it_proves(plant: UncertainPlant, weight: Array) -> Design | None:
     """The same; None if it fails, or if its proof would be only for the plant's first order."""
     with suppress(LinAlgError):
         return auxiliary_for_box(plant, weight) if plant.is_affine else None
     return None
 
 
-def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
+def shared_for_box(plant: UncertainPlant, weight: Array, backoff: float) -> Design:
     """Algorithm 1 with about the least noise that lets Theorem 3.2 prove the box of scale 1."""
     path = path_of(plant, "shared")
     limit = path_limit(path)
-    trials = (1 - backoff) * limit * _SHARES if limit < np.inf else plant.weights.max() * _MULTIPLES
+    trials = (
+        (1 - backoff) * limit * _FRACTIONS if limit < np.inf else plant.weights.max() * _MULTIPLES
+    )
     low = reached = 0.0
     for high in trials:
         try:
@@ -208,11 +215,14 @@ def shared_for_box(plant: Plant, weight: Array, backoff: float) -> Design:
                 else:
                     low = middle
             return found
-        low, reached = high, max(reached, found.proof.scale)
+        low = high
+        reached = max(reached, found.proof.scale)
     raise out_of_reach(plant, reached, "Algorithm 1", _TRY_AUTO)
 
 
-def by_algorithm(plant: Plant, weight: Array, method: str, backoff: float, has_box: bool) -> Design:
+def by_algorithm(
+    plant: UncertainPlant, weight: Array, method: str, backoff: float, has_box: bool
+) -> Design:
     """One of the `ALGORITHMS`, for the box of scale 1 or for the largest one."""
     if method == "shared":
         require_affordable(plant)

@@ -10,7 +10,7 @@ from numpy.linalg import LinAlgError
 
 from ..._analysis.branch_and_bound.budget import BRIEF
 from ..._analysis.stability_margin import RTOL, bracket, searched
-from ..._family.loop import NOTHING, Loop, Plant
+from ..._family.loop import NOTHING, Loop, UncertainPlant
 from ..._linalg.dense import Array, quiet
 from ..._support.progress import Report, stage
 from ...errors import BadValue
@@ -22,7 +22,7 @@ from .riccati_designs import Design
 
 # The default of `robust_design`, so that the curve ends at its gain.
 BACKOFF = 0.01
-# Margins within this share of one another print alike.
+# Margins within this fraction of one another print alike.
 _SAME_MARGIN = 1e-5
 
 
@@ -58,24 +58,26 @@ def _spread(points: list[_Point], count: int) -> list[_Point]:
     return points
 
 
-def _on_the_paths(plant: Plant, weight: Array, shares: Array) -> Iterator[Design]:
-    """The paper's algorithms, stopped at shares of the way to their limits."""
+def _on_the_paths(plant: UncertainPlant, weight: Array, fractions: Array) -> Iterator[Design]:
+    """The paper's algorithms, stopped at fractions of the way to their limits."""
     # A margin grows about as the root of Algorithm 1's noise, and as Algorithm 2's own box.
     for method, power in zip(riccati_designs.ALGORITHMS, (2, 1), strict=True):
         with suppress(LinAlgError, BadValue):  # The first order of a plant may have no limit.
             path = riccati_designs.path_of(plant, method)
             end = (1 - BACKOFF) * riccati_designs.finite_limit(path)
-            for share in shares:
-                yield riccati_designs.design_at(plant, weight, method, path, end * share**power)
+            for fraction in fractions:
+                yield riccati_designs.design_at(plant, weight, method, path, end * fraction**power)
 
 
 def _towards(
     last: Proved, first: Design, climbed: list[Array], weight: Array, count: int
 ) -> list[Design]:
     """At most `count` promising designs, from `first` up to but without `last`."""
-    plant, designs = last.loop.plant, [first, Design(last.loop, NOTHING)]
+    plant = last.loop.plant
+    designs = [first, Design(last.loop, NOTHING)]
     start = _Point(_cost(first.loop, weight), searched(first.loop).upper, 0)
-    end, points = _Point(_cost(last.loop, weight), last.found.upper, 1), [start]
+    end = _Point(_cost(last.loop, weight), last.found.upper, 1)
+    points = [start]
 
     def consider(design: Design) -> None:
         with suppress(LinAlgError):  # A blend of two stabilizing gains need not stabilize.
@@ -98,20 +100,26 @@ def _towards(
     return [designs[point.design] for point in _spread([*_front(points), end], count + 1)[:-1]]
 
 
-def _for_shares(plant: Plant, weight: Array, count: int, report: Report) -> Iterator[Design]:
-    """Designs for shares of the box. The largest comes first, so one out of reach fails at once."""
-    for k, share in enumerate(np.linspace(1, 0, count + 1)[:-1]):
-        part = plant._replace(weights=plant.weights * share)
+def _for_fractions(
+    plant: UncertainPlant, weight: Array, count: int, report: Report
+) -> Iterator[Design]:
+    """Designs for fractions of the box. The largest is first, so one out of reach fails at once."""
+    for k, fraction in enumerate(np.linspace(1, 0, count + 1)[:-1]):
+        part = plant._replace(weights=plant.weights * fraction)
         loop, proof = for_box(part, weight, BACKOFF, stage(report, k / count, (k + 1) / count))
-        yield Design(Loop(plant, loop.K), proof._replace(scale=proof.scale * share))
+        yield Design(Loop(plant, loop.K), proof._replace(scale=proof.scale * fraction))
 
 
 @quiet
-def curve(plant: Plant, weight: Array, count: int, has_box: bool, report: Report) -> list[Proved]:
+def curve(
+    plant: UncertainPlant, weight: Array, count: int, has_box: bool, report: Report
+) -> list[Proved]:
     """At most `count` gains, up to one for the box of scale 1, or else to the default design."""
-    first, designing, proved = riccati_designs.regulator(plant, weight), stage(report, 0, 0.5), []
+    first = riccati_designs.regulator(plant, weight)
+    designing = stage(report, 0, 0.5)
+    proved = []
     if has_box:
-        designs = [first, *_for_shares(plant, weight, count - 1, designing)]
+        designs = [first, *_for_fractions(plant, weight, count - 1, designing)]
     else:
         last, climbed = most_robust(plant, weight, BACKOFF, designing, must_be_maximum=False)
         designs = _towards(last, first, [each.K for each in climbed], weight, count - 1)

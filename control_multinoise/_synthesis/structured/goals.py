@@ -14,7 +14,7 @@ from ..._analysis.stability_margin import bracket, verdict
 from ..._analysis.worst_case_decay import decay_bracket
 from ..._analysis.worst_case_gain import gain_bracket
 from ..._family.loop import Loop
-from ..._family.system import System
+from ..._family.system import SystemOnBox
 from ..._linalg.dense import TINY, Array, quiet
 from ..._lti import system_norms
 from ..._lti.system_norms import Measured
@@ -26,12 +26,12 @@ from .modes import Modes
 _RTOL, _CERTAIN_RTOL = 0.002, 1e-6
 # Without a bound on the gain a tuning has no result, so that gets much work. A better one does not.
 _GAIN_WORK, _POLISH = 6 * FULL, FULL / 4
-# A norm may be blind to a mode, and let it drift to the boundary. So this share of the sum of the
-# time constants, relative to what that was at first, is added to its logarithm.
-_BLIND_SHARE = 1e-6
+# A norm may be blind to a mode, and let it drift to the boundary. So this fraction of the sum of
+# the time constants, relative to what that was at first, is added to its logarithm.
+_BLIND_FRACTION = 1e-6
 
 
-class Performance(NamedTuple):
+class WorstCase(NamedTuple):
     """`attained` is the value at `point`. Where nothing is proved, `proved` is as bad as can be."""
 
     proved: float
@@ -41,7 +41,7 @@ class Performance(NamedTuple):
 
 
 class Scenarios(NamedTuple):
-    """Some plants of the box, as matrices [E B; C D] with n states and gains in `unit`.
+    """Some plants of the box, as matrices [A_delta B; C D] with n states and gains in `unit`.
 
     `usual` is the logarithm of the sum of the time constants at the start.
     """
@@ -76,23 +76,23 @@ class Goal:
         return float(np.log(value)) * (1 if self.is_upper_bound else -1)
 
     def _on_stable_box(
-        self, system: System, loop: Loop, rtol: float, report: Report
-    ) -> Performance:
+        self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
+    ) -> WorstCase:
         raise NotImplementedError
 
-    def _failure(self, point: Array | None = None) -> Performance:
+    def _failure(self, point: Array | None = None) -> WorstCase:
         worst = np.inf if self.is_upper_bound else 0.0
-        return Performance(worst, worst, point, is_stable=False)
+        return WorstCase(worst, worst, point, is_stable=False)
 
     def _from_stable_centre(
-        self, system: System, loop: Loop, rtol: float, report: Report
-    ) -> Performance:
+        self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
+    ) -> WorstCase:
         if (stable := verdict(loop, report)).proof.scale < 1:
             return self._failure(stable.worst if stable.upper <= 1 else None)
         return self._on_stable_box(system, loop, rtol, report)
 
     @quiet
-    def proved(self, system: System, report: Report) -> Performance:
+    def proved(self, system: SystemOnBox, report: Report) -> WorstCase:
         """Its worst case on the box of scale 1, which is first proved stable."""
         loop = system.loop()
         if not is_stable(loop.nominal):
@@ -105,7 +105,9 @@ class LeastNorm(Goal):
     is_upper_bound = sees_gain = True
 
     def __init__(self, norm: Norm) -> None:
-        self.norm, self.work, self.title = norm, norm.work, f"Worst {norm.name} norm"
+        self.norm = norm
+        self.work = norm.work
+        self.title = f"Worst {norm.name} norm"
 
     def watched(self, S: Array, n: int, discrete: bool) -> Array | None:
         return self.norm.other_peaks(S, n, discrete)
@@ -114,17 +116,17 @@ class LeastNorm(Goal):
         S = system_norms.stable_part(plants.S, plants.n, plants.discrete)[0]
         values, gradients = self.norm.measured(S, plants.n, plants.discrete, watched)
         slowness = plants.modes.slowness()
-        blind = _BLIND_SHARE * np.exp(slowness.values - plants.usual)
+        blind = _BLIND_FRACTION * np.exp(slowness.values - plants.usual)
         gradients = (
             gradients / values[..., None, None] + blind[..., None, None] * slowness.gradients
         )
         return Measured(np.log(values + TINY) + blind + np.log(plants.unit), gradients)
 
     def _on_stable_box(
-        self, system: System, loop: Loop, rtol: float, report: Report
-    ) -> Performance:
+        self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
+    ) -> WorstCase:
         gain = gain_bracket(system, self.norm, rtol, _GAIN_WORK, report, _POLISH)
-        return Performance(gain.upper, gain.lower, gain.point)
+        return WorstCase(gain.upper, gain.lower, gain.point)
 
 
 class FastestDecay(Goal):
@@ -134,9 +136,9 @@ class FastestDecay(Goal):
         return plants.modes.slowest()
 
     def _on_stable_box(
-        self, system: System, loop: Loop, rtol: float, report: Report
-    ) -> Performance:
-        return Performance(*decay_bracket(system, loop, rtol, report))
+        self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
+    ) -> WorstCase:
+        return WorstCase(*decay_bracket(system, loop, rtol, report))
 
 
 class LargestMargin(Goal):
@@ -144,10 +146,10 @@ class LargestMargin(Goal):
     grows_the_box = True
 
     def _from_stable_centre(
-        self, system: System, loop: Loop, rtol: float, report: Report
-    ) -> Performance:
+        self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
+    ) -> WorstCase:
         found = bracket(loop, rtol, report)
-        return Performance(found.proof.scale, found.upper, None)
+        return WorstCase(found.proof.scale, found.upper, None)
 
 
 class TimeConstants(Goal):

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..._analysis.branch_and_bound.destabilizing_search import eigenvectors
-from ..._linalg.dense import TINY, Array, turned
+from ..._linalg.delta_operator import step_of
+from ..._linalg.dense import TINY, Array, transpose
 from ..._lti.system_norms import Measured
 
 # How many of the slowest poles the optimizer sees.
@@ -23,11 +24,12 @@ class Modes:
         self.rates = -np.log1p(squares) / 2 if discrete else -self.poles.real
         self.is_stable = (self.rates > 0).all(1)
 
-    def _pulled(self, weights: np.ndarray) -> Array:
-        """The gradient of Re sum(weights * poles), for `weights` (system, value, pole)."""
-        found, n = np.zeros((*weights.shape[:2], *self._shape[1:])), weights.shape[-1]
-        matrices = self._right[:, None] * weights[:, :, None] @ self._left[:, None]
-        found[..., :n, :n] = self._factor * turned(matrices.real)
+    def _adjoint(self, adjoints: np.ndarray) -> Array:
+        """The gradient of Re sum(weights * poles), for `adjoints` (system, value, pole)."""
+        found = np.zeros((*adjoints.shape[:2], *self._shape[1:]))
+        n = adjoints.shape[-1]
+        matrices = self._right[:, None] * adjoints[:, :, None] @ self._left[:, None]
+        found[..., :n, :n] = self._factor * transpose(matrices.real)
         return found
 
     def extremes(self) -> Array:
@@ -38,10 +40,10 @@ class Modes:
     def slowest(self) -> Measured:
         """Minus the logarithm of the least rates."""
         order = np.argsort(self.rates, kind="stable")[:, :_POLES]
-        weights = (1 / (1 + self._discrete * self.poles + TINY) / self.rates)[:, None]
+        adjoints = (1 / (1 + step_of(self._discrete) * self.poles + TINY) / self.rates)[:, None]
         chosen = order[..., None] == np.arange(self.rates.shape[1])
         return Measured(
-            -np.log(np.take_along_axis(self.rates, order, 1)), self._pulled(weights * chosen)
+            -np.log(np.take_along_axis(self.rates, order, 1)), self._adjoint(adjoints * chosen)
         )
 
     def slowness(self) -> Measured:
@@ -50,8 +52,9 @@ class Modes:
         It is smooth where poles meet, does not depend on coordinates, and grows without bound
         towards the boundary.
         """
-        own, other = self.poles[:, :, None], self.poles[:, None].conj()
-        times = -1 / (own + other + self._discrete * own * other)
+        own = self.poles[:, :, None]
+        other = self.poles[:, None].conj()
+        times = -1 / (own + other + step_of(self._discrete) * own * other)
         total = times.real.sum((1, 2))[:, None]
-        weights = 2 * (times**2 * (1 + self._discrete * other)).sum(2) / total
-        return Measured(np.log(total), self._pulled(weights[:, None]))
+        adjoints = 2 * (times**2 * (1 + step_of(self._discrete) * other)).sum(2) / total
+        return Measured(np.log(total), self._adjoint(adjoints[:, None]))

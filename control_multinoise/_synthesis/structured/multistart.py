@@ -8,20 +8,20 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._analysis.branch_and_bound.budget import SECOND, Budget
-from ..._analysis.branch_and_bound.refinement import Outcome, optimize_and_prove
+from ..._analysis.branch_and_bound.refinement import ProofOutcome, optimize_and_prove
 from ..._linalg.dense import Array, norm
 from ..._support.progress import Report
 from ...errors import BadValue
 from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
 from ..minimax.margin_ascent import Ascent
-from .goals import Goal, Performance, TimeConstants
+from .goals import Goal, TimeConstants, WorstCase
 from .nominal_stabilization import scattered, stabilized
-from .scenario_objective import Neighbourhood, Tuned
+from .scenario_objective import Neighbourhood, ScenarioObjective
 from .structures import Structure
 
-# The work of all optimizations. Further starts are tried until this share of it is spent, or until
-# this many have ended within the last number of the best logarithm.
-_WORK, _STARTS_SHARE, _AGREEING, SAME_VALUE = 40 * SECOND, 0.15, 3, 1e-3
+# The work of all optimizations. Further starts are tried until this fraction of it is spent, or
+# until this many have ended within the last number of the best logarithm.
+_WORK, _STARTS_FRACTION, _AGREEING, SAME_VALUE = 40 * SECOND, 0.15, 3, 1e-3
 # The box grows until the margin seems this much larger than it.
 _CLEAR = 1.02
 # Without uncertainty, rounds go on until one gains less than this.
@@ -32,12 +32,12 @@ _MOST_ROUNDS, _SETTLED = 30, 1e-6
 _FASTEST, _STIFFEST, _STIFFER = 1e9, 1e7, 1e3
 # An optimizer stalls within this factor of those limits.
 _NEAR_LIMITS = 100.0
-# A result is mended this often with a plant that its proof finds worse by more than this share.
+# A result is mended this often with a plant that its proof finds worse by more than this fraction.
 _MENDS, _MISSED = 3, 0.003
 
 
 class Trial(NamedTuple):
-    """The end of one start. `rank` is lower for better ones, and inf if the box is not served."""
+    """The end of one start. `rank` is lower for better ones, and inf if the box is not stable."""
 
     rank: float
     margin: float
@@ -46,17 +46,19 @@ class Trial(NamedTuple):
     optimizer: Optimizer | None = None
 
 
-class Tuner:
+class Multistart:
     """`barrier` is the measure that pushes the margin out."""
 
     def __init__(self, structure: Structure, goal: Goal, barrier: Goal, report: Report) -> None:
         self.structure, self.goal, self.barrier = structure, goal, barrier
-        self.budget, self._usual = Budget(_WORK, report), np.zeros(2)
+        self.budget = Budget(_WORK, report)
+        self._usual = np.zeros(2)
 
     def note(self, near: Neighbourhood) -> None:
         """Take the poles of a start, or of a first stable loop, as usual ones."""
         # A chain of integrators has no speed but that of its matrix.
-        speed, stiffness = norm(near.nominal[0, : near.n, : near.n]), near.poles.extremes()[0, 1]
+        speed = norm(near.nominal[0, : near.n, : near.n])
+        stiffness = near.poles.extremes()[0, 1]
         self._usual = np.maximum(
             self._usual, [speed or 1.0, stiffness if near.poles.is_stable[0] else 0]
         )
@@ -65,8 +67,8 @@ class Tuner:
     def limits(self) -> Array:
         return np.maximum(self._usual * [_FASTEST, _STIFFER], [0, _STIFFEST])
 
-    def objective(self, goal: Goal, x: Array) -> Tuned:
-        objective = Tuned(self.structure, goal, self.budget, x)
+    def objective(self, goal: Goal, x: Array) -> ScenarioObjective:
+        objective = ScenarioObjective(self.structure, goal, self.budget, x)
         objective.limits = self.limits
         return objective
 
@@ -105,10 +107,8 @@ class Tuner:
 
     def trials(self, starts: Sequence[Array], rng: np.random.Generator) -> list[Trial]:
         """The ends of the given starts and of random ones, the best first."""
-        objective, found = (
-            Tuned(self.structure, TimeConstants(), self.budget, starts[0]),
-            list[Trial](),
-        )
+        objective = ScenarioObjective(self.structure, TimeConstants(), self.budget, starts[0])
+        found = list[Trial]()
         self.note(objective.near(starts[0]))
         randoms = scattered(objective, starts[0], rng)
         # The first random start is the given one again, and is needed only if that is not stable.
@@ -123,7 +123,7 @@ class Tuner:
             ends = ranks if best < np.inf else margins
             agree = np.count_nonzero(ends <= ends.min(initial=np.inf) + SAME_VALUE)
             if agree >= _AGREEING or self.budget.spent > _WORK * (
-                _STARTS_SHARE if best < np.inf else 1
+                _STARTS_FRACTION if best < np.inf else 1
             ):
                 break
         return sorted(found, key=lambda each: (each.rank, -each.margin))
@@ -144,10 +144,10 @@ class Tuner:
         extremes = self.objective(self.barrier, x).near(x).poles.extremes()
         return bool((extremes > self.limits / _NEAR_LIMITS).any())
 
-    def proved(self, trial: Trial, report: Report) -> tuple[Array, Performance]:
+    def proved(self, trial: Trial, report: Report) -> tuple[Array, WorstCase]:
         """An optimizer is drawn to what fools its search, so the proof may send it back."""
         optimizer, rank = trial.optimizer, trial.rank
-        found: list[tuple[Array, Performance]] = []
+        found: list[tuple[Array, WorstCase]] = []
 
         def optimize(_: None) -> Array:
             nonlocal rank
@@ -158,12 +158,12 @@ class Tuner:
             rank = optimizer.worst_cost(x, 1.0)[1]
             return x
 
-        def prove(x: Array) -> Outcome:
+        def prove(x: Array) -> ProofOutcome:
             proof = self.goal.proved(self.structure.fixed(x), report)
             found.append((x, proof))
             if proof.point is None or self.goal.rank(proof.attained) <= rank + _MISSED:
-                return Outcome(proof)
-            return Outcome(None, proof.point[None])
+                return ProofOutcome(proof)
+            return ProofOutcome(None, proof.point[None])
 
         def learn(points: Array, _: None) -> None:
             assert optimizer is not None

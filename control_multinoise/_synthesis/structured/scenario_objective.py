@@ -8,10 +8,10 @@ import numpy as np
 from ..._analysis.branch_and_bound.budget import CALL, Budget
 from ..._analysis.branch_and_bound.destabilizing_search import climb, cost
 from ..._expressions.taylor_enclosure import jacobians
-from ..._family.input_output import transfer_of
+from ..._family.input_output import performance_family
 from ..._family.loop import Loop
 from ..._family.smooth import SmoothFamily
-from ..._linalg.dense import TINY, Array, adjoint, norm, solved, split, whitener
+from ..._linalg.dense import TINY, Array, adjoint, norm, solve_each, split, whitener
 from ..._lti import system_norms
 from ..minimax.slsqp import CLIMB_STEPS, minimax
 from .goals import Goal, Scenarios
@@ -25,63 +25,67 @@ _ITERATIONS, _REACH = 60, 5.0
 _ACCURACY = 1e-8
 # Rounds end after this many, or once one lowers the logarithm by less than this.
 _ROUNDS, _LEAST_GAIN = 4, 1e-3
-# Moves that hardly change the loop still count, as this share of their own effect.
+# Moves that hardly change the loop still count, as this fraction of their own effect.
 _RIDGE = 1e-6
 # As measured: the calls that it takes to choose coordinates and to evaluate a measure, and those
 # for each feature of the loop in each.
 _PLACING_CALLS, _PLACING_FEATURE_CALLS, _MEASURE_CALLS, _FEATURE_CALLS = 3000, 200, 150, 6
-# An end of a range is reached only to this share of the step, and is then taken exactly.
+# An end of a range is reached only to this fraction of the step, and is then taken exactly.
 _AT_END = 1e-9
 
 
 class _Values(NamedTuple):
-    """For each plant: its logarithms, and their slopes in the terms and then in the moves."""
+    """For each plant: its logarithms, and their derivatives in the terms and then in the moves."""
 
     logs: Array
-    slopes: Array
+    jacobian: Array
 
 
 class Neighbourhood:
     """The loop near some unknowns, in coordinates that suit it."""
 
     def __init__(self, structure: Structure, x: Array) -> None:
-        self.x, (self.system, self.moves) = x, structure.around(x)
-        self.transfer = transfer_of(self.system, is_for_values=True)
-        family = self.transfer.block.family
+        self.x = x
+        self.system, self.moves = structure.around(x)
+        self.performance = performance_family(self.system, is_for_values=True)
+        family = self.performance.block.family
         assert isinstance(family, SmoothFamily)
-        self.family, self.n, self.features = family, self.transfer.n, len(family.E.roots)
-        self.discrete, self.terms = self.system.discrete, len(self.system.labels) - len(self.moves)
+        self.family = family
+        self.n = self.performance.n
+        self.features = len(family.A_delta.roots)
+        self.discrete = self.system.discrete
+        self.terms = len(self.system.labels) - len(self.moves)
         self.nominal = self.family.at(np.zeros((1, self.family.terms)))
         self.poles = Modes(self.nominal, self.n, self.discrete)
 
     def own(self, points: Array, step: Array | float = 0.0) -> Array:
-        return self.transfer.own(
+        return self.performance.own(
             np.hstack((points, np.zeros((len(points), len(self.moves))) + step))
         )
 
     @cached_property
-    def _slopes(self) -> Array:
+    def _jacobian(self) -> Array:
         labels, sizes = self.system.labels[self.terms :], self.system.sides[1, self.terms :]
-        return jacobians([self.family.E.node], labels)[0] * sizes[:, None, None]
+        return jacobians([self.family.A_delta.node], labels)[0] * sizes[:, None, None]
 
     def basis(self, shift: float = 0.0, sees_gain: bool = False) -> Array:
         """Rows of multiples of the moves, each of which changes the loop by about its own size.
 
         That is judged by the resolvent, and by the response if it `sees_gain`, at some frequencies.
         """
-        S, n, H = self.nominal.copy(), self.n, self._slopes
+        S = self.nominal.copy()
+        n = self.n
+        H = self._jacobian
         S[:, :n, :n] -= np.expm1(shift) * np.eye(n) if self.discrete else shift * np.eye(n)
         frequencies = system_norms.grid(S, n, self.discrete)
         pencils = system_norms.pencils(S, n, self.discrete, frequencies)[0]
-        resolvent = solved(pencils, np.eye(n) + 0 * pencils)
+        resolvent = solve_each(pencils, np.eye(n) + 0 * pencils)
         effects = [resolvent @ H[:, None, :n, :n]]
         if sees_gain:
             _, B, C, D = split(S[0], n)
-            ports = np.eye(len(D)) + np.zeros((len(pencils), 1, 1))
-            left, right = (
-                np.concatenate((C @ resolvent, ports), 2),
-                np.concatenate((resolvent @ B, ports), 1),
-            )
+            unit = np.eye(len(D)) + np.zeros((len(pencils), 1, 1))
+            left = np.concatenate((C @ resolvent, unit), 2)
+            right = np.concatenate((resolvent @ B, unit), 1)
             effects.append(
                 left
                 @ H[:, None]
@@ -95,7 +99,7 @@ class Neighbourhood:
         return np.eye(len(H)) if white is None else white
 
 
-class Tuned:
+class ScenarioObjective:
     """The objective. A `shift` slows every loop down.
 
     A loop that is faster or stiffer than the `limits` counts as unstable.
@@ -105,7 +109,9 @@ class Tuned:
 
     def __init__(self, structure: Structure, goal: Goal, budget: Budget, start: Array) -> None:
         self.structure, self.goal, self.budget, self.shift = structure, goal, budget, 0.0
-        self.low, self.high, self.limits = structure.low, structure.high, np.full(2, np.inf)
+        self.low = structure.low
+        self.high = structure.high
+        self.limits = np.full(2, np.inf)
         self._known: dict[bytes, Neighbourhood] = {}
         first = self.near(start)
         self.terms, self.states = first.terms, first.n
@@ -124,29 +130,33 @@ class Tuned:
     def loop(self, x: Array) -> Loop:
         return self.structure.fixed(x).loop()
 
-    def is_near(self, x: Array, other: Array, share: float) -> bool:
-        return norm(x - other) < share * norm(x)
+    def is_near(self, x: Array, other: Array, fraction: float) -> bool:
+        return norm(x - other) < fraction * norm(x)
 
     def _values(self, near: Neighbourhood, own: Array, watched: Array | None = None) -> _Values:
-        n, discrete, S = near.n, near.discrete, near.family.at(own)
+        n = near.n
+        discrete = near.discrete
+        S = near.family.at(own)
         work = (3 * len(S) * cost(n) + _MEASURE_CALLS * CALL) * self.goal.work
         self.budget.spend(work + _FEATURE_CALLS * near.features * CALL)
         poles = Modes(S, n, discrete, self.shift)
-        plants = Scenarios(S, n, discrete, poles, near.transfer.unit, self._usual)
+        plants = Scenarios(S, n, discrete, poles, near.performance.unit, self._usual)
         logs, gradients = self.goal.measured(plants, watched)
         is_sound = poles.is_stable & np.isfinite(logs).all(1) & ~near.family.is_undefined(own)
         is_sound &= (poles.extremes() <= self.limits).all(1)
-        slopes = near.family.slopes(own, np.nan_to_num(gradients, posinf=0, neginf=0))
-        slopes = near.transfer.whole(slopes, len(near.system.labels)) * is_sound[:, None, None]
-        return _Values(np.where(is_sound[:, None], logs, np.inf), slopes)
+        jacobian = near.family.gradient(own, np.nan_to_num(gradients, posinf=0, neginf=0))
+        jacobian = (
+            near.performance.whole(jacobian, len(near.system.labels)) * is_sound[:, None, None]
+        )
+        return _Values(np.where(is_sound[:, None], logs, np.inf), jacobian)
 
     def values(self, x: Array, points: Array) -> Array:
         return self._values(near := self.near(x), near.own(points)).logs.max(1)
 
     def peaks(self, x: Array, starts: Array, scale: float) -> tuple[Array, Array]:
         def height(points: Array) -> tuple[Array, Array]:
-            logs, slopes = self._values(near, near.own(points * scale))
-            return logs.max(1), slopes[np.arange(len(logs)), logs.argmax(1), : self.terms]
+            logs, jacobian = self._values(near, near.own(points * scale))
+            return logs.max(1), jacobian[np.arange(len(logs)), logs.argmax(1), : self.terms]
 
         near = self.near(x)
         return climb(height, starts, False, CLIMB_STEPS)
@@ -158,15 +168,13 @@ class Tuned:
         watched = self.goal.watched(near.family.at(near.own(points)), near.n, near.discrete)
 
         def evaluate(z: Array) -> tuple[Array, Array]:
-            logs, slopes = self._values(near, near.own(points, z @ basis), watched)
-            return logs.ravel(), slopes[..., self.terms :].reshape(logs.size, -1) @ basis.T
+            logs, jacobian = self._values(near, near.own(points, z @ basis), watched)
+            return logs.ravel(), jacobian[..., self.terms :].reshape(logs.size, -1) @ basis.T
 
         changes = basis @ near.moves.reshape(len(basis), -1)
         rooms = np.concatenate(((self.high - x).ravel(), (x - self.low).ravel()))
-        rows, lengths = (
-            np.vstack((changes.T, -changes.T)),
-            np.tile(np.linalg.norm(changes, axis=0), 2),
-        )
+        rows = np.vstack((changes.T, -changes.T))
+        lengths = np.tile(np.linalg.norm(changes, axis=0), 2)
         kept = np.isfinite(rooms) & (lengths > 0)
         limits = rows[kept] / lengths[kept, None], rooms[kept] / lengths[kept]
         z, gain = minimax(evaluate, len(basis), _ITERATIONS, _ACCURACY, reach, limits)

@@ -6,18 +6,20 @@ import numpy as np
 
 from ..._expressions.scalars import variable
 from ..._expressions.substitution import substituted
-from ..._expressions.varying import Matrix, joined, lifted, made
-from ..._family.system import System
+from ..._expressions.varying import Matrix, block_matrix, lifted, made
+from ..._family.system import SystemOnBox
+from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import Array, norm
 
-# A change of a compensator's states counts as one if its effect is above this share of the largest.
+# A change of a compensator's states counts as one if its effect is above this fraction of the
+# largest.
 _GAUGE_RANK = 1e-10
 
 
 class Local(NamedTuple):
     """The loop near some unknowns. Its last variables add multiples of the `moves` to those."""
 
-    system: System
+    system: SystemOnBox
     moves: Array
 
 
@@ -28,20 +30,20 @@ class Structure(Protocol):
     high: Array
     has_meaning: bool  # Whether each unknown means something by itself.
 
-    def fixed(self, x: Array) -> System: ...
+    def fixed(self, x: Array) -> SystemOnBox: ...
 
     def around(self, x: Array) -> Local: ...
 
 
-class Tunables:
+class TunableStructure:
     """A system in which the variables with some labels are the unknowns, and the rest uncertain."""
 
     has_meaning = True
 
-    def __init__(self, system: System, labels: list[object], low: Array, high: Array) -> None:
+    def __init__(self, system: SystemOnBox, labels: list[object], low: Array, high: Array) -> None:
         self._system, self._labels, self.low, self.high = system, labels, low, high
 
-    def fixed(self, x: Array) -> System:
+    def fixed(self, x: Array) -> SystemOnBox:
         values = dict(zip(self._labels, x.tolist(), strict=True))
         return self._system.with_matrix(substituted(self._system.S, values))
 
@@ -56,16 +58,16 @@ class Tunables:
         return Local(system.with_terms(self._labels, sizes), np.diag(sizes))
 
 
-class Compensators:
+class CompensatorStructure:
     """A plant under ``u = -K z``, ``z+ = F z + L (y - D u)``, where D is the nominal one.
 
     The unknowns are [F L; K 0], with F less the identity in discrete time. The loop goes from
-    standard noise to outputs whose power is the cost. `roots` are those of Q, R, W and V.
+    standard noise to outputs whose variance is the cost. `roots` are those of Q, R, W and V.
     """
 
     has_meaning = False
 
-    def __init__(self, plant: System, roots: list[Array], order: int) -> None:
+    def __init__(self, plant: SystemOnBox, roots: list[Array], order: int) -> None:
         self.plant, self._roots, self.order = plant, roots, order
         outputs, inputs = np.subtract(plant.S.shape, plant.n)
         self._is_free = np.ones((order + inputs, order + outputs), bool)
@@ -73,31 +75,38 @@ class Compensators:
         self.high = np.where(self._is_free, np.inf, 0.0)
         self.low = -self.high
 
-    def _closed(self, unknowns: Matrix) -> System:
-        plant, k, n, (Q, R, W, V) = self.plant, self.order, self.plant.n, self._roots
-        S, F, L, K = plant.S, unknowns[:k, :k], unknowns[:k, k:], unknowns[k:, :k]
+    def _closed(self, unknowns: Matrix) -> SystemOnBox:
+        plant = self.plant
+        k = self.order
+        n = self.plant.n
+        Q, R, W, V = self._roots
+        S = plant.S
+        F = unknowns[:k, :k]
+        L = unknowns[:k, k:]
+        K = unknowns[k:, :k]
         D = lifted(S[n:, n:])
-        F = F + np.eye(k) * plant.discrete - L @ (D.about(0 * D.nominal) @ K)
-        A = joined([[S[:n, :n], -(S[:n, n:] @ K)], [L @ S[n:, :n], F]])
+        F = F + np.eye(k) * step_of(plant.discrete) - L @ (D.about(0 * D.nominal) @ K)
+        A = block_matrix([[S[:n, :n], -(S[:n, n:] @ K)], [L @ S[n:, :n], F]])
         B, C = (
-            joined([[a, np.zeros((len(a), b.shape[1]))], [np.zeros((len(b), a.shape[1])), b]])
+            block_matrix([[a, np.zeros((len(a), b.shape[1]))], [np.zeros((len(b), a.shape[1])), b]])
             for a, b in ((W, L @ V), (Q.T, R.T @ K))
         )
-        whole = joined([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
+        whole = block_matrix([[A, B], [C, np.zeros((len(C), B.shape[1]))]])
         return plant.with_matrix(whole)._replace(n=n + k)
 
-    def fixed(self, x: Array) -> System:
+    def fixed(self, x: Array) -> SystemOnBox:
         return self._closed(x)
 
     def matrices(self, x: Array) -> tuple[Array, Array, Array]:
         """A, B and C of the compensator, from y to -u."""
         k, plant = self.order, self.plant
         F, L, K, D = x[:k, :k], x[:k, k:], x[k:, :k], plant.S.nominal[plant.n :, plant.n :]
-        return F + np.eye(k) * plant.discrete + L @ D @ K, L, K
+        return F + np.eye(k) * step_of(plant.discrete) + L @ D @ K, L, K
 
     def _moves(self, x: Array) -> Array:
         """The changes that are no mere change of the compensator's own states."""
-        k, free = self.order, self._is_free.ravel()
+        k = self.order
+        free = self._is_free.ravel()
         units = np.eye(k * k).reshape(-1, k, k)
         gauge = np.zeros((k * k, *x.shape))
         gauge[:, :k] += units @ x[:k]

@@ -14,7 +14,7 @@ from ..._support.digits import rounded_down
 from ..._support.progress import Report, stage
 from ...errors import UnstabilizableError
 from .goals import Goal
-from .multistart import SAME_VALUE, Trial, Tuner
+from .multistart import SAME_VALUE, Multistart, Trial
 from .runaway import pushed_on
 from .structures import Structure
 
@@ -55,26 +55,30 @@ def tune(
     report: Report,
 ) -> Tuning:
     """The best that is found and proved. It is no worse than the first start, as proved."""
-    tuner, proving = Tuner(structure, goal, barrier, stage(report, 0, 0.7)), stage(report, 0.7, 1)
-    trials = tuner.trials(starts, rng)
-    if not (served := [each for each in trials if each.rank < np.inf]):
+    multistart = Multistart(structure, goal, barrier, stage(report, 0, 0.7))
+    proving = stage(report, 0.7, 1)
+    trials = multistart.trials(starts, rng)
+    if not (stabilizing := [each for each in trials if each.rank < np.inf]):
         raise _refusal(structure, trials, proving)
-    top, runaway = served[0], np.zeros(starts[0].shape, bool)
+    top = stabilizing[0]
+    runaway = np.zeros(starts[0].shape, bool)
     if structure.has_meaning:
-        top, runaway = pushed_on(tuner, top, starts[0])
-    rivals = [top, *(b for a, b in pairwise(served) if b.rank > a.rank + SAME_VALUE)]
+        top, runaway = pushed_on(multistart, top, starts[0])
+    rivals = [top, *(b for a, b in pairwise(stabilizing) if b.rank > a.rank + SAME_VALUE)]
     # A result that has run away may be too stiff to prove, where the first stable loop is not.
     rivals += [
-        top._replace(x=x, rank=tuner.rank(x, top), optimizer=None) for x in (starts[0], top.first)
+        top._replace(x=x, rank=multistart.rank(x, top), optimizer=None)
+        for x in (starts[0], top.first)
     ]
     best, lowest, is_stable = None, np.inf, False
     for trial in sorted(rivals, key=lambda each: each.rank):
         if trial.rank >= lowest:
             break
-        x, proof = tuner.proved(trial, proving)
+        x, proof = multistart.proved(trial, proving)
         is_stable |= proof.is_stable
         if (rank := goal.rank(proof.proved)) < lowest:
-            best, lowest = (x, proof.proved, proof.attained), rank
+            best = (x, proof.proved, proof.attained)
+            lowest = rank
     if best is None and is_stable:
         raise LinAlgError(
             "a loop was found that is proved stable on the whole box, but no bound on its "
@@ -83,4 +87,4 @@ def tune(
         )
     if best is None:
         raise _refusal(structure, trials, proving)
-    return Tuning(*best, runaway, tuner.is_at_limits(top.x))
+    return Tuning(*best, runaway, multistart.is_at_limits(top.x))
