@@ -11,7 +11,7 @@ from ._linalg.dense import Array, ComplexArray
 from ._support import checks
 from ._support.progress import reporting
 from ._synthesis.statefbk import methods
-from ._uncertainty.choice import design_problem
+from ._uncertainty.box_or_ellipsoid import design_problem
 from ._uncertainty.uncertainty_set import Options, StateFeedback
 from .margins import RobustMargin
 

@@ -19,7 +19,7 @@ from ._plots import margin_plot
 from ._support import checks
 from ._support.progress import reporting
 from ._support.warning import caution
-from ._uncertainty.choice import uncertainty_set
+from ._uncertainty.box_or_ellipsoid import uncertainty_set
 from ._uncertainty.uncertainty_set import Options
 from .ellipsoid import Ellipsoid
 from .statesp import MultNoiseStateSpace

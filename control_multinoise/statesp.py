@@ -282,7 +282,7 @@ def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncerta
                 options[key] = value
         options.setdefault("params", system.params)
         model = model_of(system)
-        return model if noise is None else construction.replaced(model, noise)
+        return model if noise is None else construction.with_noise_replaced(model, noise)
     if len(args) not in (4, 5):
         raise ControlArgument(
             f"expected a system, or A, B, C, D[, dt], but got {len(args)} arguments"

@@ -16,7 +16,7 @@ from ._support import checks
 from ._support.digits import rounded_down
 from ._support.progress import reporting
 from ._support.time_base import timebase_name
-from ._uncertainty.choice import design_problem
+from ._uncertainty.box_or_ellipsoid import design_problem
 from ._uncertainty.uncertainty_set import Options
 from .design import RobustDesign, packaged
 

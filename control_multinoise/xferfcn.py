@@ -18,7 +18,7 @@ from control import (
 
 from ._linalg.dense import Array
 from ._model import printout
-from ._model.formulas import arithmetic, formula, plain_realization, storage
+from ._model.formulas import arithmetic, formula, plain_realization, serialization
 from ._model.formulas.coefficients import ratio_of, substituted_ratio
 from ._model.formulas.formula import Formula
 from ._model.formulas.improper import Realization
@@ -87,7 +87,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
     """
 
     def __init__(self, *args: Any, formula: Any = None, **kwargs: Any) -> None:
-        typed = _read(args, kwargs) if formula is None else storage.from_steps(formula)
+        typed = _read(args, kwargs) if formula is None else serialization.from_steps(formula)
         typed.parameters  # noqa: B018 (Two Parameters with one name are an error at once.)
         self._frozen = tuple(kwargs.pop("frozen", ()))
         kwargs["dt"] = checks.timebase(kwargs.get("dt"))
@@ -292,7 +292,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     def _options(self) -> dict[str, Any]:
         options = {
-            "formula": storage.steps_of(self._formula),
+            "formula": serialization.steps_of(self._formula),
             "dt": self.dt,
             **wiring.io_names(self),
         }

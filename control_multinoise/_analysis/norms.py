@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from .._family.input_output import PerformanceFamily
+from .._family.input_output import BalancedSystem
 from .._family.lft import PerformanceLFT
 from .._linalg.dense import Array
 from .._lti import system_norms
@@ -35,7 +35,7 @@ class Norm(Protocol):
         """Where the first system attains it."""
 
     def certificates(
-        self, performance: PerformanceFamily, level: Callable[[], float]
+        self, balanced: BalancedSystem, level: Callable[[], float]
     ) -> list[Certificate]:
         """Those that can prove it below a level, which may rise."""
 
@@ -63,11 +63,11 @@ class _HInfinity:
         return float(found if found < system_norms.grid(S, n, discrete)[0, -1] else np.inf)
 
     def certificates(
-        self, performance: PerformanceFamily, level: Callable[[], float]
+        self, balanced: BalancedSystem, level: Callable[[], float]
     ) -> list[Certificate]:
-        found: list[Certificate] = [BoundedRealLemma(performance, level)]
-        if (lft := performance.block.family.lft) is not None:
-            found.append(MuUpperBound(PerformanceLFT(lft, performance.n, level)))
+        found: list[Certificate] = [BoundedRealLemma(balanced, level)]
+        if (lft := balanced.block.family.lft) is not None:
+            found.append(MuUpperBound(PerformanceLFT(lft, balanced.n, level)))
         return found
 
 
@@ -93,9 +93,9 @@ class _H2:
         return None
 
     def certificates(
-        self, performance: PerformanceFamily, level: Callable[[], float]
+        self, balanced: BalancedSystem, level: Callable[[], float]
     ) -> list[Certificate]:
-        return [H2Lyapunov(performance, level)]
+        return [H2Lyapunov(balanced, level)]
 
 
 H_INFINITY: Norm = _HInfinity()

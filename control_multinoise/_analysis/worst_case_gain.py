@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 from .._family.corners import some_corners
 from .._family.diagonal_blocks import DiagonalBlock
-from .._family.input_output import PerformanceFamily, performance_family
+from .._family.input_output import BalancedSystem, balanced_system
 from .._family.system import SystemOnBox
 from .._linalg.dense import Array, quiet
 from .._lti import system_norms
@@ -51,8 +51,8 @@ class Peak:
 
     size = np.inf  # No cover's box shrinks: the bound rises instead.
 
-    def __init__(self, performance: PerformanceFamily, norm: Norm) -> None:
-        self.performance, self.family, self.norm = performance, performance.block.family, norm
+    def __init__(self, balanced: BalancedSystem, norm: Norm) -> None:
+        self.balanced, self.family, self.norm = balanced, balanced.block.family, norm
         self.point = np.zeros(self.family.terms)
         self.gap = _FIRST_GAP
         self.nominal = self.gain = max(float(self._height(self.point[None])[0][0]), 0.0)
@@ -61,7 +61,7 @@ class Peak:
         return max(self.gain, _LEAST_LEVEL) * (1 + self.gap)
 
     def _height(self, points: Array) -> tuple[Array, Array]:
-        n, discrete = self.performance.n, self.family.discrete
+        n, discrete = self.balanced.n, self.family.discrete
         S, is_stable = system_norms.stable_part(self.family.at(points), n, discrete)
         values, gradients = self.norm.measured(S, n, discrete)
         is_infinite = self.norm.is_infinite(S[:, n:, n:].any((1, 2)), discrete)
@@ -113,7 +113,7 @@ class Peak:
 
     def frequency(self) -> float | None:
         S = self.family.at(self.point[None])
-        return self.norm.frequency(S, self.performance.n, self.family.discrete)
+        return self.norm.frequency(S, self.balanced.n, self.family.discrete)
 
 
 def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
@@ -122,8 +122,8 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
     The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
     and then narrowed.
     """
-    block = peak.performance.block
-    each = peak.norm.certificates(peak.performance, peak.level)
+    block = peak.balanced.block
+    each = peak.norm.certificates(peak.balanced, peak.level)
     upper = np.inf
     peak.gap = _PRINTED * max(rtol, _FIRST_GAP)
     fraction = _FIRST_FRACTION
@@ -157,21 +157,19 @@ def gain_bracket(
 
     Once there is a bound, each attempt at a better one gets at most the work `polish`.
     """
-    performance = performance_family(system)
-    peak = Peak(performance, norm)
+    balanced = balanced_system(system)
+    peak = Peak(balanced, norm)
     report("searching for the worst plant", 0.0)
     peak.search()
-    if norm.is_infinite(performance.has_feedthrough, system.discrete) or not work:
+    if norm.is_infinite(balanced.has_feedthrough, system.discrete) or not work:
         upper = np.inf
-    elif performance.has_dynamics or performance.has_feedthrough:
+    elif balanced.has_dynamics or balanced.has_feedthrough:
         upper = _upper(peak, rtol, Budget(work, report), polish)
     else:
         upper = 0.0
-    point = performance.whole(peak.point, len(system.labels))
+    point = balanced.whole(peak.point, len(system.labels))
     worst = peak
-    if performance.is_cancelling:
-        worst = Peak(performance_family(system.at(point)), norm)
-    nominal, lower = performance.unit * peak.nominal, worst.performance.unit * worst.gain
-    return GainBracket(
-        nominal, lower, max(performance.unit * upper, lower), point, worst.frequency()
-    )
+    if balanced.is_cancelling:
+        worst = Peak(balanced_system(system.at(point)), norm)
+    nominal, lower = balanced.unit * peak.nominal, worst.balanced.unit * worst.gain
+    return GainBracket(nominal, lower, max(balanced.unit * upper, lower), point, worst.frequency())

@@ -138,8 +138,8 @@ def experiment(
     parsed, _ = parse(function, *arguments, inputs=True, reading="noise and outputs")
     if parsed.tolerances:
         caution(
-            f"{parsed.as_noise()}. For constants, simulate sys.samples(count) with python-control. "
-            "If white noise is meant, give each Parameter its variance="
+            f"{parsed.noise_remark()}. For constants, simulate sys.samples(count) with "
+            "python-control. If white noise is meant, give each Parameter its variance="
         )
     n, m = parsed.B.shape
     times, stride = _time_points(timepts, parsed.dt)

@@ -63,7 +63,7 @@ class ParsedSystem(NamedTuple):
         parameters = self.model.parameters
         return [each.name for each in parameters if each.variance and not each._has_own_variance]
 
-    def as_noise(self) -> str:
+    def noise_remark(self) -> str:
         """A sentence for the user who meant those as constants."""
         return (
             f"The tolerance of {listed(self.tolerances)} is read here as white noise, which takes "
@@ -79,7 +79,7 @@ class ParsedSystem(NamedTuple):
             is_nominal = isinstance(error, UnstabilizableError) and not error.limit
             if self.tolerances and not is_nominal:
                 advice = "For constants, use robust_design, robust_lqg or robust_margin"
-                error.args = (f"{error}. {self.as_noise()}. {advice}",)
+                error.args = (f"{error}. {self.noise_remark()}. {advice}",)
             raise
 
     def integrators(self, integral_action: Any) -> Integrators:
@@ -230,7 +230,7 @@ def _of_system(
     if not has_timebase:
         warn_of_no_timebase(system, dt)
     if noise is not None:
-        return construction.replaced(model_of(system), noise), dt
+        return construction.with_noise_replaced(model_of(system), noise), dt
     if not is_declared(system):
         warn_of_no_noise(function, "say so with noise=[]")
     warn_of_frozen(function, system)

@@ -29,7 +29,7 @@ _NO_GAIN = 1e-9
 _CANCELLING, _SPOILING = 20.0, 2000.0
 
 
-class PerformanceFamily(NamedTuple):
+class BalancedSystem(NamedTuple):
     """The matrix [A_delta B; C D] with n states, in good coordinates, and made square with zeros.
 
     Its gains are in multiples of `unit`. If no term acts on it, its block has the idle term -1.
@@ -149,7 +149,7 @@ def _square(system: SystemOnBox, states: Index) -> Varying:
 
 
 @quiet
-def performance_family(system: SystemOnBox, *, is_for_values: bool = False) -> PerformanceFamily:
+def balanced_system(system: SystemOnBox, *, is_for_values: bool = False) -> BalancedSystem:
     """A proof leaves out the states that cannot matter to the gain. An optimizer needs all."""
     states = np.arange(system.n) if is_for_values else _connected(system)
     S = _square(system, states)
@@ -180,7 +180,7 @@ def performance_family(system: SystemOnBox, *, is_for_values: bool = False) -> P
             other = _placed(form, labels, sides, system.discrete)
             best = min(best, other, key=lambda each: each.cancellation)
     is_cancelling = best.cancellation > _CANCELLING
-    return PerformanceFamily(
+    return BalancedSystem(
         DiagonalBlock(best.family, terms, False),
         best.n,
         best.unit,

@@ -1,8 +1,9 @@
 """A loop as a linear fractional transformation (LFT, or M-Delta form), and enclosures of M.
 
-The loop is A_delta + U Delta V, where Delta is diagonal and repeats each term as often as its rank.
-It has a pole at a point s of the stability boundary exactly when I - M(s) Delta is singular, for
-M(s) = V inv(s I - A_delta) U. Products of terms add a constant W to M.
+The loop is A_delta + U Delta V, where A_delta is the nominal matrix in delta-operator form. Delta
+is diagonal, and repeats each term as often as its rank. It has a pole at a point s of the stability
+boundary exactly when I - M(s) Delta is singular, for M(s) = V inv(s I - A_delta) U. Products of
+terms add a constant W to M.
 
 The upper half of the boundary is s = num(u) / den(u) for u from 0 to 1, where both are linear in
 u. So both time bases, and the infinite frequency, need no special case.
@@ -122,9 +123,11 @@ class LFT:
         """Whether each block of Delta shares a term with another, which scalings cannot see."""
         return np.zeros(len(self.ranks), bool)
 
-    def by_term(self, branching_scores: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+    def by_term(
+        self, branching_scores: Array, worst_position: Array, widths: Array
+    ) -> tuple[Array, Array]:
         """The branching score and the place of each term, from those of each block of Delta."""
-        return branching_scores, place
+        return branching_scores, worst_position
 
     def boundary(self, u: float) -> tuple[complex, complex]:
         """num(u) and den(u). In discrete time, 1 + s is on the unit circle."""
@@ -226,9 +229,11 @@ class PerformanceLFT(LFT):
     def is_tied(self) -> np.ndarray:
         return np.append(self._whole.is_tied, [False] * self.performance_channels)
 
-    def by_term(self, branching_scores: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+    def by_term(
+        self, branching_scores: Array, worst_position: Array, widths: Array
+    ) -> tuple[Array, Array]:
         return self._whole.by_term(
             branching_scores[:, : -self.performance_channels],
-            place[:, : -self.performance_channels],
+            worst_position[:, : -self.performance_channels],
             widths,
         )

@@ -1,6 +1,6 @@
 """A loop that is a polynomial in some atoms, as an LFT with few repeats.
 
-Each atom, such as ``k`` or ``1 / m``, is a term of the LFT, and ranges over its own interval
+Each atom, such as ``k`` or ``1 / m``, is a block of Delta, and ranges over its own interval
 on a cell. So the LFT is exact where no two atoms share a variable, and tends to it as cells
 shrink where they do.
 
@@ -32,8 +32,8 @@ Monomial = tuple[int, ...]
 
 # A polynomial with more numbers than this (80 MB) is not realized.
 _MOST_NUMBERS = 10**7
-# A term that an atom holds, but has no slope in, still gets this fraction of the atom's branching
-# score.
+# A term of an atom whose nominal derivative is zero still gets this fraction of the atom's
+# branching score.
 _LEAST_LINK = 0.01
 # A coefficient within this many times its own error is only what a cancellation leaves.
 _CANCELLED = 100
@@ -183,12 +183,14 @@ class PolynomialLFT(LFT):
         holds = self._atoms.holds[self._order]
         return holds @ (holds.sum(0) > 1)
 
-    def by_term(self, branching_scores: Array, place: Array, widths: Array) -> tuple[Array, Array]:
+    def by_term(
+        self, branching_scores: Array, worst_position: Array, widths: Array
+    ) -> tuple[Array, Array]:
         fractions = self._links * widths[:, None]
         fractions /= fractions.sum(2, keepdims=True) + TINY
-        pulls = self._links * np.sign(self._atoms.jacobian[self._order])
-        lean = (place - 0.5) @ pulls / (self._links.sum(0) + TINY)
-        return np.einsum("ca,cat->ct", branching_scores, fractions), 0.5 + lean
+        signed_links = self._links * np.sign(self._atoms.jacobian[self._order])
+        offset = (worst_position - 0.5) @ signed_links / (self._links.sum(0) + TINY)
+        return np.einsum("ca,cat->ct", branching_scores, fractions), 0.5 + offset
 
 
 def realized(
@@ -199,7 +201,7 @@ def realized(
     natural: float,
     discrete: bool,
 ) -> LFT | None:
-    """The LFT of a matrix without blocks, or None if it would be too large.
+    """The LFT of a matrix without matrix-valued terms, or None if it would be too large.
 
     `error_bounds` bounds the norm of the error in its constant, and in each direction.
     """

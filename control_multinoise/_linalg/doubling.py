@@ -16,7 +16,7 @@ _DIVERGED = 1e30
 def doubled(A: Array, G: Array, H: Array, settled: float) -> tuple[Array, np.ndarray]:
     """For stacks of equations: the last iterates, and whether A has fallen below `settled`.
 
-    The error of a solution is about the square of that.
+    The error of a solution is about ``settled**2``.
     """
     n = A.shape[-1]
     found = np.empty_like(H)

@@ -29,7 +29,7 @@ from .noise_free import smith_inverse
 # A Smith series with this tail is exact to rounding.
 _EXACT_TAIL = 1e-7
 # The size changes by at most this factor in a step. It grows no further once the given weights
-# have less than the second number as their fraction of the cost, since no answer is accurate there.
+# contribute less than the second number to the cost, relatively, since no answer is accurate there.
 _STRIDE, _LEAST_FRACTION = 30.0, 1e-11
 # In haste, each level's distance from 1 is found to this fraction. Size and shape move together
 # once the next size is within the second factor. Below the last fraction, there is likely no

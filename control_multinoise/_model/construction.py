@@ -64,14 +64,14 @@ def with_noise(model: UncertainModel, noise: Any) -> UncertainModel:
     return with_terms(model, checked_terms(noise, n, columns - n, rows - n))
 
 
-def replaced(model: UncertainModel, noise: Any) -> UncertainModel:
+def with_noise_replaced(model: UncertainModel, noise: Any) -> UncertainModel:
     """The model with the terms of a `noise=` argument in place of all its own."""
     result = with_noise(UncertainModel(model.nominal, model.n), noise)
     is_lossy = not model.is_affine and not set(result.terms).isdisjoint(model.terms)
     if result.terms and (model.parameters or is_lossy):
         caution(
             "noise= replaces all that is uncertain about the system: its Parameters are held at "
-            "their nominal values, and a term from sys.noise is only a first order. To keep the "
+            "their nominal values, and a term from sys.noise is only a linearization. To keep the "
             "exact model, give noise= where it is first built, and choose terms with weights="
         )
     return result

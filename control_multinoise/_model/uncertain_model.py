@@ -340,6 +340,6 @@ def require_defined(model: UncertainModel) -> None:
         what = "a root's argument" if node.op == "power" and node.data[0] > 0 else what
         raise checks.BadValue(
             f"the stated ranges hold a singularity of the model, such as a pole: {what} reaches "
-            f"zero on the way to {model.shown(point * [label in held for label in model.labels])}. Narrow "
+            f"zero on the way to {model.shown(point * [x in held for x in model.labels])}. Narrow "
             "the range, with range=(low, high) if need be, so that it stays clear of that"
         )

@@ -6,7 +6,7 @@ import numpy as np
 from control import ControlPlot
 
 from .._arguments.parsing import parse_own
-from .._family.input_output import performance_family
+from .._family.input_output import balanced_system
 from .._linalg.dense import quiet
 from .._lti import system_norms
 from .._uncertainty.box import uncertain_system
@@ -21,7 +21,7 @@ _BEYOND = 10.0
 def drawn(result: Any, ax: Any, title: str | None) -> ControlPlot:
     """The plot of a WorstCaseGain. A stiff loop's own coordinates would show only rounding."""
     parsed = parse_own(result.system)
-    transfer = performance_family(uncertain_system(parsed, result.sides))
+    transfer = balanced_system(uncertain_system(parsed, result.sides))
     mu = result.worst_case
     below, above = result.sides
     worst = np.nan_to_num(mu / np.where(mu > 0, above, below))

@@ -19,7 +19,7 @@ from control_multinoise._analysis import worst_case_gain
 from control_multinoise._analysis.branch_and_bound.cover import Cover
 from control_multinoise._analysis.norms import H2, H_INFINITY
 from control_multinoise._arguments.parsing import parse
-from control_multinoise._family.input_output import performance_family
+from control_multinoise._family.input_output import balanced_system
 from control_multinoise._linalg.dense import quiet
 from control_multinoise._uncertainty.box import box_of, uncertain_system
 
@@ -104,11 +104,11 @@ class Fixed(worst_case_gain.Peak):
 def covers(make, p, share, rounds):
     """Whether each certificate alone proves that share of the true worst gain."""
     model, _ = parse("test", (make(),), None, None, inputs=False, reading="uncertainty")
-    transfer = performance_family(uncertain_system(model, box_of(model, None, None).sides))
+    transfer = balanced_system(uncertain_system(model, box_of(model, None, None).sides))
     peak = Fixed(transfer, H2 if p == 2 else H_INFINITY)
     peak.gain, peak.gap = share * KNOWN[make][p == 2] / transfer.unit, 0.0
     verdicts = []
-    for certificate in peak.norm.certificates(peak.performance, peak.level):
+    for certificate in peak.norm.certificates(peak.balanced, peak.level):
         cover = Cover(transfer.block, certificate, peak, 1.0, 0.0)
         for _ in range(rounds):
             if cover.open.size and cover.outlook < np.inf:

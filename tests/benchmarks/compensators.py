@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 import reference as ref
 from solvers import SEEDS, compare
-from timing import block_diagonal, ms, row, table, timed
+from timing import ms, row, side_by_side, table, timed
 
 import control_multinoise as mn
 
@@ -28,7 +28,7 @@ def mlqg():
     for seed in SEEDS:
         given = problem(seed, 30, 0.95)
         calls = partial(mn.mlqg, *given), partial(ref.plain_lqg_iteration, *given)
-        pairs.append(block_diagonal(*calls))
+        pairs.append(side_by_side(*calls))
         true = ref.plain_lqg_iteration(*given, rtol=0, steps=20_000)[0]
         errors.append([np.abs(K - true).max() for K in (calls[0]().K, calls[1]()[0])])
         errors[-1] /= np.abs(true).max()

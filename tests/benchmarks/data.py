@@ -8,7 +8,7 @@ from functools import partial
 import control as ct
 import logs
 import numpy as np
-from timing import block_diagonal, ms, row, table
+from timing import ms, row, side_by_side, table
 
 import control_multinoise as mn
 
@@ -42,7 +42,7 @@ def ellipsoids():
                 partial(mn.robust_design, sys, *weights, bounds=x * limit * region)
                 for x in (0.7, 2)
             )
-            peer, *ours = block_diagonal(
+            peer, *ours = side_by_side(
                 partial(ct.dlqr, sys.A, sys.B, *weights), served, partial(_refused, refused)
             )
             ratios.append(np.divide(ours, peer))

@@ -5,7 +5,7 @@ from functools import partial
 import control as ct
 import numpy as np
 import reference as ref
-from timing import block_diagonal, ms, row, spread, table, timed
+from timing import ms, row, side_by_side, spread, table, timed
 
 import control_multinoise as mn
 
@@ -111,7 +111,7 @@ def simulation():
         ("10 states, 5 terms", ref.random_system(0, 10, 2, on_A=3, on_B=2)),
     ):
         sys, inputs = ref.times(sys, 0.01), np.ones((sys.ninputs, 101))
-        ours, peer = block_diagonal(
+        ours, peer = side_by_side(
             partial(mn.monte_carlo_response, sys, times, inputs, 1, trials=10_000, rng=0),
             partial(ct.forced_response, sys.nominal, times, inputs, 1),
         )

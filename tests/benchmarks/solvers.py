@@ -9,7 +9,7 @@ import control as ct
 import numpy as np
 import reference as ref
 from threadpoolctl import threadpool_limits
-from timing import block_diagonal, ms, row, table
+from timing import ms, row, side_by_side, table
 
 import control_multinoise as mn
 
@@ -106,7 +106,7 @@ def against_dlqr():
                     for m in ("slycot", "scipy")
                 ]
                 with threadpool_limits(threads):
-                    ours, *theirs = block_diagonal(regulator(sys), *peers)
+                    ours, *theirs = side_by_side(regulator(sys), *peers)
                 pairs.append((ours, min(theirs)))
             compare(f"{n}, {threads or 'all'}", pairs, f"{worst:.0e}")
 
@@ -125,7 +125,7 @@ def near_the_limit():
         ("cvxpy with Clarabel, n = 30", 30, lambda sys: ref.riccati_by_sdp(sys, *weights(sys)), 1),
     ):
         systems = [plant(seed, n, 0.99) for seed in SEEDS]
-        pairs = [block_diagonal(regulator(sys), partial(peer, sys), least=least) for sys in systems]
+        pairs = [side_by_side(regulator(sys), partial(peer, sys), least=least) for sys in systems]
         ours, theirs = (
             residual(systems[0], X) for X in (regulator(systems[0])()[1], peer(systems[0]))
         )
@@ -145,13 +145,13 @@ def algorithms():
             pairs = []
             for sys in (plant(seed, n) for seed in SEEDS):
                 ours = partial(mn.robust_design, sys, *weights(sys), method=method)
-                pairs.append(block_diagonal(ours, partial(bisection, sys, method)))
+                pairs.append(side_by_side(ours, partial(bisection, sys, method)))
             compare(f"{number}, n = {n}", pairs)
 
 
 def _solve_alone(sys):
     with threadpool_limits(1):
-        (seconds,) = block_diagonal(regulator(sys), least=2)
+        (seconds,) = side_by_side(regulator(sys), least=2)
     status = Path("/proc/self/status")  # Linux only. Unlike ru_maxrss, it leaves out the parent.
     if not status.exists():
         return seconds, np.nan
@@ -185,5 +185,5 @@ def sparse_terms():
         dense = plant(seed, 50, 0.5)
         sys = mn.mnss(dense, noise=mn.entrywise_noise(np.ones((50, 50))))
         sys = ref.times(sys, mn.stabilizability_limit(sys) / 2)
-        pairs.append(block_diagonal(regulator(sys), regulator(dense)))
+        pairs.append(side_by_side(regulator(sys), regulator(dense)))
     compare(50, pairs)

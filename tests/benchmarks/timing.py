@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 
-def block_diagonal(*calls, seconds=0.6, least=3):
+def side_by_side(*calls, seconds=0.6, least=3):
     """The best time of each call. They take turns, so that a busy moment hits them alike."""
     best, start, rounds = [float("inf")] * len(calls), time.perf_counter(), 0
     while rounds < least or time.perf_counter() - start < seconds:

@@ -16,7 +16,7 @@ import numpy as np
 
 from ..._expressions.monomials import affordable_order
 from ..._expressions.taylor_models import Taylor, constant, space
-from ..._family.input_output import PerformanceFamily
+from ..._family.input_output import BalancedSystem
 from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import (
     HUGE,
@@ -103,8 +103,8 @@ class _StorageFunction:
     def _examined(self, S: Taylor) -> _Findings:
         raise NotImplementedError
 
-    def __init__(self, performance: PerformanceFamily, level: Callable[[], float]) -> None:
-        self.family, self.n, self.level = performance.block.family, performance.n, level
+    def __init__(self, balanced: BalancedSystem, level: Callable[[], float]) -> None:
+        self.family, self.n, self.level = balanced.block.family, balanced.n, level
         size, terms = self.family.states, self.family.terms
         self.order = affordable_order(terms)
         pairs = comb(2 * terms + self.order + 1, self.order + 1)

@@ -211,7 +211,7 @@ class Multipliers(NamedTuple):
     found: np.ndarray
     branching_scores: Array  # For each term: how much the bound gives away on it.
     activity: Array  # For each term: how much of the harm it does.
-    place: (
+    worst_position: (
         Array  # For each term: where it does most harm, from its low end (0) to its high end (1).
     )
     steps: int
@@ -227,8 +227,8 @@ def _read_dual(scalings: Scalings, scaled: _Scaled, D: np.ndarray, W: np.ndarray
         np.abs(((D @ left @ W) * right.conj()).real.sum(2) @ scalings.members)
         for left, right in ((scaled.a, scaled.a), (scaled.b, scaled.b), (scaled.a, scaled.b))
     )
-    place = np.sqrt(bb) / (np.sqrt(aa) + np.sqrt(bb))
-    return np.nan_to_num([np.sqrt(aa * bb) - ab, np.sqrt(aa * bb), place])
+    worst_position = np.sqrt(bb) / (np.sqrt(aa) + np.sqrt(bb))
+    return np.nan_to_num([np.sqrt(aa * bb) - ab, np.sqrt(aa * bb), worst_position])
 
 
 def search(
@@ -269,8 +269,8 @@ def search(
         scaled = _Scaled(*(part[going] for part in scaled))
         lack = lack[going]
         constraints = [each.of(going) for each in constraints]
-    branching_scores, activity, place = readings
-    return Multipliers(X, found, branching_scores, activity, place, steps)
+    branching_scores, activity, worst_position = readings
+    return Multipliers(X, found, branching_scores, activity, worst_position, steps)
 
 
 def slope(

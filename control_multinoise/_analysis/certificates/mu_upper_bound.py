@@ -194,13 +194,13 @@ class MuUpperBound:
             rest = (part[found] for part in (floor, anchors, M, best.X))
             X[found], proved[found], blurred[found] = self._extended(some, *rest)
         branching_scores = best.branching_scores + _TIED_SCORE * best.activity * self.lft.is_tied
-        branching_scores, place = self.lft.by_term(
-            branching_scores, best.place, cells.high - cells.low
+        branching_scores, worst_position = self.lft.by_term(
+            branching_scores, best.worst_position, cells.high - cells.low
         )
         axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, branching_scores.argmax(1))
         narrower = np.minimum(_NARROWING * np.fmax(narrowing, 1 / _lean(best.X)), 1)
         halves = np.stack([scalings.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
         # The worst point is usually a corner, so a place in the outer quarters counts as the end.
-        suspects = cells.low + np.clip(2 * place - 0.5, 0, 1) * (cells.high - cells.low)
+        suspects = cells.low + np.clip(2 * worst_position - 0.5, 0, 1) * (cells.high - cells.low)
         narrowing = np.where(blurred, narrower, narrowing)
         return _Findings(proved, axis, halves, narrowing, suspects[~found], best.steps)

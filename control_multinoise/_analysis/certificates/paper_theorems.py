@@ -1,4 +1,4 @@
-"""The paper's theorems as a certificate: each proves one box around zero, whatever is asked."""
+"""The paper's theorems as a certificate: each proves one box around zero, whatever the cells."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -14,7 +14,7 @@ from ..branch_and_bound.certificate import STUCK, Cells, Certificate, Verdicts
 from . import theorem_3_2, theorem_4_1
 from .theorem_4_1_on_taylor_models import FirstOrderTheorem
 
-# Theorem 4.1 with free weights applies the noisy operator about this often, in this many calls.
+# Theorem 4.1 with free multipliers applies the noisy operator about this often, in this many calls.
 _APPLICATIONS, _CALLS = 3000, 15000
 
 
@@ -30,7 +30,7 @@ class PaperTheorems:
 
     @cached_property
     def proof(self) -> Proof:
-        """The box of Theorem 4.1 with free weights, which is only about affine plants."""
+        """The box of Theorem 4.1 with free multipliers, which is only about affine plants."""
         return theorem_4_1.weighted(self.loop) if self.loop.plant.is_affine else NOTHING
 
     def for_block(self, family: Family) -> Certificate:
@@ -52,7 +52,7 @@ class PaperTheorems:
 
 
 def as_printed(loop: Loop, Q: Array, best: Proof) -> Proof:
-    """The best of a proof, Theorems 4.1 and 3.2, and the corollary that can win for one term."""
+    """The largest box among a proof, Theorems 4.1 and 3.2, and the corollary for one term."""
     if not loop.plant.is_affine:
         return best
     best = best_of(best, theorem_4_1.theorem(loop, best.scale))

@@ -3,11 +3,11 @@
 It proves ``A(d)' P(d) + P(d) A(d) < 0``, or ``A(d)' P(d) A(d) < P(d)``, for all d in [-1, 1]^p.
 
 Let P(d) be the Taylor polynomial of the matrix whose quadratic form decays at the rate q(d) I. Its
-true decay is then that, less terms of higher order in d. If those sum to less, the decay is
-definite on the whole cell, so no pole there is on the boundary.
+true decay is q(d) I minus terms of higher order in d. If their norms sum to less than q, the decay
+is definite on the whole cell, so no pole there is on the boundary.
 
 With q = 1, P would grow without bound towards the boundary. So q is linear, and falls as the
-critical mode's own rate does. That takes a half to a quarter of the cells.
+critical mode's own rate does. That needs two to four times fewer cells.
 """
 
 from itertools import product
@@ -94,7 +94,7 @@ def _tail(A_delta_T: list[Array], P: list[Array], top: int, discrete: bool) -> A
 
 
 def _tilt(constant: Array, jacobian: Array) -> Array:
-    """The derivatives of the rate q that leave P the least derivatives of its own."""
+    """The gradient of the rate q that makes the linear term of P smallest."""
     tilt = -(jacobian * constant).sum((2, 3)) / (constant * constant).sum((2, 3))
     return np.nan_to_num(tilt * np.minimum(1, _MOST_TILT / np.abs(tilt).sum(0)))
 
@@ -114,12 +114,13 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
     def times_M(P: Array) -> Array:
         return (Mt @ P).swapaxes(2, 3) if discrete else P
 
-    # Degree by degree: U holds the coefficients of P(d) M(d), and G those of the change in x'Px.
+    # Degree by degree: U holds the coefficients of P(d) M(d), for the `midpoint` M of the delta
+    # operator, and G those of the change in x'Px.
     target = np.broadcast_to(-np.eye(n), A_delta_T[0].shape)
     P = [solve(target)]
     U = [times_M(P[0])]
     residual = norms(change(U[0], 0.0) - target).sum(0)
-    excess, parts = np.zeros(len(centres)), np.zeros(centres.shape)
+    excess, scores = np.zeros(len(centres)), np.zeros(centres.shape)
     top = _top(family, order)
     top_of_U = order + family.degree if discrete else order
     for degree in range(1, top + 1):
@@ -138,7 +139,7 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
             excess = excess + np.abs(tilt).sum(0)
         else:
             bound, part = eigenvalue_bound(G, exponents(terms, degree))
-            excess, parts = excess + bound, parts + part
+            excess, scores = excess + bound, scores + part
 
     size_of_A = sum(norms(part).sum(0) for part in A_delta_T)
     error = model.remainder + rounding(n) * size_of_A
@@ -147,8 +148,8 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
     rest = sensitivity * size_of_P + _tail(A_delta_T, P, top, discrete)
     excess = np.nan_to_num((excess + residual + rest) * _ROOM, nan=np.inf)
     if model.remainder_scores is not None:
-        parts = (
-            np.nan_to_num(parts)
+        scores = (
+            np.nan_to_num(scores)
             + top * model.remainder_scores * np.fmin(sensitivity * size_of_P, HUGE)[:, None]
         )
     suspect = ~(largest(-P[0][0]) < 0)
@@ -158,4 +159,4 @@ def examine(family: Family, centres: Array, radii: Array, order: int) -> Examina
         here = family.taylor(centres[blurred], 0 * radii[blurred])
         error = here.remainder + rounding(n) * norms(here.parts[0][0])
         blurred[blurred] = ~(sensitivity[blurred] * error < 1)
-    return Examination(excess, np.nan_to_num(parts).argmax(1), suspect, blurred)
+    return Examination(excess, np.nan_to_num(scores).argmax(1), suspect, blurred)

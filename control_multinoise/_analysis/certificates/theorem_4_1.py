@@ -19,7 +19,7 @@ from ..._meansquare.lyapunov import Effort, Solver, certificate
 from ..._meansquare.stability import start_at
 from ..._meansquare.units import units
 
-# The fractions and the critical direction depend on each other, and settle in this many rounds. A
+# The multipliers and the critical direction depend on each other, and settle in this many rounds. A
 # one-sided box takes two more, as its centre moves too.
 _ROUNDS = 3
 # A path's end cannot be proved, so the box is made smaller by the first of these fractions that
@@ -27,7 +27,7 @@ _ROUNDS = 3
 _SLACKS = (1e-7, 1e-5, 1e-4, 1e-3, 0.03, 0.5)
 # This near its limit, an operator's Lyapunov matrices show only its critical direction.
 _BARELY = 0.999
-# The fractions are a heuristic, so their Lyapunov matrices need only this accuracy.
+# The multipliers are a heuristic, so their Lyapunov matrices need only this accuracy.
 _ROUGH = 1e-3
 # A term that misses the critical direction gets this fraction, or its variance would be unbounded.
 _LEAST_MULTIPLIER = 1e-3
@@ -62,7 +62,7 @@ def theorem(loop: Loop, to_beat: float = 0.0) -> Proof:
 
 
 def best_multipliers(operator: Dynamics, H: Array) -> Array | None:
-    """The fractions that are best for the critical direction of a barely stable operator."""
+    """The multipliers that are best for the critical direction of a barely stable operator."""
     ones = np.ones(operator.n)
     X, Y = (
         Solver(side, ones, None).solve(np.diag(ones), _ROUGH)

@@ -9,7 +9,7 @@
 | quotient | args[0] * inv(args[1]) * args[2] | the origins of the factors that were bound late |
 | matrix | a block matrix, row by row | the number of columns of blocks |
 | entries | some rows and columns of args[0] | those rows and columns |
-| sealed | args[0], as one block that fractions no states with others | |
+| sealed | args[0], as one block that shares no states with others | |
 | minimal | args[0], which has no Parameters, in python-control's minimal realization | |
 """
 

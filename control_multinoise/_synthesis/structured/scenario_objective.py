@@ -8,7 +8,7 @@ import numpy as np
 from ..._analysis.branch_and_bound.budget import CALL, Budget
 from ..._analysis.branch_and_bound.destabilizing_search import climb, cost
 from ..._expressions.taylor_enclosure import jacobians
-from ..._family.input_output import performance_family
+from ..._family.input_output import balanced_system
 from ..._family.loop import Loop
 from ..._family.smooth import SmoothFamily
 from ..._linalg.dense import TINY, Array, adjoint, norm, solve_each, split, whitener
@@ -47,11 +47,11 @@ class Neighbourhood:
     def __init__(self, structure: Structure, x: Array) -> None:
         self.x = x
         self.system, self.moves = structure.around(x)
-        self.performance = performance_family(self.system, is_for_values=True)
-        family = self.performance.block.family
+        self.balanced = balanced_system(self.system, is_for_values=True)
+        family = self.balanced.block.family
         assert isinstance(family, SmoothFamily)
         self.family = family
-        self.n = self.performance.n
+        self.n = self.balanced.n
         self.features = len(family.A_delta.roots)
         self.discrete = self.system.discrete
         self.terms = len(self.system.labels) - len(self.moves)
@@ -59,7 +59,7 @@ class Neighbourhood:
         self.poles = Modes(self.nominal, self.n, self.discrete)
 
     def own(self, points: Array, step: Array | float = 0.0) -> Array:
-        return self.performance.own(
+        return self.balanced.own(
             np.hstack((points, np.zeros((len(points), len(self.moves))) + step))
         )
 
@@ -140,14 +140,12 @@ class ScenarioObjective:
         work = (3 * len(S) * cost(n) + _MEASURE_CALLS * CALL) * self.goal.work
         self.budget.spend(work + _FEATURE_CALLS * near.features * CALL)
         poles = Modes(S, n, discrete, self.shift)
-        plants = Scenarios(S, n, discrete, poles, near.performance.unit, self._usual)
+        plants = Scenarios(S, n, discrete, poles, near.balanced.unit, self._usual)
         logs, gradients = self.goal.measured(plants, watched)
         is_sound = poles.is_stable & np.isfinite(logs).all(1) & ~near.family.is_undefined(own)
         is_sound &= (poles.extremes() <= self.limits).all(1)
         jacobian = near.family.gradient(own, np.nan_to_num(gradients, posinf=0, neginf=0))
-        jacobian = (
-            near.performance.whole(jacobian, len(near.system.labels)) * is_sound[:, None, None]
-        )
+        jacobian = near.balanced.whole(jacobian, len(near.system.labels)) * is_sound[:, None, None]
         return _Values(np.where(is_sound[:, None], logs, np.inf), jacobian)
 
     def values(self, x: Array, points: Array) -> Array:
