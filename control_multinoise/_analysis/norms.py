@@ -12,6 +12,8 @@ from .._lti import system_norms
 from .._lti.system_norms import Measured
 from .branch_and_bound.certificate import Certificate
 from .certificates.bounded_real import BoundedRealLemma, H2Lyapunov
+from .certificates.characteristic_polynomial import CharacteristicPolynomial
+from .certificates.lft_lyapunov import LFTLyapunov
 from .certificates.mu_upper_bound import MuUpperBound
 
 
@@ -68,6 +70,8 @@ class _HInfinity:
         found: list[Certificate] = [BoundedRealLemma(balanced, level)]
         if (lft := balanced.block.family.lft) is not None:
             found.append(MuUpperBound(PerformanceLFT(lft, balanced.n, level)))
+        if (exact := balanced.block.exact) is not None:
+            found.append(CharacteristicPolynomial(exact, level, balanced.unit))
         return found
 
 
@@ -95,7 +99,10 @@ class _H2:
     def certificates(
         self, balanced: BalancedSystem, level: Callable[[], float]
     ) -> list[Certificate]:
-        return [H2Lyapunov(balanced, level)]
+        found: list[Certificate] = [H2Lyapunov(balanced, level)]
+        if (lft := balanced.block.family.lft) is not None:
+            found.append(LFTLyapunov(lft, balanced.n, level))
+        return found
 
 
 H_INFINITY: Norm = _HInfinity()

@@ -21,6 +21,8 @@ from .branch_and_bound.driver import Driver
 from .branch_and_bound.incumbent import Incumbent
 from .certificates import theorem_3_2, theorem_4_1, vertex_sdp
 from .certificates.affine_lyapunov import AffineLyapunov
+from .certificates.characteristic_polynomial import CharacteristicPolynomial
+from .certificates.lft_lyapunov import LFTLyapunov
 from .certificates.mu_upper_bound import MuUpperBound
 from .certificates.paper_theorems import PaperTheorems, as_printed
 from .certificates.polynomial_lyapunov import PolynomialLyapunov
@@ -80,7 +82,11 @@ def certificates(block: DiagonalBlock) -> list[Certificate]:
     """Every certificate that applies to a block by itself."""
     family = block.family
     found: list[Certificate] = [PolynomialLyapunov(family), AffineLyapunov(family)]
-    return found if family.lft is None else [*found, MuUpperBound(family.lft)]
+    if family.lft is not None:
+        found += [MuUpperBound(family.lft), LFTLyapunov(family.lft)]
+    if block.exact is not None:
+        found.append(CharacteristicPolynomial(block.exact))
+    return found
 
 
 def _driver(incumbent: Incumbent, theorems: PaperTheorems, work: float, report: Report) -> Driver:

@@ -28,7 +28,9 @@ _CLIMB_STEPS, _POLISH_STEPS = 12, 30
 # proof; and the widest that is worth a proof.
 _FIRST_GAP, _PRINTED, _GAP_RATIO, _WIDEST_GAP = 0.01, 0.98, 10.0, 1e5
 # The fraction of what is left of the budget for the first gap, and for each later one.
-_FIRST_FRACTION, _LATER_FRACTION = 0.7, 0.5
+_FIRST_FRACTION, _LATER_FRACTION = 0.7, 0.6
+# A gap above this is worth a try at one between it and one that failed.
+_FAIR_GAP = 0.5
 # A gain this small beside the `unit` of its Transfer is rounding, and gets this bound.
 _LEAST_LEVEL = 1e-6
 # A suspect is climbed from only if it beats the incumbent by this fraction, which rounding cannot
@@ -122,24 +124,24 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
     The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
     and then narrowed.
     """
-    block = peak.balanced.block
-    each = peak.norm.certificates(peak.balanced, peak.level)
-    upper = np.inf
-    peak.gap = _PRINTED * max(rtol, _FIRST_GAP)
-    fraction = _FIRST_FRACTION
-    failed = 0.0
-    while failed * _GAP_RATIO**0.5 < peak.gap < _WIDEST_GAP:
+    block, certificates = peak.balanced.block, peak.norm.certificates(peak.balanced, peak.level)
+    upper, proved, failed = np.inf, np.inf, 0.0
+    peak.gap, fraction = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_FRACTION
+    while failed * _GAP_RATIO**0.25 < peak.gap < _WIDEST_GAP:
         work = min(fraction * budget.left, polish if upper < np.inf else np.inf)
-        if Driver([(block, each)], peak, budget).attempt(1.0, 0.0, work):
-            upper = min(upper, peak.level())
+        if Driver([(block, certificates)], peak, budget).attempt(1.0, 0.0, work):
+            upper, proved = min(upper, peak.level()), peak.gap
             if peak.gap <= rtol:
                 break
             peak.gap = max(peak.gap / _GAP_RATIO, _PRINTED * rtol)
-        elif upper < np.inf:
-            break
+        elif upper == np.inf:
+            if not failed:  # A bound is what was asked for, so it gets a budget of its own.
+                budget.total += budget.spent
+            failed, peak.gap = peak.gap, peak.gap * _GAP_RATIO**2
+        elif proved > _FAIR_GAP:
+            failed, peak.gap = peak.gap, (peak.gap * proved) ** 0.5
         else:
-            failed = peak.gap
-            peak.gap = peak.gap * _GAP_RATIO**2
+            break
         fraction = _LATER_FRACTION
     return upper
 

@@ -4,11 +4,9 @@ An atom is a variable, or a node that is no sum or product, such as ``1 / m``. T
 polynomial are the atoms' changes from their nominal values.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from fractions import Fraction
 from functools import reduce
-from operator import mul
-from typing import Any
 
 from .node import Node, ordered
 
@@ -19,22 +17,15 @@ Polynomial = dict[tuple[int, ...], Fraction]
 _MOST_MONOMIALS, _MOST_DEGREE = 500, 12
 
 
-def product(left: Mapping[Any, Any], right: Mapping[Any, Any], multiply: Any = mul) -> Any:
-    """The product of two polynomials. With another `multiply`, coefficients may be matrices."""
-    result: dict[tuple[int, ...], Any] = {}
-    for a, x in left.items():
-        for b, y in right.items():
-            monomial = tuple(sorted(a + b))
-            term = multiply(x, y)
-            result[monomial] = result[monomial] + term if monomial in result else term
-    return result
-
-
 def times(left: Polynomial, right: Polynomial) -> Polynomial:
     """The product; an OverflowError if it is too large."""
     if min(len(left), len(right)) > 1 and len(left) * len(right) > _MOST_MONOMIALS:
         raise OverflowError
-    result = product(left, right)
+    result: Polynomial = {}
+    for a, x in left.items():
+        for b, y in right.items():
+            monomial = tuple(sorted(a + b))
+            result[monomial] = result.get(monomial, 0) + x * y
     if max(map(len, result), default=0) > _MOST_DEGREE:
         raise OverflowError
     return result

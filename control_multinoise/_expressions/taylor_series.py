@@ -72,7 +72,7 @@ def function(node: Node, x: Taylor) -> Taylor:
     return result.widened(np.where(is_defined(node, [centre]), error, np.inf))
 
 
-def _geometric_tail(B: Array, first: int) -> Array:
+def geometric_tail(B: Array, first: int) -> Array:
     """A bound on the sum of the powers of a non-negative B from `first` on; inf if it diverges."""
     total = np.linalg.matrix_power(B, first)
     power = B
@@ -95,7 +95,7 @@ def inverse(X: Taylor) -> Taylor:
     result = _identity(X)
     for _ in range(X.space.order):
         result = Z.times(result).shifted(I)
-    return result.widened(_geometric_tail(Z.bound(), X.space.order + 1)).between(I, Y)
+    return result.widened(geometric_tail(Z.bound(), X.space.order + 1)).between(I, Y)
 
 
 def exponential(X: Taylor) -> Taylor:
@@ -104,7 +104,7 @@ def exponential(X: Taylor) -> Taylor:
     for k in range(SERIES_TERMS, 1, -1):
         result = X.plus(X.times(result).scaled(1 / k))
     top = SERIES_TERMS + 1
-    result = result.widened(_geometric_tail(X.bound(), top) / factorial(top))
+    result = result.widened(geometric_tail(X.bound(), top) / factorial(top))
     for _ in range(count):
         # With the identity back in, a mode that has died away passes on little of its error.
         whole = result.shifted(I := identity(X.remainder.shape[-1]))

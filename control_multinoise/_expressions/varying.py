@@ -171,6 +171,10 @@ def made(
     for side in (0, 2):
         shared: dict[tuple[Node, bytes], list[Any]] = {}
         for block in blocks:
+            # Negating both sides changes nothing, so the side that is compared begins positive.
+            L, node, R = block
+            if next(iter((own := (L, R)[side // 2])[own != 0]), 1) < 0:
+                block = -L, node, -R
             parts = shared.setdefault(
                 (block[1], (np.asarray(block[side]) + 0.0).tobytes()), [0, block[1], 0]
             )

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._expressions.node import Node, labels_of, linked, ordered
+from .._expressions.scalars import variable
 from .._expressions.varying import Varying, pattern
 from .._linalg.delta_operator import growth, step_of
 from .._linalg.dense import EPS, Array, Index, eigenvalues, feedback_map, norm
@@ -14,6 +15,7 @@ from .._linalg.graphs import components
 from .._meansquare.balanced_realization import Coordinates, balanced_coordinates
 from .._meansquare.directions import Noise
 from .affine import AffineFamily
+from .exact_transfer_function import ExactTransferFunction
 from .family import Family
 from .loop import Loop
 from .plant_matrix import ExpressionMatrix
@@ -34,6 +36,8 @@ class DiagonalBlock(NamedTuple):
     one_sided: bool
     coordinates: Coordinates | None = None  # Of the loop's states, if it has any.
     states: Index | None = None
+    # Its transfer function, or for a loop its characteristic polynomial.
+    exact: ExactTransferFunction | None = None
 
     def box(self, scale: float) -> tuple[Array, Array]:
         """The lowest and the highest corner of the box of this scale."""
@@ -47,6 +51,23 @@ def _delta_form(loop: Loop, closure: PreciseFeedback, G: Array) -> Precise:
     return closure.of(G).plus(shift)
 
 
+def _polynomial(
+    loop: Loop, G: Varying, states: Index, terms: Index, labels: Sequence[Any]
+) -> ExactTransferFunction:
+    """That of a block, from [A B] as it is stored."""
+    blocks = [(L[states], node, R) for L, node, R in G.blocks]
+    return ExactTransferFunction(
+        Varying(G.constant[states], G.features, G.directions[:, states], blocks),
+        len(states),
+        labels,
+        loop.plant.sides[:, terms],
+        discrete=loop.discrete,
+        right=feedback_map(loop.K)[:, states],
+        factor=loop.plant.factor,
+        shift=float(loop.plant.shift[0, 0]),
+    )
+
+
 def _affine_block(loop: Loop, states: Index) -> DiagonalBlock | None:
     H = loop.H[:, states[:, None], states]
     if not (terms := np.flatnonzero(H.any((1, 2)))).size:
@@ -57,10 +78,14 @@ def _affine_block(loop: Loop, states: Index) -> DiagonalBlock | None:
     A_delta = _delta_form(loop, closure, loop.plant.G)
     coordinates = balanced_coordinates(A_delta, Noise(H[terms]), loop.discrete)
     nominal, error = coordinates.of(A_delta)
-    H, errors = closure.directions(loop.plant.directions.toarray()[terms], coordinates)
+    directions = loop.plant.directions.toarray()[terms]
+    H, errors = closure.directions(directions, coordinates)
     errors = np.append(norm(error) + EPS * step_of(loop.discrete), errors * weights)
     family = AffineFamily(nominal, H * weights[:, None, None], errors, loop.discrete)
-    return DiagonalBlock(family, terms, loop.one_sided, coordinates, states)
+    variables = [variable(k) for k in terms.tolist()]
+    G = Varying(loop.plant.G, variables, directions, ())
+    exact = _polynomial(loop, G, states, terms, terms.tolist())
+    return DiagonalBlock(family, terms, loop.one_sided, coordinates, states, exact)
 
 
 def _feedback_pattern(loop: Loop) -> Array:
@@ -102,8 +127,11 @@ def _smooth_block(
         norm(error) + EPS * step_of(loop.discrete), errors, [each for _, each in moved]
     )
     M = Varying(constant, [G.features[j] for j in acting], H, [each for each, _ in moved])
-    block = _smooth(loop, exact, M, error_bounds)
-    return block and block._replace(coordinates=coordinates, states=states)
+    if (block := _smooth(loop, exact, M, error_bounds)) is None:
+        return None
+    G = Varying(G.constant, M.features, G.directions[acting], blocks)
+    polynomial = _polynomial(loop, G, states, block.terms, [exact.labels[k] for k in block.terms])
+    return block._replace(coordinates=coordinates, states=states, exact=polynomial)
 
 
 def _guard_block(loop: Loop, exact: ExpressionMatrix, guard: Node) -> DiagonalBlock | None:
@@ -186,7 +214,7 @@ def rounding_effect(loop: Loop, blocks: Sequence[DiagonalBlock]) -> float:
     It estimates what the rounding that built a stiff loop has done, and is no part of a proof.
     """
     effect = 0.0
-    for family, terms, _, coordinates, states in blocks:
+    for family, terms, _, coordinates, states, _ in blocks:
         if coordinates is None or states is None or len(coordinates.steps) == 1:
             continue
         signs = np.random.default_rng(0).choice([-1, 1], (_TRIALS, len(states), len(states)))

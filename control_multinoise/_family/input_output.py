@@ -18,6 +18,7 @@ from .._meansquare.balanced_realization import Coordinates, balanced_coordinates
 from .._meansquare.directions import Noise
 from .companion_form import companion
 from .diagonal_blocks import DiagonalBlock, secant
+from .exact_transfer_function import ExactTransferFunction
 from .precise_feedback import PreciseFeedback
 from .smooth import ErrorBounds, SmoothFamily
 from .system import SystemOnBox
@@ -148,6 +149,15 @@ def _square(system: SystemOnBox, states: Index) -> Varying:
     return S
 
 
+def _exact(
+    system: SystemOnBox, S: Varying, n: int, labels: Sequence[Any], sides: Array
+) -> ExactTransferFunction:
+    """That of the square matrix S, without the zeros that made it square."""
+    outputs, inputs = np.maximum(np.subtract(system.S.shape, system.n), 1)
+    M = lifted(S[: n + outputs, : n + inputs])
+    return ExactTransferFunction(M, n, labels, sides, discrete=system.discrete)
+
+
 @quiet
 def balanced_system(system: SystemOnBox, *, is_for_values: bool = False) -> BalancedSystem:
     """A proof leaves out the states that cannot matter to the gain. An optimizer needs all."""
@@ -168,23 +178,20 @@ def balanced_system(system: SystemOnBox, *, is_for_values: bool = False) -> Bala
     nominal, constant = (Precise.of(M).plus(shift) for M in (S.nominal, S.constant))
     form = _Form(S, nominal, constant, Precise.of(S.directions), n)
     best = _placed(form, labels, sides, system.discrete)
-    if best.cancellation > (_SPOILING if is_for_values else _CANCELLING) and (
-        found := companion(S, shift, n)
-    ):
+    exact = _exact(system, S, n, labels, sides)
+    is_worth_it = best.cancellation > (_SPOILING if is_for_values else _CANCELLING)
+    if is_worth_it and (found := companion(exact)) and found[0]:
         features, matrices, size = found
-        nominal, rest = (Precise(*(x[k] for x in matrices)) for k in (0, np.s_[1:]))
-        if features:
-            form = _Form(
-                Varying(nominal.high, features, rest.high, ()), nominal, nominal, rest, size
-            )
-            other = _placed(form, labels, sides, system.discrete)
-            best = min(best, other, key=lambda each: each.cancellation)
-    is_cancelling = best.cancellation > _CANCELLING
+        constant, rest = (Precise(*(x[k] for x in matrices)) for k in (0, np.s_[1:]))
+        M = Varying(constant.high, features, rest.high, ())
+        form = _Form(M, Precise.of(M.nominal), constant, rest, size)
+        other = _placed(form, labels, sides, system.discrete)
+        best = min(best, other, key=lambda each: each.cancellation)
     return BalancedSystem(
-        DiagonalBlock(best.family, terms, False),
-        best.n,
-        best.unit,
-        has_feedthrough,
-        bool(states.size),
-        is_cancelling,
+        block=DiagonalBlock(best.family, terms, False, exact=exact),
+        n=best.n,
+        unit=best.unit,
+        has_feedthrough=has_feedthrough,
+        has_dynamics=bool(states.size),
+        is_cancelling=best.cancellation > _CANCELLING,
     )

@@ -111,6 +111,7 @@ class LFT:
         self._pivot = float(np.exp2(np.round(np.log2(np.abs(poles) + TINY).mean())))
         upper = poles[poles.imag > 0]
         damping = np.abs(upper.real + step_of(discrete) * np.abs(upper) ** 2 / 2) + TINY
+        self.least_damping = float((damping / np.abs(upper)).min(initial=1))
         # How often, over all resonances, a band must be halved to come down to the peak's width.
         self.resonance = float(np.log2(1 + np.abs(upper) / damping / len(upper)).sum())
 

@@ -16,6 +16,7 @@ from .family import TaylorModel
 from .lft import LFT
 from .lft_realization import realized
 from .plant_matrix import ExpressionMatrix, deviations
+from .sampled_lft import sampled_lft
 
 # The natural scale is looked for on these multiples of the weights.
 _SCALES = 4.0 ** np.arange(-20, 21)
@@ -89,7 +90,8 @@ class SmoothFamily:
     @cached_property
     def lft(self) -> LFT | None:
         if any(node.moves is not None for node in self._matrix.program.nodes[:-1]):
-            return None
+            sides = self._matrix.sides
+            return sampled_lft(self.A_delta, self._error_bounds, sides, self._labels, self.discrete)
         errors = self._error_bounds.constant, self._error_bounds.directions
         return realized(
             self.A_delta, errors, self._matrix.sides, self._labels, self.natural, self.discrete

@@ -25,6 +25,9 @@ _LEAST_ROOM, _MOST_ROOM = 1e-9, 0.1
 _STEP_FRACTIONS = np.array([0.01, 0.03, 0.07, 0.15, 0.25, 0.4, 0.55, 0.7, 0.8, 0.9])
 # Where no boundary is near, the line search goes this many Newton steps far.
 _LONGEST_STEP = 10.0
+# Long steps may never yield a dual solution. So a search also ends at a depth that is negative by
+# this many times what is left to be had on the central path.
+_HOPELESS = 5.0
 
 
 class Constraint(Protocol):
@@ -41,6 +44,36 @@ class Constraint(Protocol):
 
     def of(self, problems: np.ndarray) -> Constraint:
         """The constraint for some of the problems."""
+
+
+class Table:
+    """The constraint sum x_i F_i of one problem, from an array (block, unknown, row, column)."""
+
+    def __init__(self, F: Array) -> None:
+        self.flat = F.reshape(*F.shape[:2], -1)
+        self._used = np.flatnonzero(self.flat.any((0, 2)))
+        self.F = F if len(self._used) == F.shape[1] else F[:, self._used]
+
+    def value(self, x: Array) -> Array:
+        return (x @ self.flat).reshape(1, len(self.F), *self.F.shape[2:])
+
+    def traces(self, Y: Array) -> Array:
+        return (self.flat @ Y.reshape(len(self.F), -1, 1)).sum(0).T
+
+    def curvature(self, white: Array) -> Array:
+        count, unknowns, n, _ = self.F.shape
+        rows, columns = np.triu_indices(n)
+        right = white[0].swapaxes(1, 2)
+        half = (self.F.reshape(count, -1, n) @ right).reshape(self.F.shape).swapaxes(2, 3)
+        whitened = (half.reshape(count, -1, n) @ right).reshape(count, unknowns, -1)
+        packed = whitened.take(rows * n + columns, 2) * np.where(rows == columns, 1, 2**0.5)
+        jacobian = packed.swapaxes(0, 1).reshape(unknowns, -1)
+        found = np.zeros((self.flat.shape[1],) * 2)
+        found[np.ix_(self._used, self._used)] = jacobian @ jacobian.T
+        return found[None]
+
+    def of(self, problems: np.ndarray) -> Table:
+        return self
 
 
 class Outcome(NamedTuple):
@@ -154,6 +187,7 @@ def solve(
         # A step that does not double the slack in any direction yields a dual solution.
         ceiling = z[active, -1] + (order - rates.sum(1)) / weight
         is_empty = (rates.max(1) <= 1) & (ceiling < 0)
+        is_empty |= z[active, -1] < -_HOPELESS * order / weight
         is_sound = np.isfinite(step).all(1)
         length = _step_length(rates, weight * step[:, -1])
         z[active[is_sound]] += (length[:, None] * step)[is_sound]

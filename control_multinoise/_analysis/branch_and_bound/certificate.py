@@ -70,6 +70,7 @@ class Verdicts(NamedTuple):
     suspects: Array  # Points that may be counterexamples.
     work: float
     proof: Proof | None = None  # A box around zero that was proved on the way.
+    middles: Array | None = None  # Where to split each term of each open cell, if not half-way.
 
     @staticmethod
     def of(

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._family.diagonal_blocks import DiagonalBlock
 from ..._family.loop import Proof
-from ..._linalg.dense import Index
+from ..._linalg.dense import Array, Index
 from . import destabilizing_search
 from .certificate import STUCK, Cells, Certificate, Counterexamples, Verdicts
 
@@ -22,12 +22,12 @@ _SUSPECT_FRACTION = 0.25
 _DESCENT_POINTS = 50
 
 
-def _halved(cells: Cells, axis: Index) -> Cells:
+def _halved(cells: Cells, axis: Index, middles: Array | None) -> Cells:
     """The cells, each in two halves if its `axis` is a term."""
     rows = np.flatnonzero(axis >= 0)
     lower = cells._replace(high=cells.high.copy())
     upper = cells.take(rows)
-    middles = (cells.low[rows, axis[rows]] + cells.high[rows, axis[rows]]) / 2
+    middles = ((cells.low + cells.high) / 2 if middles is None else middles)[rows, axis[rows]]
     lower.high[rows, axis[rows]] = upper.low[np.arange(len(rows)), axis[rows]] = middles
     return lower.concatenated(upper)
 
@@ -104,7 +104,7 @@ class Cover:
             if self._has_proved:
                 self._splits += 2 * _SHARP_SPLITS
         self._splits += int((np.maximum(-failed.low, failed.high).max(1) == scale)[axis >= 0].sum())
-        self.open = self.open.take(waiting).concatenated(_halved(failed, axis))
+        self.open = self.open.take(waiting).concatenated(_halved(failed, axis, verdicts.middles))
         self.spent += work
         self._has_proved |= verdicts.proved > 0
         self.is_stuck = bool(stuck.any())

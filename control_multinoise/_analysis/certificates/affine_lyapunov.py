@@ -27,33 +27,6 @@ _MOST_STEPS, _USUAL_STEPS = 70, 10
 _DEPTH_FRACTION = 0.3
 
 
-class _Table:
-    """The constraint sum x_i F_i of one problem, from an array (block, unknown, row, column)."""
-
-    def __init__(self, F: Array) -> None:
-        self.F = F
-        self.flat = F.reshape(*F.shape[:2], -1)
-
-    def value(self, x: Array) -> Array:
-        return (x @ self.flat).reshape(1, len(self.F), *self.F.shape[2:])
-
-    def traces(self, Y: Array) -> Array:
-        return (self.flat @ Y.reshape(len(self.F), -1, 1)).sum(0).T
-
-    def curvature(self, white: Array) -> Array:
-        count, unknowns, n, _ = self.F.shape
-        upper, _, factor = packing(n)
-        right = white[0].swapaxes(1, 2)
-        half = (self.F.reshape(count, -1, n) @ right).reshape(self.F.shape).swapaxes(2, 3)
-        whitened = (half.reshape(count, -1, n) @ right).reshape(count, unknowns, -1)
-        packed = whitened.take(upper, 2) * np.sqrt(2 / factor).take(upper)
-        jacobian = packed.swapaxes(0, 1).reshape(unknowns, -1)
-        return (jacobian @ jacobian.T)[None]
-
-    def of(self, problems: np.ndarray) -> _Table:
-        return self
-
-
 class AffineLyapunov:
     """The certificate, for any family. Splitting a cell that it fails on has not helped."""
 
@@ -108,7 +81,7 @@ class AffineLyapunov:
         if model.remainder[0] == np.inf:
             return False, 1
         decay, amplification = self._decay(model.parts)
-        constraint = _Table(decay)
+        constraint = lmi_barrier.Table(decay)
         upper, unpack, _ = packing(n)
         start = np.zeros((1, decay.shape[1]))
         start[0, : len(upper)] = identity(n).take(upper)
