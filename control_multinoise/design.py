@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ._arguments.effort import DESIGN, working
 from ._linalg.dense import Array, ComplexArray
 from ._support import checks
-from ._support.progress import reporting
 from ._synthesis.statefbk import methods
 from ._uncertainty.box_or_ellipsoid import design_problem
 from ._uncertainty.uncertainty_set import Options, StateFeedback
@@ -65,6 +65,7 @@ def robust_design(
     time_varying: bool = False,
     method: str = "auto",
     backoff: float = 0.01,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustDesign:
     """robust_design(sys, Q, R[, N]) or robust_design(A, B, Q, R[, N], noise=...)
@@ -81,7 +82,7 @@ def robust_design(
     ----------
     Q, R, N : array_like
         The weights of the cost, as for `mlqr`. Together they must be positive semidefinite.
-    noise, dt, weights, one_sided, progress
+    noise, dt, weights, one_sided, time_limit, progress
         As for `robust_margin`.
     bounds : array_like or dict, optional
         The box that the gain must be proved for: one number for each term, or one for all.
@@ -144,5 +145,7 @@ def robust_design(
     )
     method = checks.choice(method, "method", methods.METHODS)
     backoff = checks.fraction(backoff, "backoff")
-    with reporting("robust_design", checks.optional_flag(progress, "progress")) as report:
+    with working(
+        "robust_design", plants.shape[0], DESIGN, progress=progress, time_limit=time_limit
+    ) as report:
         return packaged(plants.design(weight, method, backoff, report))

@@ -11,13 +11,13 @@ from numpy.typing import ArrayLike
 
 from ._analysis.certificates.theorem_3_2 import COROLLARIES
 from ._analysis.stability_margin import METHODS
+from ._arguments.effort import PROOF, working
 from ._arguments.parsing import parse, with_any_states
 from ._linalg.dense import Array, is_definite
 from ._model import printout
 from ._model.results import Result, values_at
 from ._plots import margin_plot
 from ._support import checks
-from ._support.progress import reporting
 from ._support.warning import caution
 from ._uncertainty.box_or_ellipsoid import uncertainty_set
 from ._uncertainty.uncertainty_set import Options
@@ -87,6 +87,8 @@ class RobustMargin(Result):
     is_borderline : bool
         Whether `worst_case` is only known to be within rounding of the stability boundary. It then
         refutes no tolerance.
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short. What is proved still holds, but may be little.
     """
 
     scale: float
@@ -106,6 +108,7 @@ class RobustMargin(Result):
     region: Ellipsoid | None = None
     cost_bound: float | None = None
     is_borderline: bool = False
+    is_out_of_time: bool = False
 
     @property
     def met(self) -> bool | None:
@@ -191,6 +194,7 @@ def robust_margin(
     method: str = "auto",
     Q: ArrayLike | None = None,
     rtol: float = 0.01,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustMargin:
     """robust_margin(sys[, K]) or robust_margin(A[, B, K], noise=...)
@@ -237,6 +241,9 @@ def robust_margin(
     rtol : float
         The gap that "auto" aims for; a smaller one never proves less. "sdp" bisects to a
         hundredth of it.
+    time_limit : float, optional
+        Seconds. The call then returns the best that it has proved, and says if the time ran out. A
+        long limit also allows more work than usual. Without one, results repeat exactly.
     progress : bool, optional
         By default, work that passes two seconds shows a bar in a terminal or a notebook. True
         shows it at once, or prints lines if standard error is a pipe; False shows nothing.
@@ -296,5 +303,5 @@ def robust_margin(
     if not is_definite(Q):
         raise checks.BadValue("Q must be positive definite")
     rtol = checks.fraction(rtol, "rtol")
-    with reporting("robust_margin", checks.optional_flag(progress, "progress")) as report:
+    with working("robust_margin", n, PROOF, progress=progress, time_limit=time_limit) as report:
         return RobustMargin(**plants.margin(K, method, Q, rtol, report))

@@ -10,15 +10,16 @@ from control import ControlDimension, StateSpace
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from . import _deadline as deadline
 from ._analysis.norms import H2
 from ._arguments.costs import cost_of
+from ._arguments.effort import DESIGN, working
 from ._arguments.parsing import parse_uncertain
 from ._linalg.dense import gram_root
-from ._model.printout import setting
+from ._model.printout import NOT_PROVED, bound, setting, with_margin
 from ._model.results import Result
 from ._support import checks
-from ._support.digits import rounded_up
-from ._support.progress import reporting, stage
+from ._support.progress import stage
 from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured import lqg_starts
@@ -42,28 +43,33 @@ class RobustCompensator(Result):
     controller : StateSpace
         From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
     cost : float
-        Proved: no plant of the box has a higher average of ``x' Q x + u' R u``.
+        Proved: no plant of the box has a higher average of ``x' Q x + u' R u``. It is
+        ``inf`` if no bound could be proved, and the result is then false in an ``if``.
     attained : float
         The cost that one plant of the box has.
     margin : RobustMargin or None
         That of the loop. None if nothing is uncertain.
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short.
     """
 
     system: MultNoiseStateSpace  # The controller. A plain StateSpace cannot be pickled.
     cost: float
     attained: float
     margin: RobustMargin | None
+    is_out_of_time: bool = False
+
+    def __bool__(self) -> bool:
+        return bool(self.cost < np.inf)
 
     @property
     def controller(self) -> StateSpace:
         return self.system.nominal
 
     def __repr__(self) -> str:
-        head = (
-            f"Controller of order {self.system.nstates}\nWorst average cost: at most "
-            f"{rounded_up(self.cost)} (proved), {self.attained:.6g} (attained)"
-        )
-        return f"{head}\n{setting(self.system.dt) if self.margin is None else self.margin}"
+        lines = [f"Controller of order {self.system.nstates}"]
+        lines.append(f"Worst average cost: {bound(self.cost, self.attained, is_upper=True)}")
+        return with_margin(lines, setting(self.system.dt), self)
 
 
 def robust_lqg(
@@ -75,6 +81,7 @@ def robust_lqg(
     *,
     order: int | None = None,
     bounds: Any = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustCompensator:
     """An output-feedback controller with a low worst cost on a whole box, in either time base.
@@ -90,7 +97,7 @@ def robust_lqg(
         As for `mlqg`.
     order : int, optional
         The controller's number of states. By default the plant's.
-    bounds, progress
+    bounds, time_limit, progress
         As for `worst_case_gain`.
 
     Returns
@@ -123,15 +130,19 @@ def robust_lqg(
     plant = uncertain_system(parsed, box.sides)
     roots = (cost[:n, :n], cost[n:, n:], W, V)
     structure = CompensatorStructure(plant, [gram_root(X) for X in roots], order)
-    progress = checks.optional_flag(progress, "progress")
-    with reporting("robust_lqg", progress) as report, hinting_design(parsed.dt):
+    work = working("robust_lqg", n + order, DESIGN, progress=progress, time_limit=time_limit)
+    with work as report, hinting_design(parsed.dt):
         starts = lqg_starts.starts(structure, cost, block_diag(W, V))
         goal = LeastNorm(H2)
         rng = np.random.default_rng(0)
-        found = tune(structure, goal, goal, starts, rng, stage(report, 0, 0.9))
+        with deadline.part(0.9):
+            found = tune(structure, goal, goal, starts, rng, stage(report, 0, 0.9))
         controller = mnss(*structure.matrices(found.x), 0, parsed.dt)
         loop = MultNoiseStateSpace(model, dt=parsed.dt).feedback(controller)
         margin = margin_of_design(loop, box, stage(report, 0.9, 1))
+        is_out_of_time = deadline.has_run_out()
+    if found.proved == np.inf and not is_out_of_time:
+        caution(NOT_PROVED)
     if found.is_at_limits:
         caution("The controller's gains run away, as they may if R or V is singular")
     return RobustCompensator(
@@ -139,4 +150,5 @@ def robust_lqg(
         float(np.nextafter(found.proved**2, np.inf)),
         found.attained**2,
         RobustMargin(**margin) if margin else None,
+        is_out_of_time,
     )

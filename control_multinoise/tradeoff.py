@@ -9,12 +9,13 @@ import numpy as np
 from control import ControlPlot
 from numpy.typing import ArrayLike
 
+from ._arguments.effort import DESIGN, working
 from ._linalg.dense import Array
+from ._model.printout import OUT_OF_TIME
 from ._model.results import Result
 from ._plots import drawing
 from ._support import checks
 from ._support.digits import rounded_down
-from ._support.progress import reporting
 from ._support.time_base import timebase_name
 from ._uncertainty.box_or_ellipsoid import design_problem
 from ._uncertainty.uncertainty_set import Options
@@ -65,7 +66,9 @@ class RobustTradeoff(Result):
         pairs = enumerate(zip(self.scales, self.costs, strict=True))
         rows = (f"{k:6}  {rounded_down(scale):>12}  {cost:12.6g}" for k, (scale, cost) in pairs)
         timebase = timebase_name(self.designs[0].margin.loop.dt)
-        return "\n".join((f"design  proved scale  nominal cost  ({timebase})", *rows))
+        lines = [f"design  proved scale  nominal cost  ({timebase})", *rows]
+        is_out_of_time = any(design.margin.is_out_of_time for design in self.designs)
+        return "\n".join([*lines, OUT_OF_TIME] if is_out_of_time else lines)
 
     def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
         """Plot the nominal cost against the proved margin. Other arguments style the line."""
@@ -93,6 +96,7 @@ def robust_tradeoff(
     integral_action: ArrayLike | None = None,
     decay: float = 0.0,
     points: int = 12,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustTradeoff:
     """robust_tradeoff(sys, Q, R[, N]) or robust_tradeoff(A, B, Q, R[, N], noise=...)
@@ -103,7 +107,7 @@ def robust_tradeoff(
 
     Parameters
     ----------
-    Q, R, N, noise, dt, weights, one_sided, integral_action, decay, progress
+    Q, R, N, noise, dt, weights, one_sided, integral_action, decay, time_limit, progress
         As for `robust_design`.
     bounds : array_like or dict, optional
         Use direct designs for ever larger fractions of this box instead. Their proved margins are
@@ -130,5 +134,7 @@ def robust_tradeoff(
         "robust_tradeoff", args, options, noise=noise, dt=dt, Q=Q, R=R, N=N
     )
     points = checks.count(points, "points", 2, _MOST_POINTS)
-    with reporting("robust_tradeoff", checks.optional_flag(progress, "progress")) as report:
+    with working(
+        "robust_tradeoff", plants.shape[0], DESIGN, progress=progress, time_limit=time_limit
+    ) as report:
         return RobustTradeoff(tuple(map(packaged, plants.tradeoff(weight, points, report))))

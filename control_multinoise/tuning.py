@@ -7,18 +7,19 @@ from typing import Any
 import numpy as np
 from control import ControlArgument, ControlDimension
 
+from . import _deadline as deadline
 from ._analysis.norms import H2, H_INFINITY
+from ._arguments.effort import DESIGN, working
 from ._arguments.parsing import parse_own, parse_uncertain, with_any_states
 from ._expressions.varying import pattern
 from ._family.system import SystemOnBox
 from ._model.interconnection.wiring import signals
 from ._model.plain_systems import LOST_NOISE
-from ._model.printout import setting
+from ._model.printout import NOT_PROVED, bound, setting, with_margin
 from ._model.results import Result
 from ._model.uncertain_model import UncertainModel, with_values
 from ._support import checks
-from ._support.digits import rounded_down, rounded_up
-from ._support.progress import reporting, stage
+from ._support.progress import stage
 from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured.goals import FastestDecay, Goal, LargestMargin, LeastNorm, TimeConstants
@@ -26,6 +27,8 @@ from ._synthesis.structured.structures import TunableStructure
 from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
 from ._uncertainty.box import required_box, uncertain_system
 from ._uncertainty.box_set import margin_of_design
+from ._uncertainty.hidden_poles import cancelled_pole
+from .errors import UnstabilizableError
 from .margins import RobustMargin
 from .parameters import Parameter
 from .statesp import MultNoiseStateSpace
@@ -42,7 +45,7 @@ _GOALS: dict[str, Goal] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustTuning(Result):
-    """The result of `robust_tune`.
+    """The result of `robust_tune`. In an ``if``, it is false where its objective is not proved.
 
     Attributes
     ----------
@@ -61,6 +64,8 @@ class RobustTuning(Result):
         The `objective` argument.
     runaway : tuple of str
         The Parameters that seem to be best at infinity, so that their values mean little.
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short.
     """
 
     tuned: tuple[tuple[str, float], ...]
@@ -70,6 +75,11 @@ class RobustTuning(Result):
     margin: RobustMargin | None
     goal: str
     runaway: tuple[str, ...]
+    is_out_of_time: bool = False
+
+    def __bool__(self) -> bool:
+        is_upper = _GOALS[self.goal].is_upper_bound
+        return bool(self.objective < np.inf if is_upper else self.objective > 0)
 
     @property
     def values(self) -> dict[str, float]:
@@ -78,16 +88,11 @@ class RobustTuning(Result):
     def __repr__(self) -> str:
         lines = [f"{name} = {value:.6g}" for name, value in self.tuned]
         goal = _GOALS[self.goal]
-        bound = (
-            f"at most {rounded_up(self.objective)}"
-            if goal.is_upper_bound
-            else f"at least {rounded_down(self.objective)}"
-        )
-        lines.append(f"{goal.title}: {bound} (proved), {self.attained:.6g} (attained)")
+        figures = bound(self.objective, self.attained, is_upper=goal.is_upper_bound)
+        lines.append(f"{goal.title}: {figures}")
         if self.runaway:
             lines.append(_runaway(self.runaway))
-        about = setting(self.loop.dt, self.loop._model.frozen)
-        return "\n".join([*lines, about if self.margin is None else str(self.margin)])
+        return with_margin(lines, setting(self.loop.dt, self.loop._model.frozen), self)
 
 
 def _runaway(names: tuple[str, ...]) -> str:
@@ -143,6 +148,7 @@ def robust_tune(
     objective: str = "hinf",
     bounds: Any = None,
     rng: Any = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustTuning:
     """Choose some Parameters of a loop for the best worst case over its other terms.
@@ -167,7 +173,7 @@ def robust_tune(
         deviation of each NoiseTerm. There need not be any.
     rng : numpy.random.Generator or int, optional
         The source of the random starts. By default a fixed seed, so that results repeat.
-    progress : bool, optional
+    time_limit, progress
         As for `robust_margin`.
 
     Returns
@@ -203,25 +209,32 @@ def robust_tune(
     start = np.array([each.nominal for each in chosen])
     rest = parse_own(fixed(start), inputs=True)
     box = required_box(rest, bounds)
-    system = uncertain_system(parsed, box.sides)._replace(labels=rest.model.labels)
+    system = uncertain_system(parsed, box.sides, rest.model.labels)
+    if hidden := cancelled_pole(parsed, must_stay=True):
+        raise UnstabilizableError(f"no values of the Parameters make this loop stable{hidden}")
     _require_sense(goal, system)
     low, high = np.array([each.range or (-np.inf, np.inf) for each in chosen]).T
     structure = TunableStructure(system, list(chosen), low, high)
     rng = np.random.default_rng(0 if rng is None else rng)
-    with reporting("robust_tune", checks.optional_flag(progress, "progress")) as report:
-        with hinting_design(parsed.dt):
+    with working(
+        "robust_tune", model.n, DESIGN, progress=progress, time_limit=time_limit
+    ) as report:
+        with hinting_design(parsed.dt), deadline.part(0.9):
             found = tune(structure, goal, TimeConstants(), [start], rng, stage(report, 0, 0.9))
         tuned = fixed(found.x)
         fields = margin_of_design(tuned, box, stage(report, 0.9, 1))
+        is_out_of_time = deadline.has_run_out()
     margin = RobustMargin(**fields) if fields else None
     proved, attained = found.proved, found.attained
     if isinstance(goal, FastestDecay):
         proved, attained = proved / parsed.period, attained / parsed.period
-    if goal.grows_the_box and margin is not None:
+    if goal.grows_the_box and margin is not None and (margin.scale or not is_out_of_time):
         proved, attained = margin.scale, margin.upper_scale
     runaway = tuple(each.name for each, runs in zip(chosen, found.runaway, strict=True) if runs)
     if runaway:
         caution(_runaway(runaway))
+    if not (0 < proved < np.inf or attained in (0, np.inf) or is_out_of_time):
+        caution(NOT_PROVED)
     return RobustTuning(
         tuned=tuple(zip((each.name for each in chosen), found.x.tolist(), strict=True)),
         loop=tuned,
@@ -230,4 +243,5 @@ def robust_tune(
         margin=margin,
         goal=objective,
         runaway=runaway,
+        is_out_of_time=is_out_of_time,
     )

@@ -6,10 +6,12 @@ from typing import Any
 import numpy as np
 from control import ControlDimension, ControlPlot
 
+from . import _deadline as deadline
 from ._analysis.branch_and_bound.budget import FULL
 from ._analysis.norms import H2, H_INFINITY, Norm
 from ._analysis.stability_margin import verdict
-from ._analysis.worst_case_gain import gain_bracket
+from ._analysis.worst_case_gain import STABILITY_TIME, gain_bracket
+from ._arguments.effort import PROOF, working
 from ._arguments.parsing import parse_uncertain, with_any_states
 from ._family.loop import Loop
 from ._family.plant_matrix import deviations
@@ -21,9 +23,10 @@ from ._model.results import Result, values_at
 from ._model.uncertain_model import UncertainModel
 from ._plots import gain_plot
 from ._support import checks
-from ._support.progress import reporting, stage
+from ._support.progress import stage
 from ._support.time_base import hinting_timebase
 from ._uncertainty.box import easiest_to_prove, required_box, uncertain_plant, uncertain_system
+from ._uncertainty.hidden_poles import naming_cancelled_pole
 from ._uncertainty.witness import warn_of_rounding, witness
 from .errors import UnstableError
 from .statesp import MultNoiseStateSpace
@@ -57,6 +60,8 @@ class WorstCaseGain(Result):
     system : MultNoiseStateSpace
     sides : ndarray
         How far the box reaches below and above the nominal values, as two rows.
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short.
     """
 
     lower: float
@@ -67,6 +72,7 @@ class WorstCaseGain(Result):
     p: Any
     system: MultNoiseStateSpace
     sides: Array
+    is_out_of_time: bool = False
 
     def __bool__(self) -> bool:
         return bool(self.upper < np.inf)
@@ -114,6 +120,7 @@ def worst_case_gain(
     bounds: Any = None,
     rtol: float = 0.01,
     noise: Any = None,
+    time_limit: float | None = None,
     progress: bool | None = None,
 ) -> WorstCaseGain:
     """The largest H-infinity or H2 norm over a box of constant terms, in either time base.
@@ -131,7 +138,7 @@ def worst_case_gain(
         and one standard deviation of each NoiseTerm.
     rtol : float
         The gap to aim for. Where the work budget runs out first, both ends still hold.
-    noise, progress
+    noise, time_limit, progress
         As for `robust_margin`.
 
     Returns
@@ -163,16 +170,20 @@ def worst_case_gain(
     system = uncertain_system(parsed, sides)
     easiest = easiest_to_prove(parsed)
     loop = Loop(uncertain_plant(easiest, sides, False), parsed.B.T)
-    with reporting("worst_case_gain", checks.optional_flag(progress, "progress")) as report:
-        with hinting_timebase(parsed.A, parsed.dt):
+    with working(
+        "worst_case_gain", model.n, PROOF, progress=progress, time_limit=time_limit
+    ) as report:
+        with naming_cancelled_pole(parsed), hinting_timebase(parsed.A, parsed.dt):
             require_stable(loop.nominal, "the nominal system is not stable, so it has no gain")
-        stable = verdict(loop, stage(report, 0, 0.2))
+        with deadline.part(STABILITY_TIME):
+            stable = verdict(loop, stage(report, 0, 0.2))
         worst = witness(easiest.model, loop, stable)
         if worst is not None and worst.scale <= 1 and not worst.is_borderline:
             raise _unstable(model, worst.mu, worst.is_undefined)
         warn_of_rounding(stable.rounding_effect, np.inf)
         work = FULL if stable.proof.scale >= 1 else 0.0
         found = gain_bracket(system, norm, rtol, work, stage(report, 0.2, 1))
+        is_out_of_time = deadline.has_run_out()
     frequency = found.frequency
     if frequency is not None and parsed.discrete:
         frequency = 2 * float(np.arctan(frequency / 2)) / parsed.period
@@ -185,4 +196,5 @@ def worst_case_gain(
         p=norm.p,
         system=MultNoiseStateSpace(model, dt=parsed.dt, **signals(sys)),
         sides=sides,
+        is_out_of_time=is_out_of_time,
     )

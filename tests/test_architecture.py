@@ -35,7 +35,7 @@ LAYERS = [
     "_meansquare",
     "_support",
     "_linalg",
-    "errors",
+    "errors _deadline",
 ]
 LEVELS = {name: level for level, row in enumerate(LAYERS) for name in row.split()}
 # These work on arrays alone.

@@ -4,6 +4,7 @@ A loop is a plant under a controller in unit feedback, and stands for its sensit
 stable on its stated ranges.
 """
 
+import warnings
 from functools import reduce
 from operator import mul
 
@@ -275,3 +276,16 @@ def sensitivity(name, form):
         return 1 / (1 + controller * reduce(mul, (mn.tf(*x, controller.dt) for x in factors)))
     blocks = physical or [mn.mntf(*x, controller.dt) for x in factors]
     return mn.feedback(1, mn.series(controller, *blocks))
+
+
+def certain_loops():
+    """Closed loops without uncertainty, in the realizations that python-control gives."""
+    plant, weight = ct.ss(200 / (10 * s + 1) / (0.05 * s + 1) ** 2), (s / 1.5 + 10) / (s + 0.001)
+    column = ct.ss(-np.eye(2) / 75, np.eye(2) / 75, [[87.8, -86.4], [108.2, -109.6]], 0)
+    weights = [ct.append(*[ct.ss(x)] * 2) for x in ((s / 2 + 0.05) / (s + 1e-4), s / (s + 2) + 0.1)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # Of python-control's own calls.
+        mixed = ct.mixsyn(plant, ct.ss(weight), ct.ss([], [], [], 1))[1]
+        optimal = ct.hinfsyn(ct.augw(column, *weights), 2, 2)[1]
+    stiff = ct.feedback(10 * (s + 1) ** 3 / (0.001 * s + 1) ** 3 / s**4)
+    return {"From ct.mixsyn": mixed, "From ct.hinfsyn": optimal, "From ct.ss": ct.ss(stiff)}

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _deadline as deadline
 from .._family.loop import NOTHING, Proof, best_of
 from .._family.norm_bounded import NormBounded
 from .._linalg.dense import (
@@ -91,6 +92,8 @@ def small_gain_bracket(
     norm_bounded: NormBounded, K: Array, known: Proof = NOTHING
 ) -> SmallGainBracket:
     """The margin of a gain that stabilizes the centre. `known` is a proof already in hand."""
+    if deadline.is_up():
+        return SmallGainBracket(known)
     n = norm_bounded.n
     units = norm_bounded.units()
     norm_bounded = norm_bounded.scaled(units)
@@ -108,13 +111,18 @@ def small_gain_bracket(
     F = S[0, :n, :n] + np.eye(n)
     V = S[0, n:, :n] / peak
     proof = NOTHING
-    for gap in _GAPS:
-        # A weight on all the states takes up part of the gap, and makes the decay strict.
-        weight = (1 - gap) ** 2 * V.T @ V + np.eye(n) * gap / 2 / (np.abs(X) ** 2).sum((1, 2)).max()
-        (P,), _, (is_solved,) = solve_games(F, norm_bounded.U[None], (1 + gap / 2) * weight[None])
-        if is_solved and is_proved(norm_bounded, K, P / (1 + gap / 4), (1 - gap) / peak):
-            proof = Proof((1 - gap) / peak, NAME, P * np.outer(units[:n], units[:n]))
-            break
+    with deadline.optional():
+        for gap in _GAPS:
+            # A weight on all the states takes up part of the gap, and makes the decay strict.
+            weight = (1 - gap) ** 2 * V.T @ V + np.eye(n) * gap / 2 / (np.abs(X) ** 2).sum(
+                (1, 2)
+            ).max()
+            (P,), _, (is_solved,) = solve_games(
+                F, norm_bounded.U[None], (1 + gap / 2) * weight[None]
+            )
+            if is_solved and is_proved(norm_bounded, K, P / (1 + gap / 4), (1 - gap) / peak):
+                proof = Proof((1 - gap) / peak, NAME, P * np.outer(units[:n], units[:n]))
+                break
     # The response is real at both ends of the grid, so those are tried too.
     highest = np.argsort(-system_norms.largest(M))[:_FREQUENCIES]
     return SmallGainBracket(best_of(proof, known), _unstable(S[0], n, M[[*highest, 1, -1]]))

@@ -9,14 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .. import _deadline as deadline
 from .._family.diagonal_blocks import DiagonalBlock, rounding_effect, uncertain_blocks
 from .._family.loop import NOTHING, Loop, Proof, best_of
 from .._linalg.dense import Array, quiet
 from .._meansquare.stability import require_stable
 from .._support.progress import Report, silent
-from .branch_and_bound.budget import BRIEF, FULL, PROBE, Budget
+from .branch_and_bound.budget import BRIEF, FULL, PROBE, SECOND, Budget
 from .branch_and_bound.certificate import Certificate
-from .branch_and_bound.destabilizing_search import is_nominally_unstable
+from .branch_and_bound.destabilizing_search import cost, is_nominally_unstable
 from .branch_and_bound.driver import Driver
 from .branch_and_bound.incumbent import Incumbent
 from .certificates import theorem_3_2, theorem_4_1, vertex_sdp
@@ -43,6 +44,10 @@ _PROBE_GAP = 0.02
 _JUST_PAST = 1.02
 # Of a box that holds an unstable plant, only this fraction is proved.
 _TOKEN_FRACTION = 0.125
+# Under a time limit: the fractions of what is left for the search, and then for the driver.
+_SEARCH_TIME, _DRIVER_TIME = 0.4, 0.9
+# Choosing the coordinates takes as long as finding the poles this often, and cannot be cut short.
+_PLACING = 8
 
 
 class Ask(Enum):
@@ -78,6 +83,10 @@ class Bracket(NamedTuple):
 _BY_STRUCTURE = Bracket(Proof(np.inf, "structure"))
 
 
+def _is_too_late(loop: Loop) -> bool:
+    return deadline.is_up(_PLACING * cost(loop.n) / SECOND)
+
+
 def certificates(block: DiagonalBlock) -> list[Certificate]:
     """Every certificate that applies to a block by itself."""
     family = block.family
@@ -104,12 +113,14 @@ def _driver(incumbent: Incumbent, theorems: PaperTheorems, work: float, report: 
             # The theorems prove less, and are worth their work only where the best matrix is not.
             fits = usual_work(block.family.states, block.family.terms) < BRIEF
             parts.append((block, [QuadraticStability(block) if fits else broad]))
-    return Driver(parts, incumbent, Budget(work, report))
+    return Driver(parts, incumbent, Budget(work, report, _DRIVER_TIME))
 
 
 @quiet
 def searched(loop: Loop, safe: float = 0.0, known: float = np.inf) -> Bracket:
     """Only the upper end, looked for between the scales `safe` and `known`."""
+    if _is_too_late(loop):
+        return Bracket(NOTHING)
     incumbent = Incumbent(loop)
     incumbent.search(safe, known)
     return Bracket(NOTHING, incumbent.point)
@@ -127,6 +138,8 @@ def probed(loop: Loop, worst: Array) -> Bracket:
 @quiet
 def decided(loop: Loop, goal: float, work: float, report: Report = silent) -> Bracket:
     """One attempt at the box of scale `goal`, with no search. It may find an unstable point."""
+    if _is_too_late(loop):
+        return Bracket(NOTHING)
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
         return _BY_STRUCTURE
@@ -149,11 +162,14 @@ def bracket(
 
     If it `must_decide`, the bracket is also narrowed until the scale 1 is outside it.
     """
+    if _is_too_late(loop):
+        return Bracket(known)
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
-    incumbent.search()
+    with deadline.part(_SEARCH_TIME):
+        incumbent.search()
     driver = _driver(incumbent, theorems := PaperTheorems(loop), work, report)
 
     def is_closed() -> bool:
@@ -173,11 +189,14 @@ def bracket(
 @quiet
 def verdict(loop: Loop, report: Report) -> Bracket:
     """As much of the bracket as it takes to tell whether the box of scale 1 is stable."""
+    if _is_too_late(loop):
+        return Bracket(NOTHING)
     incumbent = Incumbent(loop)
     if not incumbent.blocks:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
-    incumbent.search(known=_JUST_PAST)
+    with deadline.part(_SEARCH_TIME):
+        incumbent.search(known=_JUST_PAST)
     driver = _driver(incumbent, theorems := PaperTheorems(loop), FULL, report)
     for _ in driver.steps(1.0):
         pass
@@ -214,7 +233,9 @@ def margin(loop: Loop, method: str, Q: Array, rtol: float, ask: Ask, report: Rep
     """The margin of a nominally stable loop, by one of the `METHODS`. Only "auto" is about an
     exact plant."""
     if method != "auto":
-        found = Bracket(_by_the_paper(loop, method, Q, rtol, report))
+        found = Bracket(NOTHING)
+        with deadline.optional():
+            found = Bracket(_by_the_paper(loop, method, Q, rtol, report))
     else:
         if ask is Ask.VERDICT:
             found = verdict(loop, report)
@@ -223,7 +244,10 @@ def margin(loop: Loop, method: str, Q: Array, rtol: float, ask: Ask, report: Rep
         is_decided = ask is Ask.VERDICT and not 0 < found.proof.scale < 1 < found.upper
         is_done = found.proof.scale == np.inf or (is_decided and found.proof.scale)
         if not is_done:
-            found = found._replace(proof=as_printed(loop, Q, found.proof))
+            with deadline.optional():
+                found = found._replace(proof=as_printed(loop, Q, found.proof))
+    if not found.proof.scale and deadline.has_run_out():
+        return found
     if not found.proof.scale and method in ("auto", "auxiliary"):
         raise LinAlgError(NOTHING_PROVED)
     return found

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _deadline as deadline
 from .._family.corners import some_corners
 from .._family.diagonal_blocks import growth_rates
 from .._family.loop import Loop
@@ -56,6 +57,6 @@ def decay_bracket(system: SystemOnBox, loop: Loop, rtol: float, report: Report) 
             # It is just too slow. The slowest one is usually further out on its ray.
             ray = np.linspace(1, 1 / found.upper, _RAY_POINTS)[:, None] * found.worst
             point = ray[rates(ray).argmin()]
-        elif (gap := gap * _GAP_RATIO) > _WIDEST_GAP:
+        elif (gap := gap * _GAP_RATIO) > _WIDEST_GAP or deadline.is_up():
             break
     return DecayBracket(0.0, attained, point)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from .. import _deadline as deadline
 from .._family.corners import some_corners
 from .._family.diagonal_blocks import DiagonalBlock
 from .._family.input_output import BalancedSystem, balanced_system
@@ -36,6 +37,8 @@ _LEAST_LEVEL = 1e-6
 # A suspect is climbed from only if it beats the incumbent by this fraction, which rounding cannot
 # do.
 _BETTER = 1e-7
+# Under a time limit: the fractions of what is left for the proof of stability, and for the search.
+STABILITY_TIME, _SEARCH_TIME = 0.5, 0.3
 
 
 class GainBracket(NamedTuple):
@@ -80,6 +83,7 @@ class Peak:
         self._offer(*destabilizing_search.climb(self._height, starts, False, _CLIMB_STEPS))
 
         def lowered(point: Array) -> tuple[float, Array]:
+            deadline.check()
             values, jacobian = self._height(point[None].copy())
             self._offer(point[None].copy(), values)
             return -values[0] / unit, -jacobian[0] / unit
@@ -87,9 +91,14 @@ class Peak:
         if 0 < (unit := self.gain) < np.inf:
             box = [(-1, 1)] * len(self.point)
             options = {"maxfun": _POLISH_STEPS}
-            minimize(lowered, self.point, jac=True, bounds=box, method="L-BFGS-B", options=options)
+            with deadline.optional():
+                minimize(
+                    lowered, self.point, jac=True, bounds=box, method="L-BFGS-B", options=options
+                )
 
     def search(self) -> None:
+        if deadline.is_up():
+            return
         terms = self.family.terms
         rng = np.random.default_rng(0)
         count = int(
@@ -126,6 +135,10 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
     """
     block, certificates = peak.balanced.block, peak.norm.certificates(peak.balanced, peak.level)
     upper, proved, failed = np.inf, np.inf, 0.0
+    if deadline.limit() < np.inf:  # Time may not suffice for a sharp bound and then a rough one.
+        peak.gap = _PRINTED
+        if Driver([(block, certificates)], peak, budget).attempt(1.0, 0.0, budget.left / 2):
+            upper, proved = peak.level(), peak.gap
     peak.gap, fraction = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_FRACTION
     while failed * _GAP_RATIO**0.25 < peak.gap < _WIDEST_GAP:
         work = min(fraction * budget.left, polish if upper < np.inf else np.inf)
@@ -136,7 +149,7 @@ def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
             peak.gap = max(peak.gap / _GAP_RATIO, _PRINTED * rtol)
         elif upper == np.inf:
             if not failed:  # A bound is what was asked for, so it gets a budget of its own.
-                budget.total += budget.spent
+                budget.renew()
             failed, peak.gap = peak.gap, peak.gap * _GAP_RATIO**2
         elif proved > _FAIR_GAP:
             failed, peak.gap = peak.gap, (peak.gap * proved) ** 0.5
@@ -162,7 +175,8 @@ def gain_bracket(
     balanced = balanced_system(system)
     peak = Peak(balanced, norm)
     report("searching for the worst plant", 0.0)
-    peak.search()
+    with deadline.part(_SEARCH_TIME):
+        peak.search()
     if norm.is_infinite(balanced.has_feedthrough, system.discrete) or not work:
         upper = np.inf
     elif balanced.has_dynamics or balanced.has_feedthrough:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _deadline as deadline
 from .._expressions.node import labels_of
 from .._expressions.scalars import variable
 from .._expressions.taylor_enclosure import jacobians
@@ -28,6 +29,8 @@ _NO_GAIN = 1e-9
 # Past this cancellation, cells shrink so much that the companion form is worth its cost.
 # Past the second number, values at single points lose the digits that an optimizer needs.
 _CANCELLING, _SPOILING = 20.0, 2000.0
+# About the seconds that choosing coordinates takes, over the cube of the number of states.
+_PLACING = 1.5e-7
 
 
 class BalancedSystem(NamedTuple):
@@ -90,7 +93,7 @@ def _coordinates(whole: Precise, hints: Array, n: int, discrete: bool) -> tuple[
     A_delta = Precise(*(part[:n, :n] for part in whole))
     mix = np.random.default_rng(0)
     feedback = moved[:n, n:] @ mix.uniform(0.5, 1, (size - n,) * 2) @ moved[n:, :n]
-    for _ in range(2):
+    for _ in range(1 if deadline.is_up(_PLACING * n**3) else 2):
         noise = Noise(np.concatenate((hints[:, :n, :n], feedback[None] / unit)))
         coordinates = balanced_coordinates(A_delta, noise, discrete).padded(size)
         found = coordinates.of(whole.plus(hints[0]))[0]

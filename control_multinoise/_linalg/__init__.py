@@ -1,4 +1,4 @@
 """Numerical linear algebra: dense helpers, extended and exact arithmetic, and the LMI solver.
 
-It imports nothing else of the package.
+Of the package, it imports only `_deadline`.
 """

@@ -5,6 +5,7 @@ Each step doubles the horizon of the Riccati recursion. Its callers check what c
 
 import numpy as np
 
+from .. import _deadline as deadline
 from .dense import Array, identity, norms, solve_each, sym, transpose
 
 # An equation that has not settled after this many steps has a pole on the boundary, to rounding.
@@ -23,6 +24,7 @@ def doubled(A: Array, G: Array, H: Array, settled: float) -> tuple[Array, np.nda
     is_settled = np.zeros(len(H), bool)
     rows = np.arange(len(H))
     for _ in range(_MOST_DOUBLINGS):
+        deadline.check()
         both = solve_each(identity(n) + G @ H, np.concatenate((A, G), 2))
         At = transpose(A)
         more = A @ both

@@ -13,6 +13,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .. import _deadline as deadline
 from .dense import Array, adjoint, identity, solve_semidefinite, whiteners
 
 # The weight on the depth grows until the squared Newton decrement is this times the size of F.
@@ -192,7 +193,7 @@ def solve(
         length = _step_length(rates, weight * step[:, -1])
         z[active[is_sound]] += (length[:, None] * step)[is_sound]
         going = is_sound & ~is_empty & ~(z[active, -1] > fraction * order / weight)
-        if not going.any():
+        if not going.any() or deadline.is_up():
             break
         if not going.all():
             active = active[going]

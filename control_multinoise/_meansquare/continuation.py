@@ -211,10 +211,10 @@ def _confirmed(journey: Journey, path: Path, point: Point, *settings: Any) -> Jo
     scale = np.random.default_rng(0).uniform(1, 1.1, n + path.dynamics.m)
     path = path._replace(dynamics=path.dynamics.scaled(scale))
     point = point._replace(K=point.K * scale[n:, None] / scale[:n])
-    residual_warning = abs(_travel(path, point, *settings)[0].limit - journey.limit)
-    if residual_warning <= _LENIENCE * (_RTOL * abs(journey.limit) + journey.gap):
+    disagreement = abs(_travel(path, point, *settings)[0].limit - journey.limit)
+    if disagreement <= _LENIENCE * (_RTOL * abs(journey.limit) + journey.gap):
         return journey
-    return journey._replace(outcome="stuck", gap=residual_warning)
+    return journey._replace(outcome="stuck", gap=disagreement)
 
 
 def _travel(

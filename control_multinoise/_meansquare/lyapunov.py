@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from .. import _deadline as deadline
 from .._linalg.delta_operator import midpoint, step_of
 from .._linalg.dense import EPS, Array, Index, inverse, is_definite, is_finite, norm, sym
 from .._linalg.krylov import Krylov
@@ -153,6 +154,7 @@ class Solver:
 
     def solve(self, C: Array, tolerance: float) -> Array | None:
         """X with operator(X) + C = 0 to the relative `tolerance`, or None if there is no luck."""
+        deadline.check()
         C = (C + C.T) / (-2 * self.units)  # An iteration could never remove an asymmetric part.
         while self.engine is not None:
             X = self.engine(C, tolerance * norm(C))

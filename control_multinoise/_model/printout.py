@@ -18,6 +18,15 @@ _SHOWN_TERMS = 12
 # A gap below this needs no explaining.
 _CLOSED_GAP = 0.02
 
+OUT_OF_TIME = (
+    "The time ran out. What is called proved holds, and a longer time_limit may do better."
+)
+NOT_PROVED = (
+    "a controller was found, but no bound on its worst case could be proved: there are too many "
+    "uncertain terms, or it is too close to instability. A long time_limit= gives the proof "
+    "more work"
+)
+
 
 def with_lists(value: Any) -> Any:
     """Stored data with lists for its arrays, so that its repr evaluates back."""
@@ -54,6 +63,25 @@ def setting(dt: Any, frozen: Sequence[str] = ()) -> str:
     if frozen:
         lines.append(f"Held at the nominal value by at(), so not covered: {listed(frozen)}")
     return "\n".join(lines)
+
+
+def bound(proved: float, attained: float, *, is_upper: bool) -> str:
+    """The two ends of a design's worst case."""
+    if proved == (np.inf if is_upper else 0):
+        return f"{attained:.6g} (attained), and no bound is proved"
+    end = f"at most {rounded_up(proved)}" if is_upper else f"at least {rounded_down(proved)}"
+    return f"{end} (proved), {attained:.6g} (attained)"
+
+
+def with_margin(lines: list[str], about: str, design: Any) -> str:
+    """A design's lines, followed by its margin, or else by what it is `about`."""
+    if design.margin is not None:
+        return "\n".join([*lines, str(design.margin)])
+    return "\n".join([*lines, about, *_timing(design)])
+
+
+def _timing(result: Any) -> list[str]:
+    return [OUT_OF_TIME] if result.is_out_of_time else []
 
 
 def system(model: UncertainModel, dt: Any) -> str:
@@ -171,7 +199,7 @@ def _in_ellipsoid(result: Any) -> str:
         lines.append(_verdict(result))
     if result.cost_bound is not None:
         lines.append(f"In it, trace(S) is at most {rounded_up(result.cost_bound)}")
-    return "\n".join(lines)
+    return "\n".join(lines + _timing(result))
 
 
 def margin(result: Any, model: UncertainModel) -> str:
@@ -194,7 +222,9 @@ def margin(result: Any, model: UncertainModel) -> str:
     lines += [*_table(result, model), _bracket(result)]
     if result.is_time_varying and result.worst_case is not None and result.gap > _CLOSED_GAP:
         lines.append("That point is constant. Values that vary in time can do harm sooner.")
-    return "\n".join([*lines, _verdict(result)] if result.is_tolerance else lines)
+    if result.is_tolerance:
+        lines.append(_verdict(result))
+    return "\n".join(lines + _timing(result))
 
 
 def gain(result: Any, model: UncertainModel) -> str:
@@ -221,4 +251,4 @@ def gain(result: Any, model: UncertainModel) -> str:
         lines += _aligned(columns, "terms")
     if result.frequency is not None:
         lines.append(f"That plant has its peak at the frequency {result.frequency:.6g}")
-    return "\n".join(lines)
+    return "\n".join(lines + _timing(result))

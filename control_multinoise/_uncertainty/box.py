@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments.parsing import LARGEST, ParsedSystem
+from .._expressions.substitution import substituted
 from .._expressions.varying import lifted
 from .._family.loop import Loop, UncertainPlant
 from .._family.plant_matrix import AffineMatrix, ExpressionMatrix, PlantMatrix, simplest
@@ -141,11 +142,18 @@ def demanding(
     return plant._replace(decay=checked_decay(parsed, decay), is_time_varying=is_varying)
 
 
-def uncertain_system(parsed: ParsedSystem, sides: Array) -> SystemOnBox:
-    """A system with its inputs and outputs, in a box with these sides."""
+def uncertain_system(parsed: ParsedSystem, sides: Array, labels: Any = None) -> SystemOnBox:
+    """A system with its inputs and outputs, in a box with these sides.
+
+    Those are of all its terms, or of the ones with these `labels`. A term that is held becomes a
+    number, so that an entry which it keeps at zero is zero.
+    """
     model = parsed.model
-    S = lifted(model.matrix())
-    return SystemOnBox(S, model.n, model.labels, sides, parsed.discrete)
+    labels = model.labels if labels is None else labels
+    pairs = zip(labels, sides.max(0) > 0, strict=True)
+    held = {x: getattr(x, "nominal", 0.0) for x, is_moving in pairs if not is_moving}
+    S = substituted(model.matrix(), held) if held else model.matrix()
+    return SystemOnBox(lifted(S), model.n, labels, sides, parsed.discrete)
 
 
 def easiest_to_prove(parsed: ParsedSystem) -> ParsedSystem:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _deadline as deadline
 from .._analysis.stability_margin import RTOL, Ask, Bracket, margin
 from .._arguments.parsing import ParsedSystem, parse_own
 from .._expressions.varying import block_matrix
@@ -84,7 +85,7 @@ class BoxSet(NamedTuple):
             "scale": float(scale),
             "weights": sides.min(0),
             "one_sided": loop.one_sided,
-            "method": method,
+            "method": method or "nominal stability",
             "P": P,
             "worst_case": None if worst is None else worst.mu,
             "upper_scale": np.inf if worst is None else worst.scale,
@@ -96,6 +97,7 @@ class BoxSet(NamedTuple):
             "decay": rate_for_unit_time(loop.plant.decay, parsed),
             "is_time_varying": loop.plant.is_time_varying,
             "is_borderline": worst is not None and worst.is_borderline,
+            "is_out_of_time": deadline.has_run_out(),
         }
 
     def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:

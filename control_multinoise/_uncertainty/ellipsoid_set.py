@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from .. import _deadline as deadline
 from .._analysis.small_gain import SmallGainBracket, small_gain_bracket
 from .._analysis.stability_margin import NOTHING_PROVED
 from .._arguments.parsing import ParsedSystem
@@ -35,6 +36,8 @@ from .uncertainty_set import (
 
 # A direction may differ from the product of its factors by this fraction, which is a few roundings.
 _ROUNDING = 1e-12
+# Under a time limit, a gain may take this fraction of what is left.
+_DESIGN_TIME = 0.6
 
 
 def _lengths(region: Ellipsoid) -> tuple[Array, Array]:
@@ -157,7 +160,7 @@ class EllipsoidSet(NamedTuple):
             "scale": float(scale),
             "weights": sizes / sizes.size**0.5,
             "one_sided": False,
-            "method": method,
+            "method": method or "nominal stability",
             "P": P,
             "worst_case": None if Z is None else Z.ravel() * sizes,
             "upper_scale": np.inf if Z is None else float(np.linalg.norm(Z, 2)),
@@ -167,6 +170,7 @@ class EllipsoidSet(NamedTuple):
             "is_time_varying": True,
             "region": self.ellipsoid,
             "cost_bound": cost,
+            "is_out_of_time": deadline.has_run_out(),
         }
 
     def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
@@ -175,7 +179,8 @@ class EllipsoidSet(NamedTuple):
             decay=self.decay
         )
         require_nominally_stable(Loop(centre, K), self.parsed)
-        if not (found := small_gain_bracket(self._alpha_shifted, K)).proof.scale:
+        found = small_gain_bracket(self._alpha_shifted, K)
+        if not (found.proof.scale or deadline.has_run_out()):
             raise LinAlgError(NOTHING_PROVED)
         return self._margin_fields(K, found)
 
@@ -194,8 +199,10 @@ class EllipsoidSet(NamedTuple):
         with explaining_refusal(self.decay / self.parsed.period):
             try:
                 designer = GuaranteedCost(self._alpha_shifted, weight)
-                scale = 1.0 if self.is_tolerance else designer.largest_scale(backoff)
-                return designer, designer.stabilizing(scale)
+                with deadline.optional(_DESIGN_TIME):
+                    scale = 1.0 if self.is_tolerance else designer.largest_scale(backoff)
+                    return designer, designer.stabilizing(scale)
+                return designer, designer.regulator()
             except UnstabilizableError as error:
                 raise (self._refusal(error.limit) if error.limit else error) from None
 
@@ -218,6 +225,7 @@ class EllipsoidSet(NamedTuple):
         found = [designer.regulator(), last]
         for k, scale in enumerate(scales):
             report(f"designing gain {k + 1} of {len(scales)}", k / len(scales))
-            found += filter(None, [designer.cheapest(scale)])
+            with deadline.optional(_DESIGN_TIME):
+                found += filter(None, [designer.cheapest(scale)] if scale else [])
         gains = [self._gain(each, weight) for each in found]
         return [gains[k] for k in front([(x.S.trace(), x.margin["scale"]) for x in gains])]

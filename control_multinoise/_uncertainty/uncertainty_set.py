@@ -1,7 +1,7 @@
 """What margins and state-feedback designs ask of a set of plants, whatever its shape."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._meansquare.stability import is_stable, require_stable
 from .._support.progress import Report
 from .._support.time_base import hinting_timebase
 from ..errors import UnstabilizableError, UnstableError
+from .hidden_poles import naming_cancelled_pole
 
 # The keywords of a `RobustMargin`.
 MarginFields = dict[str, Any]
@@ -63,7 +64,8 @@ def require_nominally_stable(loop: Loop, parsed: ParsedSystem) -> None:
     which = "closed loop A - B K" if len(loop.K) else "system"
     advice = "" if len(loop.K) else " (if it is an open loop, close it or give a gain K)"
     plain = loop.without_decay
-    with hinting_timebase(plain.F, parsed.dt):
+    naming = nullcontext() if len(loop.K) else naming_cancelled_pole(parsed)
+    with naming, hinting_timebase(plain.F, parsed.dt):
         require_stable(
             plain.nominal, f"the nominal {which} is not stable, so it has no margin{advice}"
         )

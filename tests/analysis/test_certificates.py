@@ -17,11 +17,14 @@ from control_multinoise._analysis.branch_and_bound.certificate import Cells
 from control_multinoise._analysis.branch_and_bound.cover import Cover
 from control_multinoise._analysis.branch_and_bound.incumbent import Incumbent
 from control_multinoise._analysis.certificates import (
-    affine_lyapunov,
     dg_scalings,
     polynomial_lyapunov,
 )
 from control_multinoise._analysis.certificates.affine_lyapunov import AffineLyapunov
+from control_multinoise._analysis.certificates.characteristic_polynomial import (
+    CharacteristicPolynomial,
+)
+from control_multinoise._analysis.certificates.lft_lyapunov import LFTLyapunov
 from control_multinoise._analysis.certificates.mu_upper_bound import MuUpperBound
 from control_multinoise._analysis.certificates.paper_theorems import PaperTheorems
 from control_multinoise._analysis.certificates.polynomial_lyapunov import PolynomialLyapunov
@@ -35,10 +38,12 @@ from control_multinoise._linalg.dense import quiet
 from control_multinoise._uncertainty.box import uncertain_plant
 
 CERTIFICATES = {
-    "cells": lambda loop, family: PolynomialLyapunov(family),
-    "affine": lambda loop, family: AffineLyapunov(family),
-    "scalings": lambda loop, family: MuUpperBound(family.lft),
-    "theorems": lambda loop, family: PaperTheorems(loop),
+    "cells": lambda loop, block: PolynomialLyapunov(block.family),
+    "affine": lambda loop, block: AffineLyapunov(block.family),
+    "scalings": lambda loop, block: MuUpperBound(block.family.lft),
+    "polynomial": lambda loop, block: CharacteristicPolynomial(block.exact),
+    "lft": lambda loop, block: LFTLyapunov(block.family.lft),
+    "theorems": lambda loop, block: PaperTheorems(loop),
 }
 EACH = pytest.mark.parametrize("name", CERTIFICATES)
 SEEDS, TIMEBASES = st.integers(0, 10**6), st.sampled_from([True, 0])
@@ -92,7 +97,7 @@ def cover(name, loop, scale, rounds):
     """The cover after some rounds."""
     incumbent = Blind(loop)
     (block,) = incumbent.blocks
-    found = Cover(block, CERTIFICATES[name](loop, block.family), incumbent, scale, 0.01)
+    found = Cover(block, CERTIFICATES[name](loop, block), incumbent, scale, 0.01)
     for _ in range(rounds):
         if found.open.size and found.outlook < np.inf:
             found.advance()
@@ -125,7 +130,7 @@ def test_a_box_one_percent_too_large_keeps_its_unstable_plant(name, case):
     assert holds(found.open, just_unstable(case))
 
 
-@pytest.mark.parametrize("name", ["cells", "scalings"])
+@pytest.mark.parametrize("name", ["cells", "scalings", "polynomial"])
 @pytest.mark.parametrize("case", KNOWN)
 def test_a_box_one_percent_smaller_is_proved(name, case):
     sys, point = KNOWN[case]
@@ -137,6 +142,7 @@ def test_a_box_one_percent_smaller_is_proved(name, case):
     [
         ("affine", ref.spring_chain(3, 1e-4, 3), 0.99),
         ("affine", ref.spring_chain(3, 1e-3, 3, 1e-4), 0.99),
+        ("lft", ref.spring_chain(5, 1e-4, 5), 0.99),
         ("theorems", open_loop(0.5, 1), 0.49),
     ],
 )
@@ -205,7 +211,7 @@ def test_the_barrier_method_on_a_thin_cone(corner, is_feasible):
     F = np.zeros((2, 3, 2, 2))
     F[0] = [np.diag([1, 0]), np.diag([0, 1]), [[0, corner], [corner, 0]]]
     F[1] = [np.diag([-1, 0]), np.diag([0, -1]), np.eye(2)]
-    outcome = lmi_barrier.solve([affine_lyapunov._Table(F)], np.array([[1.0, 2, 0.1]]), 50, 0.1)
+    outcome = lmi_barrier.solve([lmi_barrier.Table(F)], np.array([[1.0, 2, 0.1]]), 50, 0.1)
     assert (outcome.depth[0] > 0) == is_feasible and outcome.steps < 30
     assert (np.linalg.eigvalsh(np.tensordot(F, outcome.x[0], (1, 0))).min() > 0) == is_feasible
 

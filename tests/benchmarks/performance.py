@@ -38,6 +38,7 @@ def gains():
         "Dense, continuous": with_ports(ref.random_system(0, 10, on_A=4, dt=0), 0),
         "Dense, discrete": with_ports(ref.random_system(1, 10, on_A=4), 1),
         "Entries": with_ports(plants.entries(0, 10, 12), 0),
+        "Entries, another seed": with_ports(plants.entries(1, 10, 12), 1),
         "Entries, more states": with_ports(plants.entries(0, 30, 12), 0),
     }
     table("Worst gains", "Loop", "States, terms", "H-infinity: gap", "Time", "H2: gap", "Time")

@@ -3,6 +3,7 @@
 import control as ct
 import numpy as np
 import plants
+import reference as ref
 from timing import ms, row, table, timed
 
 import control_multinoise as mn
@@ -36,10 +37,11 @@ def parameters():
             f"{ratio:.3f}",
         )
 
-    table("Many terms that are not affine", "Loop", "Proved / true", "Time")
+    table("Many terms that are hard", "Loop", "Proved / true", "Time")
     loops = {f"10 masses and 10 springs, seed {k}": plants.physical_chain(10, k) for k in range(3)}
     for n, terms in ((8, 8), (10, 12), (30, 20), (60, 30)):
         loops[f"Sampled entries, {n} states, {terms} terms"] = sampled_entries(n, terms)
+    loops["Eight springs at a damping of 1e-4"] = ref.spring_chain(8, 1e-4, 8)
     for name, sys in loops.items():
         margin, ours = timed(lambda sys=sys: mn.robust_margin(sys))
         row(name, f"{margin.scale / margin.upper_scale:.3f}", ms(ours))

@@ -19,7 +19,9 @@ import performance
 import physical
 import real_loops
 import robustness
+import small_loops
 import solvers
+import time_limits
 
 SECTIONS = {
     "dlqr": solvers.against_dlqr,
@@ -33,6 +35,8 @@ SECTIONS = {
     "ab13md": real_loops.against_ab13md,
     "large": real_loops.large,
     "parameters": physical.parameters,
+    "textbook": small_loops.textbook_loops,
+    "limits": time_limits.limits,
     "gains": performance.gains,
     "tuning": performance.tuning,
     "varying": performance.varying,

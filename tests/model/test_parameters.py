@@ -277,7 +277,7 @@ def test_what_cannot_work_says_how_to_write_it(call, kind, message):
 
 def test_replacing_the_terms_of_an_exact_model_is_not_silent():
     for sys in (mn.mnss(1 / M, 1), ref.times(plants.carts(), 1).sample(0.1)):
-        with pytest.warns(mn.ModelWarning, match="only a first order"):
+        with pytest.warns(mn.ModelWarning, match="only a linearization"):
             mn.mnss(sys, noise=sys.noise)
 
 

@@ -7,12 +7,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._family.corners import lower_end, some_corners
 from ..._family.diagonal_blocks import DiagonalBlock
 from ..._family.family import Family
 from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import EPS, TINY, Array, norm, norms, rounding
-from .budget import CALL
+from .budget import CALL, SECOND
 
 # Past this many times its natural scale, rounding in the eigenvalues could fake an instability.
 FARTHEST = 1e6
@@ -65,7 +66,8 @@ def climb(
     heights = np.full(len(starts), -np.inf)
     strides = np.full(starts.shape, (1 - low) / 2)
     heading = np.zeros(starts.shape)
-    rows = np.arange(len(starts))
+    rows = np.arange(deadline.affordable(len(starts), lambda: height(starts[:1]), steps))
+    points, strides, heading = points[rows], strides[rows], heading[rows]
     for _ in range(steps):
         values, gradients = height(points)
         better = values > heights[rows]
@@ -74,7 +76,7 @@ def climb(
         strides = np.where(signs * heading < 0, strides / 2, strides)
         moved = np.clip(points + signs * strides, low, 1)
         going = (moved != points).any(1)
-        if not going.any():
+        if not going.any() or deadline.is_up():
             break
         rows, points, strides, heading = rows[going], moved[going], strides[going], signs[going]
     return best, heights
@@ -170,7 +172,7 @@ def _pull_in(family: Family, points: Array, rtol: float) -> Array:
     high = float(sizes.min())
     stride = _FIRST_STRIDE
     inner, outer, was_unstable = np.nan, np.nan, False  # The instability at low and at high.
-    while high - low > rtol * high:
+    while high - low > rtol * high and not deadline.is_up():
         if not low:
             trial, stride = high / (1 + stride), _STRIDE_GROWTH * stride
         else:
@@ -211,6 +213,8 @@ def descend(block: DiagonalBlock, points: Array, others: Array | None = None) ->
     """
     best = _pull_in(block.family, points, _ROUGH)
     for _ in range(_ROUNDS if len(best) > 1 else 0):
+        if deadline.is_up():
+            break
         size = float(np.abs(best).max())
         starts = best[None] / size if others is None else np.vstack((best / size, others))
         peaks = _unstable_peaks(block, starts, size)
@@ -226,11 +230,15 @@ def descend(block: DiagonalBlock, points: Array, others: Array | None = None) ->
 def worst_point(block: DiagonalBlock, safe: float, known: float = np.inf) -> Array | None:
     """An unstable point, as small as the search finds between the scales `safe` and `known`."""
     family, natural = block.family, block.family.natural
+    if deadline.is_up(2 * cost(family.states) / SECOND):
+        return None
     rays, estimate = _rays(block)
     end = min(known, FARTHEST * natural)
     size = safe or _FIRST_FRACTION * min(estimate, natural, end)
     ratio = _FINE_RATIO if family.states < _CHEAP_STATES else _COARSE_RATIO
     while size < end:
+        if deadline.is_up():
+            return None
         size = min(size * (ratio if size < _FAR * natural else _FAR_RATIO), end)
         unstable = instability(family, rays * size) > 0
         if unstable.any():
@@ -240,6 +248,6 @@ def worst_point(block: DiagonalBlock, safe: float, known: float = np.inf) -> Arr
         inside = rays * np.random.default_rng(0).uniform(_INNERMOST, 1, rays.shape)
         climbs = [(inside, natural * size) for size in _INNER_SIZES]
         for starts, size in climbs if known == np.inf else [(rays, end)]:
-            if len(peaks := _unstable_peaks(block, starts, size)):
+            if not deadline.is_up() and len(peaks := _unstable_peaks(block, starts, size)):
                 return descend(block, peaks, rays)
     return None

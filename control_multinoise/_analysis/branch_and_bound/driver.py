@@ -69,9 +69,13 @@ class Driver:
         covers = [Cover(part.block, each, incumbent, scale, gap) for each in part.certificates]
         while part.proof.scale < min(cover.scale for cover in covers):
             outlooks = np.array([cover.outlook for cover in covers])
-            if incumbent.size <= floor or not (outlooks <= end - budget.spent).any():
-                return part.proof.scale >= min(scale, incumbent.size / (1 + gap))
-            outlooks[outlooks > end - budget.spent] = np.inf
+            left = min(end - budget.spent, budget.left)
+            if incumbent.size <= floor or not (outlooks <= left).any():
+                is_proved = part.proof.scale >= min(scale, incumbent.size / (1 + gap))
+                if not is_proved and incumbent.size > floor and outlooks.min() < np.inf:
+                    budget.note_shortage()
+                return is_proved
+            outlooks[outlooks > left] = np.inf
             outlooks *= [_IDLE if cover.is_idle else 1 for cover in covers]
             # The least work in all, so that a slow certificate costs no more than the winner.
             best = int((part.wasted + outlooks).argmin())

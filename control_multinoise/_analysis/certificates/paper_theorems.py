@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ... import _deadline as deadline
 from ..._family.family import Family
 from ..._family.loop import NOTHING, Loop, Proof, best_of
 from ..._linalg.dense import Array
@@ -55,6 +56,7 @@ def as_printed(loop: Loop, Q: Array, best: Proof) -> Proof:
     """The largest box among a proof, Theorems 4.1 and 3.2, and the corollary for one term."""
     if not loop.plant.is_affine:
         return best
+    deadline.check()
     best = best_of(best, theorem_4_1.theorem(loop, best.scale))
     if theorem_3_2.is_affordable(loop.plant):
         with suppress(LinAlgError):  # The loop need not be stable at the terms' own variances.

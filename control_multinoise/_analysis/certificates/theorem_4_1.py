@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._family.loop import Loop, Proof
 from ..._linalg.delta_operator import growth
 from ..._linalg.dense import Array, eigenvalues, quiet
@@ -80,21 +81,24 @@ def best_multipliers(operator: Dynamics, H: Array) -> Array | None:
 
 @quiet
 def weighted(loop: Loop) -> Proof:
-    """Theorem 4.1 with free shares; for a one-sided box, about the box's own centre."""
+    """Theorem 4.1 with free multipliers; for a one-sided box, about the box's own centre."""
     scale = units(loop.noisy(loop.weights**2))
     H = loop.H * (scale[:, None] / scale)
     best = Proof(0.0, "auxiliary-weighted")
     operator = loop.nominal.scaled(scale)
     centre = 0.0
-    for _ in range(_ROUNDS + 2 if loop.one_sided else _ROUNDS):
-        multipliers = best_multipliers(operator, H)
-        if multipliers is None or not np.isfinite(multipliers).all() or not multipliers.any():
-            break
-        path = _path(loop, multipliers, centre, scale)
-        proof = _proved(path, scale, best.method, _SLACKS[2:])
-        if proof.scale <= centre:
-            break
-        best = max(best, proof._replace(scale=centre + proof.scale), key=lambda found: found.scale)
-        operator = path.at(proof.scale * _BARELY)
-        centre = best.scale / 2 if loop.one_sided else 0.0
+    with deadline.optional():
+        for _ in range(_ROUNDS + 2 if loop.one_sided else _ROUNDS):
+            multipliers = best_multipliers(operator, H)
+            if multipliers is None or not np.isfinite(multipliers).all() or not multipliers.any():
+                break
+            path = _path(loop, multipliers, centre, scale)
+            proof = _proved(path, scale, best.method, _SLACKS[2:])
+            if proof.scale <= centre:
+                break
+            best = max(
+                best, proof._replace(scale=centre + proof.scale), key=lambda found: found.scale
+            )
+            operator = path.at(proof.scale * _BARELY)
+            centre = best.scale / 2 if loop.one_sided else 0.0
     return best

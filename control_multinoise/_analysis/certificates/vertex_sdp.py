@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ... import _deadline as deadline
 from ..._family.corners import vertices
 from ..._family.loop import Loop, Proof
 from ..._linalg.delta_operator import step_of
@@ -96,6 +97,8 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     upper = np.inf
     ceiling = _FARTHEST * best.scale
     while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_FRACTION):
+        if deadline.is_up():
+            break
         trial = (best.scale * upper) ** 0.5 if upper < np.inf else _GROWTH * best.scale
         y.value = np.array([trial, trial**2])
         found = _solution(cp, problem, variable)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import block_diag
 
+from ... import _deadline as deadline
 from ..._family.corners import lower_end, vertices
 from ..._linalg.dense import Array, cholesky, inverse
 from ..._lti import covariance_lmi
@@ -70,7 +71,7 @@ class WorkingSet:
         for _ in range(_ROUNDS):
             found, steps = solve(F[self._active], X)
             self.work += steps * _step_work(len(X), len(self._active)) + 30 * F.size * len(X)
-            if found is None:
+            if found is None or deadline.is_up():
                 break
             X = found
             rates = covariance_lmi.shrinkages(F, self._discrete, found)

@@ -10,6 +10,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound import destabilizing_search
 from ..._analysis.branch_and_bound.budget import PROBE, Budget
 from ..._analysis.stability_margin import probed, searched
@@ -120,7 +121,7 @@ class Optimizer:
 
     def confirmed(self, candidate: Candidate) -> Candidate:
         """A closer look, since an optimizer is drawn to the very gains that fool a search."""
-        if candidate.worst is None or not self._probes_left:
+        if candidate.worst is None or not self._probes_left or deadline.is_up():
             return candidate
         self.budget.spend(_USUAL_PROBE)
         found = probed(self.objective.loop(candidate.K), candidate.worst)
@@ -141,15 +142,19 @@ class Optimizer:
         worst = self.search(K, scale, scale).worst
         return self._peaks(K, scale) if worst is None else (worst[None] / scale, np.inf)
 
+    def _minimized(self, K: Array, scale: float) -> Array:
+        with self.budget.time():
+            return self.objective.minimized(K, self.points * scale)
+
     def cheapest(self, K: Array, scale: float) -> Array:
         """From a gain that seems stable on the box, one with the least worst cost that is found."""
         peaks, lowest = self.worst_cost(K, scale)
         for _ in range(_ROUNDS // 2):
-            if lowest == np.inf or self.budget.left < 0:
+            if lowest == np.inf or self.budget.is_spent:
                 break
             self.budget.announce(f"worst cost about {np.exp(lowest):.6g}")
             self.add(peaks, K, scale)
-            trial = self.objective.minimized(K, self.points * scale)
+            trial = self._minimized(K, scale)
             promised = self.objective.values(trial, self.points * scale).max()
             peaks, cost = self.worst_cost(trial, scale)
             if promised > lowest - _COST_RTOL:
@@ -166,7 +171,7 @@ class Optimizer:
         scale = _FIRST_BOX * current.margin
         before = None
         for _ in range(_ROUNDS):
-            if current.worst is None or self.budget.left < 0:
+            if current.worst is None or self.budget.is_spent:
                 return
             self.budget.announce("making the gain more robust")
             self.add(current.worst[None] / current.margin, current.K, scale)
@@ -183,7 +188,7 @@ class Optimizer:
 
     def _optimum(self, K: Array, scale: float) -> Candidate | None:
         """The best gain for the working set; None if the set lacked a plant, which it now has."""
-        trial = self.objective.minimized(K, self.points * scale)
+        trial = self._minimized(K, scale)
         # Narrow islands of instability slip between a search's steps, but seldom past the cost.
         peaks, cost = self._peaks(trial, scale)
         self.add(peaks, K, scale)

@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import SECOND
 from ..._linalg.dense import Array
 from .active_scenarios import Candidate, Optimizer, Round, margin_of
 
 # The work of a whole ascent, and the fraction of it for the first rough climb.
 WORK, _FIRST_FRACTION = 20 * SECOND, 0.2
+# Under a time limit, an optimizer takes this fraction of what is left. The rest is for the proof.
+OPTIMIZER_TIME = 0.5
 # A rough climb ends when a round gains less than this fraction, and its box has less room than
 # this. The rounds after that add a few percent in all.
 _ROUGH_GAIN, _ROUGH_ROOM = 0.03, 0.1
@@ -64,7 +67,10 @@ class Ascent:
 
     def __init__(self, optimizer: Optimizer, gains: Sequence[Array]) -> None:
         self._optimizer = optimizer
-        self.starts = [optimizer.confirmed(optimizer.search(K)) for K in gains]
+        self.starts = []
+        for k, K in enumerate(gains):
+            with deadline.part(OPTIMIZER_TIME / (len(gains) - k)):
+                self.starts.append(optimizer.confirmed(optimizer.search(K)))
         ranked = sorted(self.starts, key=margin_of, reverse=True)
         self._climbs = [_Climb(optimizer, start) for start in ranked]
 
@@ -79,7 +85,7 @@ class Ascent:
 
     def _rough(self, climb: _Climb, fraction: float) -> Iterator[Candidate]:
         budget = self._optimizer.budget
-        end = budget.spent + fraction * WORK
+        end = budget.spent + fraction * budget.total
         yield from climb.until(
             lambda: budget.spent > end or climb.is_roughly_done() or self._is_outdone(climb)
         )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import minimize
 
+from ... import _deadline as deadline
 from ..._linalg.dense import Array
 
 # Up to this many states, a cost takes little more than its calls.
@@ -41,6 +42,7 @@ def minimax(
     def at(x: Array) -> tuple[Array, Array]:
         nonlocal best, lowest
         if (key := (z := x[1:].copy()).tobytes()) not in cache:
+            deadline.check()
             cache[key] = values, _ = evaluate(z)
             if values.max() < lowest and (rows @ z <= ends + _LEEWAY).all():
                 best = z
@@ -62,13 +64,14 @@ def minimax(
     level = np.eye(1 + size)[0]
     box: Any = reach and [(None, None), *[(-reach, reach)] * size]
     options = {"maxiter": iterations, "ftol": accuracy}
-    minimize(
-        lambda x: (x[0], level),
-        0 * level,
-        jac=True,
-        method="SLSQP",
-        bounds=box,
-        constraints=below,
-        options=options,
-    )
+    with deadline.optional():
+        minimize(
+            lambda x: (x[0], level),
+            0 * level,
+            jac=True,
+            method="SLSQP",
+            bounds=box,
+            constraints=below,
+            options=options,
+        )
     return best, float(offset - lowest)

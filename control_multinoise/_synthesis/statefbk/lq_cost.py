@@ -17,7 +17,7 @@ from ..._meansquare.stability import solve_lyapunov
 from ..._meansquare.units import units
 from ..._support.progress import Report
 from ..minimax.active_scenarios import Optimizer, margin_of
-from ..minimax.margin_ascent import WORK, Ascent
+from ..minimax.margin_ascent import OPTIMIZER_TIME, WORK, Ascent
 from ..minimax.slsqp import CLIMB_STEPS, SMALL_STATES, minimax
 
 # SLSQP's work grows as the cube of the unknowns, and outweighs the costs' past this many.
@@ -167,6 +167,7 @@ def ascent_of_gains(
     plant: UncertainPlant, weight: Array, gains: Sequence[Array], report: Report
 ) -> Ascent:
     """The ascent from some state gains, with their cost as the barrier."""
-    ascent = Ascent(Optimizer(cost := GainCost(plant, weight, Budget(WORK, report))), gains)
+    cost = GainCost(plant, weight, Budget(WORK, report, OPTIMIZER_TIME))
+    ascent = Ascent(Optimizer(cost), gains)
     cost.weigh_evenly(max(ascent.starts, key=margin_of).K)
     return ascent

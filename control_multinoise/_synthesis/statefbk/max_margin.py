@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL
 from ..._analysis.stability_margin import RTOL, Bracket, bracket, searched
 from ..._family.loop import NOTHING, Loop, Proof, UncertainPlant
@@ -32,7 +33,9 @@ class Proved(NamedTuple):
 
 def _require_finite_gain(plant: UncertainPlant, best: Candidate) -> None:
     stronger = Loop(plant, _MUCH_MORE * best.K)
-    if plant.discrete or best.worst is None or eigenvalues(stronger.F).real.max() >= 0:
+    if plant.discrete or best.worst is None or deadline.is_up():
+        return
+    if eigenvalues(stronger.F).real.max() >= 0:
         return
     if searched(stronger).upper > best.margin * (1 + _SAME_MARGIN):
         raise riccati_designs.endless_margin(
@@ -53,7 +56,11 @@ def _improved(best: Proved, climbed: list[Candidate], report: Report) -> Proved:
     """The best that can be proved of `best` and of the gains that seem to beat it."""
     for _ in range(_MOST_PROOFS):
         candidate = max(climbed, key=margin_of, default=None)
-        if candidate is None or candidate.margin <= best.scale * (1 + _LEAST_GAIN):
+        if (
+            candidate is None
+            or deadline.is_up()
+            or candidate.margin <= best.scale * (1 + _LEAST_GAIN)
+        ):
             break
         best, upper = _better(best, candidate.K, NOTHING, report)
         if upper >= _NEXT_PROOF * candidate.margin:
@@ -81,7 +88,7 @@ def most_robust(
     ascent = ascent_of_gains(
         plant, weight, [design.loop.K for design in designs], stage(report, 0, 0.5)
     )
-    if must_be_maximum and not is_exhaustive:
+    if must_be_maximum and of_the_paper and not is_exhaustive:
         _require_finite_gain(plant, max(ascent.starts[:of_the_paper], key=margin_of))
     climbed = list(ascent.first())
     proving = stage(report, 0.1, 0.5 if is_exhaustive else 1)
@@ -91,7 +98,9 @@ def most_robust(
     best = _improved(Proved(designs[0].loop, Bracket(NOTHING)), rivals, proving)
     pairs = sorted(zip(ascent.starts, designs, strict=True), key=lambda pair: -pair[0].margin)
     for start, (loop, proof) in pairs:
-        if start.margin > best.scale:
+        if deadline.is_up():
+            best = max(best, Proved(loop, Bracket(proof, start.worst)), key=lambda x: x.scale)
+        elif start.margin > best.scale:
             best = _better(best, loop.K, proof, proving)[0]
     if is_exhaustive:
         climbed += ascent.rest()

@@ -10,6 +10,7 @@ from itertools import tee
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL, Budget
 from ..._analysis.branch_and_bound.refinement import optimize_and_prove
 from ..._analysis.stability_margin import bracket, decided
@@ -17,7 +18,7 @@ from ..._family.loop import NOTHING, Loop, UncertainPlant
 from ..._linalg.dense import EPS, Array, quiet
 from ..._support.progress import Report, stage
 from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
-from ..minimax.margin_ascent import WORK
+from ..minimax.margin_ascent import OPTIMIZER_TIME, WORK
 from . import riccati_designs
 from .lq_cost import GainCost, ascent_of_gains
 from .riccati_designs import Design
@@ -77,7 +78,7 @@ def _stabilizing(shaped: UncertainPlant, ladder: _Ladder, size: float, report: R
     rungs = sorted(ladder, key=margin_of, reverse=True)
     best = Design(Loop(shaped, rungs[0].K), NOTHING)
     for rung in rungs:
-        if best.proof.scale >= min(size, rung.margin / (1 + 2 * _LIMIT_RTOL)):
+        if deadline.is_up() or best.proof.scale >= min(size, rung.margin / (1 + 2 * _LIMIT_RTOL)):
             break
         loop = Loop(shaped, rung.K)
         # A less robust gain can win only if a proof fell short, and then seldom by much.
@@ -91,15 +92,17 @@ def _cheapened(
     stabilizing: Design, weight: Array, ladder: _Ladder, size: float, report: Report
 ) -> Design:
     """The cheapest gain that can be proved for the unit box, if cheaper than `stabilizing`."""
+    if deadline.is_up():
+        return stabilizing
     plant = stabilizing.loop.plant
-    optimizer = Optimizer(GainCost(plant, weight, Budget(WORK, report)))
+    optimizer = Optimizer(GainCost(plant, weight, Budget(WORK, report, OPTIMIZER_TIME)))
     ceiling = optimizer.worst_cost(stabilizing.loop.K, 1.0)[1]
 
     def start_for(scale: float) -> Array | None:
         return stabilizing.loop.K if scale == 1 else next(ladder.tolerating(scale * size), None)
 
     def optimize(scale: float) -> Loop | None:
-        if (K := start_for(scale)) is None:
+        if deadline.is_up() or (K := start_for(scale)) is None:
             return None
         loop = Loop(plant, optimizer.cheapest(K, scale))
         return None if optimizer.worst_cost(loop.K, 1.0)[1] > ceiling else loop
@@ -132,6 +135,8 @@ def for_box(plant: UncertainPlant, weight: Array, backoff: float, report: Report
     if stabilizing is None:
         loop, proof = _stabilizing(shaped, ladder, size, stage(report, 0.4, 0.6))
         proof = proof._replace(scale=proof.scale / size)
+        if proof.scale < 1 and deadline.has_run_out():
+            return Design(Loop(plant, loop.K), proof)
         if proof.scale < 1:
             raise riccati_designs.out_of_reach(
                 plant, proof.scale, "the best gain that was found and proved"

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import BRIEF, FULL
 from ..._analysis.branch_and_bound.refinement import optimize_and_prove
 from ..._analysis.certificates.vertex_working_set import WorkingSet, usual_work
@@ -34,6 +35,8 @@ _LEAP, _MOST_LEAPS, _LIMIT_RTOL = 4.0, 20, 0.002
 _ENDLESS = 1e3
 # A singular cost would leave the covariance unbounded, so it is made definite by this fraction.
 _PADDING = 1e-6
+# Under a time limit, each of the two limits may take this fraction of what is left.
+_LIMIT_TIME = 0.5
 
 
 class _Gains:
@@ -79,10 +82,10 @@ class _Gains:
             low, high = (scale, high) if self.exists(scale) else (low, scale)
             if low > _ENDLESS * self.natural:
                 return np.inf
-            if low and high < np.inf:
+            if (low and high < np.inf) or deadline.is_up():
                 break
             scale = low * _LEAP if low else high / _LEAP
-        while high > low * (1 + _LIMIT_RTOL) > 0:
+        while high > low * (1 + _LIMIT_RTOL) > 0 and not deadline.is_up():
             report(
                 f"one Lyapunov matrix holds at the scale {low:.4g}, but not {high:.4g}", low / high
             )
@@ -103,13 +106,15 @@ def _for_limit(
     """Gains just short of the limits of the matrix inequality and of Algorithm 2."""
     designs = []
     if gains is not None:
-        if (limit := gains.limit(report)) == np.inf:
+        with deadline.part(_LIMIT_TIME):
+            limit = gains.limit(report)
+        if limit == np.inf:
             raise riccati_designs.endless_margin("ever larger gains tolerate ever larger errors")
         if limit and (loop := gains.cheapest((1 - backoff) * limit)):
             designs.append(Design(loop, NOTHING))
-    with suppress(*((LinAlgError, BadValue) if designs else ())):
+    with suppress(*((LinAlgError, BadValue) if designs else ())), deadline.optional(_LIMIT_TIME):
         designs.append(riccati_designs.most_robust(plant, weight, "auxiliary", backoff))
-    return designs
+    return designs or [riccati_designs.fallback(plant, weight)]
 
 
 @quiet
@@ -139,7 +144,7 @@ def time_varying(
     for loop, proof in designs[1:]:
         if proof.scale > best.scale:
             best = Proved(loop, bracket(loop, RTOL, proving, proof, BRIEF))
-    if has_box and best.scale < 1:
+    if has_box and best.scale < 1 and not deadline.has_run_out():
         raise riccati_designs.out_of_reach(
             plant, best.scale, "the best gain with one Lyapunov matrix"
         )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.refinement import ProofOutcome
 from ..._analysis.certificates.theorem_3_2 import is_affordable, require_affordable, theorem_scale
 from ..._analysis.stability_margin import decided
@@ -33,6 +34,8 @@ _SHOWN_TERMS = 12
 _PLENTY = 4.0
 # A singular cost that has no stabilizing optimum is made definite by this fraction.
 _PADDING = 1e-6
+# Under a time limit, each of the algorithms' gains may take this fraction of what is left.
+_START_TIME = 0.25
 
 
 class Design(NamedTuple):
@@ -110,6 +113,11 @@ def regulator(plant: UncertainPlant, weight: Array) -> Design:
     return design_at(plant, weight, "shared", path_of(plant, "shared"), 0.0)
 
 
+def fallback(plant: UncertainPlant, weight: Array) -> Design:
+    """What there is if the time runs out before any robust gain is found."""
+    return regulator(plant, padded(weight, _PADDING))
+
+
 def most_robust(plant: UncertainPlant, weight: Array, method: str, backoff: float) -> Design:
     """Algorithm 1 ("shared") or 2 ("auxiliary"), stopped short of its limit by `backoff`."""
     path = path_of(plant, method)
@@ -123,12 +131,12 @@ def starting_gains(plant: UncertainPlant, weight: Array, backoff: float) -> list
     paths.append(noise_path(plant.dynamics(plant.weights**2)))
     problems, starts = [], list[Array]()
     for path in paths:
-        with suppress(LinAlgError):
+        with suppress(LinAlgError), deadline.optional(_START_TIME / 2):
             limit = path_limit(path)
             problems.append(path.at((1 - backoff) * limit if limit < np.inf else _PLENTY))
     for problem in (*problems, paths[0].at(0.0)):
         for cost in (weight, padded(weight, _PADDING)):
-            with suppress(LinAlgError):
+            with suppress(LinAlgError), deadline.optional(_START_TIME):
                 K = solve_riccati(problem, cost).K
                 starts += [] if any(np.allclose(K, other, atol=0) for other in starts) else [K]
                 break
@@ -145,7 +153,8 @@ def classical_designs(
     designs, failure = [], None
     for method in ALGORITHMS:
         try:
-            designs.append(most_robust(plant, weight, method, backoff))
+            with deadline.optional(_START_TIME):
+                designs.append(most_robust(plant, weight, method, backoff))
         except LinAlgError as error:
             failure = failure or error
     if failure is not None and not designs:
@@ -153,7 +162,7 @@ def classical_designs(
     count = len(designs)
     with suppress(LinAlgError):  # Without noise, a singular cost may have no stabilizing optimum.
         designs.append(regulator(plant, weight))
-    return designs, count
+    return designs or [fallback(plant, weight)], count
 
 
 def out_of_reach(
@@ -186,7 +195,7 @@ def auxiliary_for_box(plant: UncertainPlant, weight: Array) -> Design:
 
 def auxiliary_if_it_proves(plant: UncertainPlant, weight: Array) -> Design | None:
     """The same; None if it fails, or if its proof would be only for the plant's first order."""
-    with suppress(LinAlgError):
+    with suppress(LinAlgError), deadline.optional(2 * _START_TIME):
         return auxiliary_for_box(plant, weight) if plant.is_affine else None
     return None
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.linalg import LinAlgError
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import BRIEF
 from ..._analysis.stability_margin import RTOL, bracket, searched
 from ..._family.loop import NOTHING, Loop, UncertainPlant
@@ -24,6 +25,9 @@ from .riccati_designs import Design
 BACKOFF = 0.01
 # Margins within this fraction of one another print alike.
 _SAME_MARGIN = 1e-5
+# Under a time limit: the fractions of what is left for all the designs, for the most robust one,
+# and for each of the paper's paths.
+_DESIGN_TIME, _STAGE_TIME, _PATH_TIME = 0.7, 0.5, 0.25
 
 
 class _Point(NamedTuple):
@@ -58,15 +62,18 @@ def _spread(points: list[_Point], count: int) -> list[_Point]:
     return points
 
 
-def _on_the_paths(plant: UncertainPlant, weight: Array, fractions: Array) -> Iterator[Design]:
+def _on_the_paths(plant: UncertainPlant, weight: Array, fractions: Array) -> list[Design]:
     """The paper's algorithms, stopped at fractions of the way to their limits."""
+    found = []
     # A margin grows about as the root of Algorithm 1's noise, and as Algorithm 2's own box.
     for method, power in zip(riccati_designs.ALGORITHMS, (2, 1), strict=True):
-        with suppress(LinAlgError, BadValue):  # The first order of a plant may have no limit.
+        # The first order of a plant may have no limit.
+        with suppress(LinAlgError, BadValue), deadline.optional(_PATH_TIME):
             path = riccati_designs.path_of(plant, method)
             end = (1 - BACKOFF) * riccati_designs.finite_limit(path)
-            for fraction in fractions:
-                yield riccati_designs.design_at(plant, weight, method, path, end * fraction**power)
+            for t in end * fractions**power:
+                found.append(riccati_designs.design_at(plant, weight, method, path, t))
+    return found
 
 
 def _towards(
@@ -80,6 +87,8 @@ def _towards(
     points = [start]
 
     def consider(design: Design) -> None:
+        if deadline.is_up():
+            return
         with suppress(LinAlgError):  # A blend of two stabilizing gains need not stabilize.
             point = _Point(_cost(design.loop, weight), searched(design.loop).upper, len(designs))
             if point.margin < last.scale and start.cost < point.cost < end.cost:
@@ -106,7 +115,10 @@ def _for_fractions(
     """Designs for fractions of the box. The largest is first, so one out of reach fails at once."""
     for k, fraction in enumerate(np.linspace(1, 0, count + 1)[:-1]):
         part = plant._replace(weights=plant.weights * fraction)
-        loop, proof = for_box(part, weight, BACKOFF, stage(report, k / count, (k + 1) / count))
+        if k and deadline.is_up():
+            return
+        with deadline.part(1 / (count - k) if k else _STAGE_TIME):
+            loop, proof = for_box(part, weight, BACKOFF, stage(report, k / count, (k + 1) / count))
         yield Design(Loop(plant, loop.K), proof._replace(scale=proof.scale * fraction))
 
 
@@ -118,16 +130,20 @@ def curve(
     first = riccati_designs.regulator(plant, weight)
     designing = stage(report, 0, 0.5)
     proved = []
-    if has_box:
-        designs = [first, *_for_fractions(plant, weight, count - 1, designing)]
-    else:
-        last, climbed = most_robust(plant, weight, BACKOFF, designing, must_be_maximum=False)
-        designs = _towards(last, first, [each.K for each in climbed], weight, count - 1)
-        proved.append(last)
+    with deadline.part(_DESIGN_TIME):
+        if has_box:
+            designs = [first, *_for_fractions(plant, weight, count - 1, designing)]
+        else:
+            with deadline.part(_STAGE_TIME):
+                last, climbed = most_robust(
+                    plant, weight, BACKOFF, designing, must_be_maximum=False
+                )
+            designs = _towards(last, first, [each.K for each in climbed], weight, count - 1)
+            proved.append(last)
     for k, (loop, proof) in enumerate(designs):
         report(f"proving gain {k + 1} of {len(designs)}", (1 + k / len(designs)) / 2)
-        proved.append(
-            Proved(loop, bracket(loop, RTOL, known=proof, work=BRIEF, must_decide=has_box))
-        )
+        with deadline.part(1 / (len(designs) - k)):
+            found = bracket(loop, RTOL, known=proof, work=BRIEF, must_decide=has_box)
+        proved.append(Proved(loop, found))
     points = [_Point(_cost(each.loop, weight), each.scale, k) for k, each in enumerate(proved)]
     return [proved[point.design] for point in _front(points)]

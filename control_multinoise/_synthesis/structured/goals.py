@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import FULL
 from ..._analysis.norms import Norm
 from ..._analysis.stability_margin import bracket, verdict
 from ..._analysis.worst_case_decay import decay_bracket
-from ..._analysis.worst_case_gain import gain_bracket
+from ..._analysis.worst_case_gain import STABILITY_TIME, gain_bracket
 from ..._family.loop import Loop
 from ..._family.system import SystemOnBox
 from ..._linalg.dense import TINY, Array, quiet
@@ -37,7 +38,8 @@ class WorstCase(NamedTuple):
     proved: float
     attained: float
     point: Array | None
-    is_stable: bool = True
+    is_stable: bool = True  # Whether the box is proved stable.
+    is_refuted: bool = False  # Whether a plant of the box is known not to be.
 
 
 class Scenarios(NamedTuple):
@@ -75,20 +77,29 @@ class Goal:
         """The logarithm that is lower for better values."""
         return float(np.log(value)) * (1 if self.is_upper_bound else -1)
 
+    def value(self, rank: float) -> float:
+        return float(np.exp(rank if self.is_upper_bound else -rank))
+
     def _on_stable_box(
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
         raise NotImplementedError
 
-    def _failure(self, point: Array | None = None) -> WorstCase:
+    def _failure(self, point: Array | None = None, *, is_refuted: bool = True) -> WorstCase:
         worst = np.inf if self.is_upper_bound else 0.0
-        return WorstCase(worst, worst, point, is_stable=False)
+        return WorstCase(worst, worst, point, is_stable=False, is_refuted=is_refuted)
 
     def _from_stable_centre(
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
-        if (stable := verdict(loop, report)).proof.scale < 1:
-            return self._failure(stable.worst if stable.upper <= 1 else None)
+        with deadline.part(STABILITY_TIME):
+            stable = verdict(loop, report)
+        if stable.proof.scale < 1:
+            return (
+                self._failure(stable.worst)
+                if stable.upper <= 1
+                else self._failure(is_refuted=False)
+            )
         return self._on_stable_box(system, loop, rtol, report)
 
     @quiet

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.linalg import LinAlgError
 from scipy.linalg import block_diag
 
+from ... import _deadline as deadline
 from ..._analysis.stability_margin import searched
 from ..._expressions.taylor_enclosure import jacobians
 from ..._family.system import SystemOnBox
@@ -37,6 +38,8 @@ _LEAST_WEIGHT = 1e-12
 _SLOWEST = 0.3
 # The variance of a uniform draw, for each squared width of its range.
 _UNIFORM = 1 / 12
+# Under a time limit, each further start may take this fraction of what is left.
+_START_TIME = 0.1
 
 
 def _balanced(system: SystemOnBox, K: Array, L: Array, cost: Array, covariance: Array) -> Array:
@@ -98,7 +101,7 @@ def starts(structure: CompensatorStructure, cost: Array, covariance: Array) -> l
     plain = design(0.0)
     most = 1.0
     for level in _NOISE_LEVELS if len(directions) else ():
-        with suppress(LinAlgError):
+        with suppress(LinAlgError), deadline.optional(_START_TIME):
             try:
                 found.append(design(level * most))
             except UnstabilizableError as error:
@@ -108,7 +111,7 @@ def starts(structure: CompensatorStructure, cost: Array, covariance: Array) -> l
     if len(directions) and _stabilizes_box(system):
         # The plant needs no control, so a cautious enough start stabilizes the box from the outset.
         for caution in _CAUTIONS:
-            with suppress(LinAlgError):
+            with suppress(LinAlgError), deadline.optional(_START_TIME):
                 if _stabilizes_box(
                     structure.fixed(x := found[0] if caution == 1 else design(0.0, caution))
                 ):

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import SECOND, Budget
 from ..._analysis.branch_and_bound.refinement import ProofOutcome, optimize_and_prove
 from ..._linalg.dense import Array, norm
 from ..._support.progress import Report
 from ...errors import BadValue
 from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
-from ..minimax.margin_ascent import Ascent
+from ..minimax.margin_ascent import OPTIMIZER_TIME, Ascent
 from .goals import Goal, TimeConstants, WorstCase
 from .nominal_stabilization import scattered, stabilized
 from .scenario_objective import Neighbourhood, ScenarioObjective
@@ -51,7 +52,7 @@ class Multistart:
 
     def __init__(self, structure: Structure, goal: Goal, barrier: Goal, report: Report) -> None:
         self.structure, self.goal, self.barrier = structure, goal, barrier
-        self.budget = Budget(_WORK, report)
+        self.budget = Budget(_WORK, report, OPTIMIZER_TIME)
         self._usual = np.zeros(2)
 
     def note(self, near: Neighbourhood) -> None:
@@ -89,11 +90,15 @@ class Multistart:
 
     def optimum(self, x: Array, first: Array) -> Trial:
         """The optimum that is reached from a stable loop."""
+        if deadline.is_up() and not self.goal.grows_the_box:
+            objective = self.objective(self.goal, x)
+            nominal = objective.values(x, np.zeros((1, objective.terms)))
+            return Trial(float(nominal[0]), np.inf, x, first)
         if not self.structure.fixed(first).sides.any():
             objective = self.objective(self.goal, first)
             for _ in range(_MOST_ROUNDS):
                 x, gain = objective.improved(x, origin := np.zeros((1, objective.terms)))
-                if gain < _SETTLED or self.budget.left < 0:
+                if gain < _SETTLED or self.budget.is_spent:
                     break
             return Trial(float(objective.values(x, origin)[0]), np.inf, x, first)
         best = self._grown(x, np.inf if self.goal.grows_the_box else _CLEAR)
@@ -102,7 +107,7 @@ class Multistart:
         if best.margin <= 1:
             return Trial(np.inf, best.margin, best.K, first)
         optimizer = Optimizer(self.objective(self.goal, first))
-        x = optimizer.cheapest(best.K, 1.0)
+        x = best.K if self.budget.is_out_of_time else optimizer.cheapest(best.K, 1.0)
         return Trial(optimizer.worst_cost(x, 1.0)[1], best.margin, x, first, optimizer)
 
     def trials(self, starts: Sequence[Array], rng: np.random.Generator) -> list[Trial]:
@@ -113,7 +118,7 @@ class Multistart:
         randoms = scattered(objective, starts[0], rng)
         # The first random start is the given one again, and is needed only if that is not stable.
         holds = bool(objective.near(starts[0]).poles.is_stable[0])
-        nudged = list(islice(randoms, 1))
+        nudged = [] if holds and deadline.is_up() else list(islice(randoms, 1))
         for start in chain(starts[:1] if holds else nudged, starts[1:], randoms):
             with suppress(BadValue):  # A step may lead to where the model overflows.
                 found += filter(None, [self.trial(start)])
@@ -122,9 +127,8 @@ class Multistart:
             margins = -np.log([each.margin for each in found])
             ends = ranks if best < np.inf else margins
             agree = np.count_nonzero(ends <= ends.min(initial=np.inf) + SAME_VALUE)
-            if agree >= _AGREEING or self.budget.spent > _WORK * (
-                _STARTS_FRACTION if best < np.inf else 1
-            ):
+            is_enough = best < np.inf and self.budget.spent > _STARTS_FRACTION * self.budget.total
+            if agree >= _AGREEING or is_enough or self.budget.is_spent:
                 break
         return sorted(found, key=lambda each: (each.rank, -each.margin))
 
@@ -161,7 +165,8 @@ class Multistart:
         def prove(x: Array) -> ProofOutcome:
             proof = self.goal.proved(self.structure.fixed(x), report)
             found.append((x, proof))
-            if proof.point is None or self.goal.rank(proof.attained) <= rank + _MISSED:
+            is_expected = self.goal.rank(proof.attained) <= rank + _MISSED
+            if proof.point is None or is_expected or deadline.is_up():
                 return ProofOutcome(proof)
             return ProofOutcome(None, proof.point[None])
 

@@ -42,7 +42,7 @@ def stabilized(structure: Structure, x: Array, budget: Budget) -> Array | None:
         worst, typical = _abscissa(objective, x)
         if worst < -_INSIDE * typical and is_stable(structure.fixed(x).loop().nominal):
             return x
-        if stalls > _MOST_STALLS or budget.left < 0:
+        if stalls > _MOST_STALLS or budget.is_spent:
             break
         distance = _CLEARANCE ** (1 + stalls) * typical
         objective.shift = worst + distance

@@ -1,7 +1,9 @@
 """The optimizer's objective for any structure: a measure of the loop, on the plants of a box."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from ..._family.loop import Loop
 from ..._family.smooth import SmoothFamily
 from ..._linalg.dense import TINY, Array, adjoint, norm, solve_each, split, whitener
 from ..._lti import system_norms
+from ...errors import BadValue
 from ..minimax.slsqp import CLIMB_STEPS, minimax
 from .goals import Goal, Scenarios
 from .modes import Modes
@@ -32,6 +35,8 @@ _RIDGE = 1e-6
 _PLACING_CALLS, _PLACING_FEATURE_CALLS, _MEASURE_CALLS, _FEATURE_CALLS = 3000, 200, 150, 6
 # An end of a range is reached only to this fraction of the step, and is then taken exactly.
 _AT_END = 1e-9
+# A step to an end at which the model has no derivative stops this fraction short of it.
+_SHORT_OF_END = 1e-8
 
 
 class _Values(NamedTuple):
@@ -99,6 +104,9 @@ class Neighbourhood:
         return np.eye(len(H)) if white is None else white
 
 
+_LAST: WeakKeyDictionary[Structure, Neighbourhood] = WeakKeyDictionary()
+
+
 class ScenarioObjective:
     """The objective. A `shift` slows every loop down.
 
@@ -119,10 +127,11 @@ class ScenarioObjective:
 
     def near(self, x: Array) -> Neighbourhood:
         if (key := x.tobytes()) not in self._known:
-            self._known = {
-                **dict(list(self._known.items())[-3:]),
-                key: Neighbourhood(self.structure, x),
-            }
+            # A new objective begins where another has been.
+            last = _LAST.get(self.structure)
+            if last is None or last.x.tobytes() != key:
+                last = _LAST[self.structure] = Neighbourhood(self.structure, x)
+            self._known = {**dict(list(self._known.items())[-3:]), key: last}
             calls = _PLACING_CALLS + _PLACING_FEATURE_CALLS * self._known[key].features
             self.budget.spend(calls * CALL + 20 * cost(self._known[key].n))
         return self._known[key]
@@ -179,11 +188,17 @@ class ScenarioObjective:
         moved = np.clip(x + (z @ changes).reshape(x.shape), self.low, self.high)
         for end in (self.low, self.high):  # An end that is reached is met only to rounding.
             moved = np.where(np.abs(moved - end) < _AT_END * np.abs(moved - x), end, moved)
-        return (moved, gain) if gain > 0 else (x, 0.0)
+        for trial in (moved, moved + _SHORT_OF_END * (x - moved)) if gain > 0 else ():
+            # The model need not be smooth at the end of a range, as a root is not at zero.
+            with suppress(BadValue):
+                if ((trial == self.low) | (trial == self.high))[self.high > self.low].any():
+                    self.structure.around(trial)
+                return trial, gain
+        return x, 0.0
 
     def minimized(self, x: Array, points: Array) -> Array:
         for _ in range(_ROUNDS):
             x, gain = self.improved(x, points)
-            if gain < _LEAST_GAIN or self.budget.left < 0:
+            if gain < _LEAST_GAIN or self.budget.is_spent:
                 break
         return x

@@ -5,8 +5,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from numpy.linalg import LinAlgError
 
+from ... import _deadline as deadline
 from ..._analysis.branch_and_bound.budget import BRIEF
 from ..._analysis.stability_margin import RTOL, bracket
 from ..._linalg.dense import Array, quiet
@@ -57,34 +57,30 @@ def tune(
     """The best that is found and proved. It is no worse than the first start, as proved."""
     multistart = Multistart(structure, goal, barrier, stage(report, 0, 0.7))
     proving = stage(report, 0.7, 1)
-    trials = multistart.trials(starts, rng)
+    with multistart.budget.time():
+        trials = multistart.trials(starts, rng)
     if not (stabilizing := [each for each in trials if each.rank < np.inf]):
         raise _refusal(structure, trials, proving)
     top = stabilizing[0]
     runaway = np.zeros(starts[0].shape, bool)
-    if structure.has_meaning:
-        top, runaway = pushed_on(multistart, top, starts[0])
+    if structure.has_meaning and not multistart.budget.is_out_of_time:
+        with multistart.budget.time():
+            top, runaway = pushed_on(multistart, top, starts[0])
     rivals = [top, *(b for a, b in pairwise(stabilizing) if b.rank > a.rank + SAME_VALUE)]
     # A result that has run away may be too stiff to prove, where the first stable loop is not.
     rivals += [
         top._replace(x=x, rank=multistart.rank(x, top), optimizer=None)
-        for x in (starts[0], top.first)
+        for x in (() if deadline.is_up() else (starts[0], top.first))
     ]
-    best, lowest, is_stable = None, np.inf, False
+    best, lowest = None, np.inf
     for trial in sorted(rivals, key=lambda each: each.rank):
-        if trial.rank >= lowest:
+        if trial.rank >= lowest or (best and deadline.is_up()):
             break
         x, proof = multistart.proved(trial, proving)
-        is_stable |= proof.is_stable
-        if (rank := goal.rank(proof.proved)) < lowest:
-            best = (x, proof.proved, proof.attained)
-            lowest = rank
-    if best is None and is_stable:
-        raise LinAlgError(
-            "a loop was found that is proved stable on the whole box, but no bound on its "
-            "performance could be proved: there are too many terms, or it is too close to "
-            "instability"
-        )
+        # Values are never lost to a slow proof: until one succeeds, the best unrefuted ones stand.
+        if (rank := goal.rank(proof.proved)) < lowest or not (best or proof.is_refuted):
+            attained = proof.attained if proof.is_stable else goal.value(trial.rank)
+            best, lowest = (x, proof.proved, attained), rank
     if best is None:
         raise _refusal(structure, trials, proving)
-    return Tuning(*best, runaway, multistart.is_at_limits(top.x))
+    return Tuning(*best, runaway, not deadline.is_up() and multistart.is_at_limits(top.x))
