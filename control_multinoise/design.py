@@ -30,12 +30,18 @@ class RobustDesign(NamedTuple):
     E : ndarray
         The eigenvalues of ``A - B K``.
     margin : RobustMargin
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short.
     """
 
     K: Array
     S: Array
     E: ComplexArray
     margin: RobustMargin
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self.margin.is_out_of_time
 
     def __bool__(self) -> bool:
         return bool(self.margin)

@@ -42,6 +42,8 @@ class RobustTradeoff(Result):
         The boxes themselves, as an array (design, term).
     gains : ndarray
         An array (design, input, state).
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short.
     """
 
     designs: tuple[RobustDesign, ...]
@@ -62,13 +64,16 @@ class RobustTradeoff(Result):
     def gains(self) -> Array:
         return np.array([design.K for design in self.designs])
 
+    @property
+    def is_out_of_time(self) -> bool:
+        return any(design.is_out_of_time for design in self.designs)
+
     def __repr__(self) -> str:
         pairs = enumerate(zip(self.scales, self.costs, strict=True))
         rows = (f"{k:6}  {rounded_down(scale):>12}  {cost:12.6g}" for k, (scale, cost) in pairs)
         timebase = timebase_name(self.designs[0].margin.loop.dt)
         lines = [f"design  proved scale  nominal cost  ({timebase})", *rows]
-        is_out_of_time = any(design.margin.is_out_of_time for design in self.designs)
-        return "\n".join([*lines, OUT_OF_TIME] if is_out_of_time else lines)
+        return "\n".join([*lines, OUT_OF_TIME] if self.is_out_of_time else lines)
 
     def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
         """Plot the nominal cost against the proved margin. Other arguments style the line."""

@@ -17,6 +17,7 @@ PROOF, DESIGN = 30, 300
 _AT_LEAST = 4
 # Work of this many seconds is announced. So is a limit that would be missed by the second number.
 _LONG, _LATE = 120.0, 2.0
+_YEAR = 365 * 24 * 3600.0
 
 
 def _announce(function: str, states: int, effort: int, limit: float | None) -> None:
@@ -40,10 +41,13 @@ def working(
 ) -> Iterator[Report]:
     """The work of one call, on a loop with that many states."""
     progress = checks.optional_flag(progress, "progress")
-    if time_limit is not None and time_limit == deadline.NO_LIMIT:
-        raise checks.BadValue("time_limit must be finite: some gaps never close")
-    if time_limit is not None and (time_limit := checks.number(time_limit, "time_limit")) <= 0:
-        raise checks.BadValue(f"time_limit is in seconds and must be positive, not {time_limit:g}")
+    if time_limit is not None:
+        is_unfit = isinstance(time_limit, bool) or time_limit == deadline.NO_LIMIT
+        if is_unfit or not 0 < (time_limit := checks.number(time_limit, "time_limit")) <= _YEAR:
+            raise checks.BadValue(
+                f"time_limit must be a positive number of seconds, not {time_limit}. It is at most "
+                "a year, since some gaps never close"
+            )
     _announce(function, states, effort, time_limit)
     with deadline.limited(time_limit), reporting(function, progress) as report:
         yield report

@@ -161,6 +161,8 @@ def require_stable(operator: Dynamics, complaint: str, method: str | None = None
     measure, edge = ("radius", 1) if discrete else ("abscissa", 0)
     nominal = growth(eigenvalues(operator.G), discrete).max() + edge
     figures = f"spectral {measure} is {nominal:.8g}"
+    if nominal < edge and not operator.noise.squares().any():
+        figures = f"spectral {measure} is within rounding of {edge}"
     if operator.noise.squares().any():
         figures = f"mean-square {measure} is {moment_rate(operator):.8g} (the nominal {figures})"
     hint = _CANCELLATION if basis is not None and nominal >= edge else ""

@@ -118,7 +118,7 @@ def _in_values(result: Any, model: UncertainModel) -> list[list[str]]:
     below, above = result._stated
     asked = "stated" if result.sides is not None else "asked" if result.is_tolerance else "unit"
     proved = [
-        "fixed"
+        ("fixed" if result.scale else "none")
         if ends[0] == ends[1]
         else " to ".join(rounded_about(centre, end, is_outward=False) for end in ends)
         for centre, ends in zip(centres, result.ranges.values(), strict=True)

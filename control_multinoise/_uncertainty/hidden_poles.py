@@ -55,11 +55,11 @@ def cancelled_pole(parsed: ParsedSystem, *, must_stay: bool = False) -> str:
     if must_stay and not all(x.shape == first.shape and np.allclose(x, first) for x in others):
         return ""
     where = f"{'z' if parsed.discrete else 's'} = {np.real_if_close(first[-1]):.6g}"
+    example = "z - 0.999999 for z - 1" if parsed.discrete else "s + 1e-6 for s"
     return (
-        f". Its pole at {where} cancels for every plant, so it does not show in the transfer "
-        "function, but it is still a mode of the system. If it belongs to a weight W, divide, as "
-        "in W / (1 + L), or move it just inside the stable region, as in 1 / (s + 1e-6) for 1 / s. "
-        "If it belongs to the plant or the controller, the loop is not internally stable"
+        f". A pole at {where} cancels for every plant, but it is still a mode of the system. If it "
+        f"belongs to a weight, move it just inside the stable region, as with {example}. If it "
+        "belongs to the plant or the controller, the loop is not internally stable"
     )
 
 

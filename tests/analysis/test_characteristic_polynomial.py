@@ -196,12 +196,13 @@ def test_a_pole_that_cancels_is_named_and_each_way_round_works(s):
     S = mn.feedback(1, L := (2 + 2 / s) * plant)
     for call in (mn.worst_case_gain, mn.robust_margin):
         with pytest.raises(
-            mn.UnstableError, match=r"s = 0 cancels for every plant.*W / \(1 \+ L\)"
+            mn.UnstableError, match=r"s = 0 cancels for every plant.*s \+ 1e-6 for s"
         ):
             call(weight * S)
     with pytest.raises(mn.UnstabilizableError, match="s = 0 cancels for every plant"):
         mn.robust_tune(mn.tf(weight) * mn.feedback(1, (P("kp", 2) + 2 / s) * plant), "kp")
-    for mended in (weight / (1 + L), (s + 2) / 1.25 / (s + 1e-6) * S):
+    moved = (s + 2) / 1.25 / (s + 1e-6)
+    for mended in (weight / (1 + L), moved * S, mn.tf(moved) / (1 + mn.ss(L))):
         assert mn.worst_case_gain(mended).lower == pytest.approx(1.04, rel=1e-5)
     with pytest.raises(mn.UnstableError, match=r"below 0$"):
         mn.worst_case_gain(weight * plant)

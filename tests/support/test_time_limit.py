@@ -53,7 +53,7 @@ def margin_of(result):
 @pytest.mark.parametrize("name", CALLS)
 def test_with_no_time_there_is_still_a_result_and_it_says_so(name):
     result = with_readings(CALLS[name], 1)
-    assert margin_of(result).is_out_of_time and "The time ran out" in str(result)
+    assert result.is_out_of_time and "The time ran out" in str(result)
 
 
 @pytest.mark.parametrize("name", CALLS)
@@ -104,7 +104,7 @@ def test_a_huge_problem_says_so_before_it_starts(limit):
         mn.robust_margin(sys, time_limit=limit)
 
 
-@pytest.mark.parametrize("limit", [0, -1, np.inf, np.nan, "1"])
+@pytest.mark.parametrize("limit", [0, -1, np.inf, np.nan, "1", True, 1e308])
 def test_bad_limits(limit):
     with pytest.raises((ValueError, TypeError), match="time_limit"):
         mn.robust_margin(LOOP, time_limit=limit)

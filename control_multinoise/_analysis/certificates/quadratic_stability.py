@@ -6,6 +6,7 @@ part of a Taylor model, and the least decay there must exceed what the rest can 
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._expressions.taylor_models import constant
 from ..._family.corners import vertices
 from ..._family.diagonal_blocks import DiagonalBlock
@@ -24,6 +25,8 @@ _NAME = "quadratic"
 # The work that checking one matrix may take; and how many matrices are tried, as the checks run
 # into plants that the working set lacked.
 _CHECK_WORK, _TRIES = 2 * SECOND, 6
+# The forecast of the work is often this many times too high.
+_BOLDNESS = 4.0
 
 
 def _decays(A_delta: Array, P: Array, discrete: bool) -> Array:
@@ -118,7 +121,8 @@ class QuadraticStability:
         self._plants = WorkingSet(family.at, *shape)
 
     def cost(self, cells: Cells) -> float:
-        return cells.size * self._work
+        # The forecast is cautious. Under a time limit the solver stops by itself, so it may try.
+        return cells.size * self._work / (_BOLDNESS if deadline.limit() < np.inf else 1)
 
     def _optimized(self, scale: float) -> Array | None:
         """The best P for the working set of plants."""

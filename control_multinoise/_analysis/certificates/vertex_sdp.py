@@ -19,6 +19,8 @@ from .theorem_3_2 import vertex_scale
 
 _MAX_TERMS = 10
 _MAX_ENTRIES = 1e7  # In the solver's linear system: a dense block for each vertex.
+# About what one solve takes, as measured. It cannot be cut short.
+_SECONDS_AN_ENTRY = 5e-6
 # Until the program fails, the box grows by this factor, up to this multiple of the first one.
 _GROWTH, _FARTHEST = 4.0, 1e6
 # It is compared with published figures, so it bisects to this fraction of `rtol`.
@@ -77,7 +79,8 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     active = loop.weights > 0
     n = loop.n
     terms = int(active.sum())
-    if terms > _MAX_TERMS or 2**terms * (n * (n + 1) / 2) ** 2 > _MAX_ENTRIES:
+    entries = 2.0 ** min(terms, 1 + _MAX_TERMS) * (n * (n + 1) / 2) ** 2
+    if terms > _MAX_TERMS or entries > _MAX_ENTRIES:
         raise BadValue(
             f'method="sdp" needs a matrix inequality at each of 2**{terms} vertices, which is too '
             f'many for {n} states; use method="auto"'
@@ -97,7 +100,7 @@ def vertex_program(loop: Loop, rtol: float, report: Report) -> Proof:
     upper = np.inf
     ceiling = _FARTHEST * best.scale
     while best.scale < ceiling and upper > best.scale * (1 + rtol * _RTOL_FRACTION):
-        if deadline.is_up():
+        if deadline.is_up(_SECONDS_AN_ENTRY * entries):
             break
         trial = (best.scale * upper) ** 0.5 if upper < np.inf else _GROWTH * best.scale
         y.value = np.array([trial, trial**2])

@@ -4,6 +4,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from ... import _deadline as deadline
 from ..._expressions.scalars import variable
 from ..._expressions.substitution import substituted
 from ..._expressions.varying import Matrix, block_matrix, lifted, made
@@ -14,6 +15,8 @@ from ..._linalg.dense import Array, norm
 # A change of a compensator's states counts as one if its effect is above this fraction of the
 # largest.
 _GAUGE_RANK = 1e-10
+# About the seconds that finding those changes takes in a few rounds, over the order to the sixth.
+_GAUGE_SECONDS = 3e-9
 
 
 class Local(NamedTuple):
@@ -107,13 +110,17 @@ class CompensatorStructure:
         """The changes that are no mere change of the compensator's own states."""
         k = self.order
         free = self._is_free.ravel()
+        sizes = np.ones(x.shape)
+        for part in (np.s_[:k, :k], np.s_[:k, k:], np.s_[k:, :k]):
+            sizes[part] = norm(x[part]) or 1.0
+        if deadline.is_up(_GAUGE_SECONDS * k**6):  # Then only the size of K is tuned.
+            move = np.zeros((1, *x.shape))
+            move[0, k:, :k] = x[k:, :k] if x[k:, :k].any() else 1.0
+            return move
         units = np.eye(k * k).reshape(-1, k, k)
         gauge = np.zeros((k * k, *x.shape))
         gauge[:, :k] += units @ x[:k]
         gauge[:, :, :k] -= x[:, :k] @ units
-        sizes = np.ones(x.shape)
-        for part in (np.s_[:k, :k], np.s_[:k, k:], np.s_[k:, :k]):
-            sizes[part] = norm(x[part]) or 1.0
         _, values, rows = np.linalg.svd((gauge / sizes).reshape(k * k, -1)[:, free])
         rows = rows[np.count_nonzero(values > _GAUGE_RANK * values[0]) :]
         moves = np.zeros((len(rows), x.size))
