@@ -7,8 +7,10 @@ docstrings assume ``import numpy as np``, ``import control as ct`` and
 """
 
 from .bdalg import append, feedback, interconnect, parallel, series
+from .blocks import UncertainDynamics, delay
 from .builders import covariance_noise, entrywise_noise
 from .design import RobustDesign, robust_design
+from .diskmargins import WorstDiskMargins, worst_disk_margins
 from .ellipsoid import Ellipsoid
 from .errors import ModelWarning, UnstabilizableError, UnstableError
 from .estimation import estimate_model
@@ -52,11 +54,14 @@ __all__ = [
     "RobustMargin",
     "RobustTradeoff",
     "RobustTuning",
+    "UncertainDynamics",
     "UnstabilizableError",
     "UnstableError",
     "WorstCaseGain",
+    "WorstDiskMargins",
     "append",
     "covariance_noise",
+    "delay",
     "entrywise_noise",
     "estimate_model",
     "feedback",
@@ -90,4 +95,5 @@ __all__ = [
     "stabilizability_limit",
     "tf",
     "worst_case_gain",
+    "worst_disk_margins",
 ]

@@ -15,10 +15,12 @@ from ._arguments.effort import PROOF, working
 from ._arguments.parsing import parse, with_any_states
 from ._linalg.dense import Array, is_definite
 from ._model import printout
-from ._model.results import Result, values_at
-from ._plots import margin_plot
+from ._model.blocks import zeros_of_delays
+from ._model.results import Result, values_at, with_systems
+from ._plots import margin_plot, mu_plot
 from ._support import checks
 from ._support.warning import caution
+from ._uncertainty.block_set import NamedSystems
 from ._uncertainty.box_or_ellipsoid import uncertainty_set
 from ._uncertainty.uncertainty_set import Options
 from .ellipsoid import Ellipsoid
@@ -41,7 +43,8 @@ class RobustMargin(Result):
         a Parameter, `mu` is the deviation from its nominal value, and its weight is the nearer
         side of its range.
     ranges : dict
-        By name, the lowest and the highest value that is proved.
+        By name, the lowest and the highest value that is proved. For an `UncertainDynamics`, those
+        are peak gains.
     scale : float
         With stated ranges, how many times as far they may reach on each side.
     weights : ndarray
@@ -55,7 +58,7 @@ class RobustMargin(Result):
         A `mu` at which the loop is not stable, if one was looked for and found. It is one joint
         point: a term by itself may go much further.
     worst_parameters : dict or None
-        The values at that point, by name.
+        The values at that point, by name. That of an `UncertainDynamics` is a stable system.
     upper_scale : float
         The scale of the box that `worst_case` lies on, or ``inf``. The true margin lies between
         `scale` and this.
@@ -89,6 +92,8 @@ class RobustMargin(Result):
         refutes no tolerance.
     is_out_of_time : bool
         Whether `time_limit` cut the work short. What is proved still holds, but may be little.
+    frequency : float or None
+        With an `UncertainDynamics` or a delay: where the unstable plant has its pole.
     """
 
     scale: float
@@ -109,6 +114,8 @@ class RobustMargin(Result):
     cost_bound: float | None = None
     is_borderline: bool = False
     is_out_of_time: bool = False
+    worst_dynamics: NamedSystems = ()
+    frequency: float | None = None
 
     @property
     def met(self) -> bool | None:
@@ -161,19 +168,34 @@ class RobustMargin(Result):
         # Beside a large nominal value, an end could round outward.
         is_outside = np.abs(ends - model.centres) > np.abs(moves)
         low, high = np.where(is_outside, np.nextafter(ends, model.centres), ends)
-        return dict(zip(model.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+        for parameter, zero, slope in zeros_of_delays(model.blocks):
+            k = model.labels.index(parameter)
+            low[k], high[k] = (
+                (max(low[k], zero), high[k]) if slope > 0 else (low[k], min(high[k], zero))
+            )
+        found = dict(zip(model.names, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+        return found | {each.name: (0.0, self.scale * each.bound) for each in model.dynamic_blocks}
 
     @property
-    def worst_parameters(self) -> dict[str, float] | None:
+    def worst_parameters(self) -> dict[str, Any] | None:
         """The values at `worst_case` by name, as `MultNoiseStateSpace.at` takes them."""
-        return None if self.worst_case is None else values_at(self.loop._model, self.worst_case)
+        if self.worst_case is None:
+            return None
+        values = values_at(self.loop._model, self.worst_case)
+        return with_systems(values, self.worst_dynamics, self.loop.dt)
 
     def plot(self, ax: Any = None, *, terms: Any = None, title: str | None = None) -> ControlPlot:
         """Plot stability against one term, or the stable region of a pair, with the proved box.
 
         With more than two terms, `terms` picks one or two by number or name, and the others are
         held at their nominal values. The picture is sampled; only the box is proved.
+
+        With an `UncertainDynamics` or a delay, it shows the bounds on mu against frequency.
         """
+        model = self.loop._model
+        if model.opened and terms is None:
+            return mu_plot.drawn(self, ax, title)
+        model.without_blocks("a plot of the stable region")
         return margin_plot.drawn(self, ax, terms, title)
 
     def __repr__(self) -> str:
@@ -201,8 +223,9 @@ def robust_margin(
 
     Prove how far the model may be wrong. Each term is read as an unknown constant ``mu[k]``, and
     the result is a box of them on which ``A - B K + sum mu[k] (A_k - B_k K)`` is stable. With
-    Parameters, or after sampling, it is the exact dependence that counts. Bare
-    matrices are discrete-time unless ``dt=0`` is given.
+    Parameters, or after sampling, it is the exact dependence that counts. The bound of each
+    `UncertainDynamics` grows with the box, and a `delay` is the true one. Bare matrices are
+    discrete-time unless ``dt=0`` is given.
 
     Parameters
     ----------
@@ -215,6 +238,7 @@ def robust_margin(
     weights : array_like or dict, optional
         The shape of the box: one number for each term, or a dict by name, whose missing terms
         stay nominal. By default the Parameters' ranges, and the NoiseTerms' standard deviations.
+        An `UncertainDynamics` keeps its own bound, unless a dict names it.
     bounds : array_like or dict, optional
         In place of `weights`, a tolerance for each term, or one for all. The result says whether
         it is `met`. "auto" stops as soon as it knows, so its `scale` is then not the margin.
@@ -278,8 +302,23 @@ def robust_margin(
                 "margin is that of one realization, mn.ss(sys). Write the model in the states "
                 "that you mean, with mn.ss(A, B, C, D)"
             )
+    # What is proved only for matrices, and so not for dynamic blocks or true delays.
+    in_states = {
+        "state feedback": is_closed,
+        "decay=": checks.number(decay, "decay"),
+        "time_varying=True": checks.flag(time_varying, "time_varying"),
+        f'method="{method}"': checks.choice(method, "method", METHODS) != "auto",
+        "an ellipsoid": isinstance(weights, Ellipsoid) or isinstance(bounds, Ellipsoid),
+    }
     parsed, rest = parse(
-        "robust_margin", args, noise, dt, inputs=is_closed, optional=gain, reading="uncertainty"
+        "robust_margin",
+        args,
+        noise,
+        dt,
+        inputs=is_closed,
+        optional=gain,
+        reading="uncertainty",
+        refused_as=next((what for what, is_asked in in_states.items() if is_asked), None),
     )
     if integral_action is not None and not is_closed:
         raise ControlArgument("integral_action needs the gain K that was designed with it")
@@ -296,7 +335,6 @@ def robust_margin(
     if is_closed and rest[0] is None and not hasattr(args[0], "dt"):
         raise ControlDimension("with A and B, robust_margin needs K too: robust_margin(A, B, K)")
     K = np.zeros((m, n)) if not rest or rest[0] is None else checks.gain(rest[0], m, n)
-    method = checks.choice(method, "method", METHODS)
     if method in COROLLARIES and not parsed.discrete:
         raise checks.BadValue(f'method="{method}" has no continuous-time form; use "shared"')
     Q = np.eye(n) if Q is None else checks.symmetric(Q, "Q", n)

@@ -72,7 +72,7 @@ def _between(
 
 def _with_products(system: MultNoiseStateSpace, link: _Link) -> UncertainModel:
     """Lost inputs that reach only B, with every product of two terms as a term of its own."""
-    model = model_of(system * np.diag(1 - link.loss))
+    model = model_of(system * np.diag(1 - link.loss)).without_blocks("packet_loss")
     own, factors = system._model.as_white(np.s_[: system.nstates, system.nstates :], True)
     noise = list[NoiseTerm]()
     laws = list(model.laws)

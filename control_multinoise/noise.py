@@ -197,12 +197,14 @@ class NoiseTerm:
 
     def __repr__(self) -> str:
         parts = [
-            f"{key}={M.tolist()}" for key, M in (("A", self.A), ("B", self.B)) if M is not None
+            f"{key}={M.tolist()}"
+            for key, M in (("A", self.A), ("B", self.B))
+            if M is not None and M.size
         ]
         parts.append(f"variance={self.variance!r}")
         if self.name is not None:
             parts.append(f"name={self.name!r}")
-        parts += [f"{key}={M.tolist()}" for key, M in self._outputs().items()]
+        parts += [f"{key}={M.tolist()}" for key, M in self._outputs().items() if M.size]
         return f"NoiseTerm({', '.join(parts)})"
 
 

@@ -148,7 +148,8 @@ class Expression:
     def _branch(self, *_: Any) -> NoReturn:
         raise ControlArgument(
             f"{self} stands for a whole range of values, so it has no sign, order or truth value, "
-            "and a model must be smooth in it. Decide by its .nominal, or by a Parameter's .range"
+            "and a model must be smooth in it. Decide by its .nominal, or by a Parameter's .range. "
+            "For an uncertain delay, write mn.delay in place of ct.pade"
         )
 
     __lt__ = __le__ = __gt__ = __ge__ = __bool__ = __abs__ = __round__ = _branch

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from ._linalg.dense import Array
 from ._lti.integral_action import Integrators
-from ._model import construction, printout
+from ._model import blocks, construction, printout
 from ._model.formulas import formula
 from ._model.interconnection import operators, wiring
 from ._model.interconnection.operands import NOT_THE_NOMINAL, realized
@@ -72,7 +72,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         model = model if E is None else construction.with_mass(model, E)
         if is_timeless and model.n and model.parameters and dependence is None:
             warn_of_default_timebase(model)
-        if prunes and model.terms:
+        if prunes and (model.terms or model.opened):
             raise checks.BadValue("remove_useless_states would part the states from their noise")
         initialize(self, model.matrices(), remove_useless_states=prunes, **kwargs)
         self._model = model._replace(n=self.nstates)
@@ -85,7 +85,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
     @property
     def D(self) -> Array:
         """The nominal feedthrough matrix."""
-        warn_of_loss(self, lambda: self._model.names)
+        warn_of_loss(self, lambda: self._model.every_name)
         return self._D
 
     @D.setter
@@ -125,7 +125,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         >>> loop.A, loop.noise[0].A
         (array([[0.5]]), array([[-1.5]]))
         """
-        model = model_of(self)
+        model = model_of(self).without_blocks("state feedback")
         names = wiring.signals(self)
         if integral_action is not None:
             C = checks.matrix(integral_action, "integral_action", None, self.nstates)
@@ -136,7 +136,9 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         return MultNoiseStateSpace(under_gain(model, gain), dt=self.dt, **names)
 
     def _like(self, model: UncertainModel) -> MultNoiseStateSpace:
-        return MultNoiseStateSpace(model, dt=self.dt, **wiring.signals(self))
+        is_same = model.n == self.nstates and len(model.blocks) == len(self._model.blocks)
+        names = wiring.signals(self) if is_same else wiring.io_names(self)
+        return MultNoiseStateSpace(model, dt=self.dt, **names)
 
     def _plain(self, model: UncertainModel, name: str | None = None) -> StateSpace:
         options = {"name": name, "params": self.params, **wiring.signals(self)}
@@ -151,14 +153,18 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
 
     @property
     def _has_terms(self) -> bool:
-        return bool(self._model.terms)
+        return bool(self._model.terms or self._model.opened)
 
     def _plain_at(self, mu: Array, values: Array, frozen: tuple[str, ...] = ()) -> StateSpace:
         model = model_of(self)
+        if blocks.delays(model.blocks):  # No Pade model has the states for every delay, such as 0.
+            fixed = self._with_numbers(dict(zip(model.labels, values.tolist(), strict=True)))
+            model = model_of(fixed)
+            return fixed._plain(model._replace(frozen=tuple(sorted({*model.frozen, *frozen}))))
         frozen = tuple(sorted({*model.frozen, *frozen}))
         return self._plain(model._replace(nominal=model.at(mu, values), frozen=frozen))
 
-    def _with_numbers(self, values: dict[Any, float]) -> MultNoiseStateSpace:
+    def _with_numbers(self, values: dict[Any, Any]) -> MultNoiseStateSpace:
         return self._like(with_values(model_of(self), values))
 
     def _as_formula(self) -> formula.Formula:
@@ -175,7 +181,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
 
     def minreal(self, tol: float = 0.0) -> MultNoiseStateSpace:
         """Refused for a system with noise, which can excite the states that would be removed."""
-        if self.noise:
+        if self._has_terms:
             raise ValueError(
                 "minreal cannot carry multiplicative noise, so write the model without it. "
                 + NOT_THE_NOMINAL
@@ -204,7 +210,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         >>> sys.noise[0].A[1], sys.noise[0].variance
         (array([0.1, 0. ]), 10.0)
         """
-        if self.dt != 0 and (self.noise or self.dt is not None):
+        if self.dt != 0 and (self._has_terms or self.dt is not None):
             raise ValueError(
                 f"only a system with dt=0 can be sampled, but this has dt={self.dt}"
                 + timebase_hint(self.dt)

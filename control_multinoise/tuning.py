@@ -9,11 +9,12 @@ from control import ControlArgument, ControlDimension
 
 from . import _deadline as deadline
 from ._analysis.norms import H2, H_INFINITY
+from ._analysis.structured_norm import StructuredNorm
 from ._arguments.effort import DESIGN, working
 from ._arguments.parsing import parse_own, parse_uncertain, with_any_states
 from ._expressions.varying import pattern
 from ._family.system import SystemOnBox
-from ._model.interconnection.wiring import signals
+from ._model.interconnection.wiring import io_names, signals
 from ._model.plain_systems import LOST_NOISE
 from ._model.printout import NOT_PROVED, bound, setting, with_margin
 from ._model.results import Result
@@ -25,7 +26,7 @@ from ._support.warning import caution
 from ._synthesis.structured.goals import FastestDecay, Goal, LargestMargin, LeastNorm, TimeConstants
 from ._synthesis.structured.structures import TunableStructure
 from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
-from ._uncertainty.box import required_box, uncertain_system
+from ._uncertainty.box import required_box, uncertain_system, with_block_bounds
 from ._uncertainty.box_set import margin_of_design
 from ._uncertainty.hidden_poles import cancelled_pole
 from .errors import UnstabilizableError
@@ -92,7 +93,7 @@ class RobustTuning(Result):
         lines.append(f"{goal.title}: {figures}")
         if self.runaway:
             lines.append(_runaway(self.runaway))
-        return with_margin(lines, setting(self.loop.dt, self.loop._model.frozen), self)
+        return with_margin(lines, setting(self.loop.dt, self.loop._model), self)
 
 
 def _runaway(names: tuple[str, ...]) -> str:
@@ -128,7 +129,7 @@ def _chosen(model: UncertainModel, tunable: Any) -> list[Parameter]:
 
 def _require_sense(goal: Goal, system: SystemOnBox) -> None:
     """Refuse a goal that this loop cannot have."""
-    if goal.grows_the_box and not system.sides.any():
+    if goal.grows_the_box and not (system.sides.any() or system.blocks):
         raise checks.BadValue('objective="margin" needs something uncertain that is not tunable')
     if isinstance(goal, LeastNorm):
         feedthrough = pattern(system.S)[system.n :, system.n :]
@@ -158,7 +159,7 @@ def robust_tune(
 
     The optimum is only **local**: the best of a few starts. The objective is proved afterwards, and
     is never worse than what is proved for the nominal values. Gains that run away to infinity get a
-    `ModelWarning`.
+    `ModelWarning`. For "hinf" and "margin", the loop may hold an `UncertainDynamics` or a `delay`.
 
     Parameters
     ----------
@@ -198,13 +199,18 @@ def robust_tune(
     """
     goal = _GOALS[checks.choice(objective, "objective", _GOALS)]
     loop = with_any_states(loop)
-    parsed, model = parse_uncertain("robust_tune", loop)
+    refused_as = None if objective in ("hinf", "margin") else f'objective="{objective}"'
+    parsed, _ = parse_uncertain("robust_tune", loop, refused_as=refused_as)
+    parsed, bounds = with_block_bounds(parsed, bounds)
+    model = parsed.model
     chosen = _chosen(model, tunable)
     checks.count(model.n, "the number of states", 1, MOST_STATES)
 
     def fixed(x: Any) -> MultNoiseStateSpace:
         values = dict(zip(chosen, x.tolist(), strict=True))
-        return MultNoiseStateSpace(with_values(model, values), dt=parsed.dt, **signals(loop))
+        result = with_values(model, values)
+        names = signals(loop) if result.n == model.n else io_names(loop)
+        return MultNoiseStateSpace(result, dt=parsed.dt, **names)
 
     start = np.array([each.nominal for each in chosen])
     rest = parse_own(fixed(start), inputs=True)
@@ -213,6 +219,8 @@ def robust_tune(
     if hidden := cancelled_pole(parsed, must_stay=True):
         raise UnstabilizableError(f"no values of the Parameters make this loop stable{hidden}")
     _require_sense(goal, system)
+    if objective == "hinf" and system.blocks:
+        goal = LeastNorm(StructuredNorm(system.blocks, is_guarded=True))
     low, high = np.array([each.range or (-np.inf, np.inf) for each in chosen]).T
     structure = TunableStructure(system, list(chosen), low, high)
     rng = np.random.default_rng(0 if rng is None else rng)

@@ -18,6 +18,7 @@ from control import (
 
 from ._linalg.dense import Array
 from ._model import printout
+from ._model.blocks import require_distinct
 from ._model.formulas import arithmetic, formula, plain_realization, serialization
 from ._model.formulas.coefficients import ratio_of, substituted_ratio
 from ._model.formulas.formula import Formula
@@ -88,7 +89,8 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     def __init__(self, *args: Any, formula: Any = None, **kwargs: Any) -> None:
         typed = _read(args, kwargs) if formula is None else serialization.from_steps(formula)
-        typed.parameters  # noqa: B018 (Two Parameters with one name are an error at once.)
+        names = [each.name for each in typed.parameters]  # Two with one name are an error at once.
+        require_distinct((block for each in typed.systems for block in each.data.blocks), names)
         self._frozen = tuple(kwargs.pop("frozen", ()))
         kwargs["dt"] = checks.timebase(kwargs.get("dt"))
         # python-control wants coefficients. The true ones are worked out only when they are read.
@@ -141,7 +143,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
     @property
     def num_array(self) -> np.ndarray:
         """The nominal numerators, as an array (output, input) of arrays."""
-        warn_of_loss(self, lambda: self._terms().names)
+        warn_of_loss(self, lambda: self._terms().every_name)
         if "_convert_to_statespace" in callers() and not self._coefficients_hold:
             caution(
                 "the poles of this transfer function lie so close to z = 1 that its coefficients "
@@ -178,15 +180,17 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
     @cached_property
     def _own_terms(self) -> UncertainModel:
         models = [each.data for each in self._formula.systems]
-        model = assembled(lambda *_: (np.zeros((1, 1)), 0), models, self._formula.parameters)
-        return model._replace(frozen=self._frozen)
+        visible = [each.visible for each in models]
+        model = assembled(lambda *_: (np.zeros((1, 1)), 0), visible, self._formula.parameters)
+        hidden = [block for each in models for block in each.blocks]
+        return model._replace(frozen=self._frozen).opened_as(model, hidden)
 
     def _terms(self) -> UncertainModel:
         return self._own_terms
 
     @property
     def _has_terms(self) -> bool:
-        return self._formula.is_uncertain
+        return self._formula.is_uncertain or self._formula.has_blocks
 
     def _plain(self, arrays: list[np.ndarray], frozen: Any, name: Any = None) -> TransferFunction:
         num, den = ([[np.array(x) for x in row] for row in array] for array in arrays)
@@ -219,7 +223,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
             ) from None
         return self._plain(arrays, frozen)
 
-    def _with_numbers(self, values: dict[Any, float]) -> MultNoiseTransferFunction:
+    def _with_numbers(self, values: dict[Any, Any]) -> MultNoiseTransferFunction:
         typed = formula.with_numbers(self._formula, values)
         return operators.transfer_function(typed, self, **wiring.io_names(self))
 
@@ -233,6 +237,20 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         rows, columns = np.divmod(np.array(like.num, int)[..., 0] - 1, self.ninputs)
         typed = formula.selected(self._formula, rows[:, 0].tolist(), columns[0].tolist())
         return operators.transfer_function(typed, self, name=like.name, **wiring.io_names(like))
+
+    def exp(self) -> MultNoiseTransferFunction:
+        """The delay ``exp(-theta * s)``. It is what `numpy.exp` calls."""
+        typed = self._formula
+        coefficients: Any = ()
+        if typed.is_polynomial:
+            coefficients = ratio_of(typed, Realizer.nominal(typed, self.dt)).numerator or (0.0, 0.0)
+        if self.dt or len(coefficients) != 2 or coefficients[1] != 0:
+            raise checks.BadValue(
+                "the only exponential of a transfer function is a delay, np.exp(-theta * s). In "
+                "discrete time, a delay of d steps is z**-d"
+            )
+        delayed = operands.delay_formula(-expression_of(coefficients[0]))
+        return MultNoiseTransferFunction(delayed, dt=0, frozen=self._frozen)
 
     def poles(self) -> np.ndarray:
         """The nominal poles."""
@@ -276,7 +294,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         """An improper system, such as an ideal PID, under a method that replaces s."""
         period = checks.number(Ts, "Ts")
         step, alpha = substitution(period, method, alpha, prewarp_frequency)
-        if not alpha or any(each.data.terms for each in self._formula.systems):
+        if not alpha or any(each.data.every_name for each in self._formula.systems):
             raise checks.BadValue(
                 'an improper transfer function can be sampled only with method="tustin" or '
                 '"backward_diff". For other methods, give each derivative a filter, as in '

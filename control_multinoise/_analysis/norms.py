@@ -1,5 +1,7 @@
 """The two norms of robust performance, each with its values and the certificates that bound it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -23,6 +25,9 @@ class Norm(Protocol):
     p: Any  # As `control.system_norm` takes it.
     name: str
     work: float  # That of its values, beside those of the poles.
+
+    def in_units(self, unit: float) -> Norm:
+        """The same for systems whose outputs are divided by that."""
 
     def is_infinite(self, has_feedthrough: Any, discrete: bool) -> Any:
         """Whether a feedthrough makes it infinite."""
@@ -48,6 +53,9 @@ class _HInfinity:
     p: Any = "inf"
     name = "H-infinity"
     work = 4.0
+
+    def in_units(self, unit: float) -> Norm:
+        return self
 
     def is_infinite(self, has_feedthrough: Any, discrete: bool) -> Any:
         return has_feedthrough & False
@@ -81,6 +89,9 @@ class _H2:
     p: Any = 2
     name = "H2"
     work = 1.0
+
+    def in_units(self, unit: float) -> Norm:
+        return self
 
     def is_infinite(self, has_feedthrough: Any, discrete: bool) -> Any:
         return has_feedthrough & (not discrete)

@@ -41,11 +41,11 @@ NOTHING_PROVED = (
 # A probe stays this far inside the incumbent, where cells are still large.
 _PROBE_GAP = 0.02
 # A tolerance is searched to this scale, so that a margin right at it is bracketed from both sides.
-_JUST_PAST = 1.02
+JUST_PAST = 1.02
 # Of a box that holds an unstable plant, only this fraction is proved.
 _TOKEN_FRACTION = 0.125
 # Under a time limit: the fractions of what is left for the search, and then for the driver.
-_SEARCH_TIME, _DRIVER_TIME = 0.4, 0.9
+SEARCH_TIME, DRIVER_TIME = 0.4, 0.9
 # Choosing the coordinates takes as long as finding the poles this often, and cannot be cut short.
 _PLACING = 8
 
@@ -69,6 +69,7 @@ class Bracket(NamedTuple):
     is_borderline: bool = False
     sure: Array | None = None
     rounding_effect: float = 0.0
+    block_scale: float = 0.0  # How large the dynamic blocks of that plant are.
 
     @staticmethod
     def of(proof: Proof, incumbent: Incumbent) -> "Bracket":
@@ -77,7 +78,9 @@ class Bracket(NamedTuple):
 
     @property
     def upper(self) -> float:
-        return np.inf if self.worst is None else float(np.abs(self.worst).max())
+        if self.worst is None:
+            return np.inf
+        return float(np.abs(self.worst).max(initial=self.block_scale))
 
 
 _BY_STRUCTURE = Bracket(Proof(np.inf, "structure"))
@@ -113,7 +116,35 @@ def _driver(incumbent: Incumbent, theorems: PaperTheorems, work: float, report: 
             # The theorems prove less, and are worth their work only where the best matrix is not.
             fits = usual_work(block.family.states, block.family.terms) < BRIEF
             parts.append((block, [QuadraticStability(block) if fits else broad]))
-    return Driver(parts, incumbent, Budget(work, report, _DRIVER_TIME))
+    return Driver(parts, incumbent, Budget(work, report, DRIVER_TIME))
+
+
+def narrow(driver: Driver, rtol: float, *, must_decide: bool) -> bool:
+    """Work until the gap is `rtol`, and say whether it is."""
+
+    def is_closed() -> bool:
+        return driver.incumbent.size <= driver.proof.scale * (1 + rtol)
+
+    for _ in driver.steps():
+        if is_closed():
+            break
+    if must_decide and driver.proof.scale < 1 < driver.incumbent.size:
+        for _ in driver.steps(1.0):
+            pass
+    return is_closed()
+
+
+def decide(driver: Driver) -> bool:
+    """Work until the box of scale 1 is proved or ruled out, and say whether it is."""
+    for _ in driver.steps(1.0):
+        pass
+    if driver.proof.scale < 1 < driver.incumbent.size:
+        return False
+    # A result always holds a proved box. One this small takes a single test, as a rule.
+    for _ in driver.steps(min(driver.incumbent.size, 1.0) * _TOKEN_FRACTION):
+        if driver.proof.scale:
+            break
+    return True
 
 
 @quiet
@@ -168,21 +199,12 @@ def bracket(
     if not incumbent.blocks:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
-    with deadline.part(_SEARCH_TIME):
+    with deadline.part(SEARCH_TIME):
         incumbent.search()
     driver = _driver(incumbent, theorems := PaperTheorems(loop), work, report)
-
-    def is_closed() -> bool:
-        return incumbent.size <= driver.proof.scale * (1 + rtol)
-
-    for _ in driver.steps():
-        if is_closed():
-            break
-    if must_decide and driver.proof.scale < 1 < incumbent.size:
-        for _ in driver.steps(1.0):
-            pass
+    is_closed = narrow(driver, rtol, must_decide=must_decide)
     # On the largest loops no certificate fits the budget, and the theorem is all there is.
-    last_resort = NOTHING if is_closed() else theorems.proof
+    last_resort = NOTHING if is_closed else theorems.proof
     return Bracket.of(best_of(driver.proof, known, last_resort), incumbent)
 
 
@@ -195,18 +217,11 @@ def verdict(loop: Loop, report: Report) -> Bracket:
     if not incumbent.blocks:
         return _BY_STRUCTURE
     report("searching for an unstable plant", 0.0)
-    with deadline.part(_SEARCH_TIME):
-        incumbent.search(known=_JUST_PAST)
+    with deadline.part(SEARCH_TIME):
+        incumbent.search(known=JUST_PAST)
     driver = _driver(incumbent, theorems := PaperTheorems(loop), FULL, report)
-    for _ in driver.steps(1.0):
-        pass
-    if driver.proof.scale < 1 < incumbent.size:
-        return Bracket.of(best_of(driver.proof, theorems.proof), incumbent)
-    # A result always holds a proved box. One this small takes a single test, as a rule.
-    for _ in driver.steps(min(incumbent.size, 1.0) * _TOKEN_FRACTION):
-        if driver.proof.scale:
-            break
-    return Bracket.of(driver.proof, incumbent)
+    last_resort = NOTHING if decide(driver) else theorems.proof
+    return Bracket.of(best_of(driver.proof, last_resort), incumbent)
 
 
 def _by_the_paper(loop: Loop, method: str, Q: Array, rtol: float, report: Report) -> Proof:

@@ -3,7 +3,8 @@
 A search climbs to the highest gain, and branch and bound proves a level just above that.
 """
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
@@ -18,11 +19,14 @@ from .._lti import system_norms
 from .._support.progress import Report, silent
 from .branch_and_bound import destabilizing_search
 from .branch_and_bound.budget import FULL, Budget
+from .branch_and_bound.certificate import Certificate, Counterexamples
 from .branch_and_bound.driver import Driver
 from .norms import Norm
 
 # The search starts from as many points as this work allows, within limits. Half are corners.
 _START_WORK, _FEWEST_STARTS, _MOST_STARTS = 1e9, 4, 48
+# A norm whose values take this much work gets half as many.
+_DEAR = 10.0
 # A climb places a peak to under 1% of the box. The best one is then polished.
 _CLIMB_STEPS, _POLISH_STEPS = 12, 30
 # The first gap to aim for, which a printed 1% still holds; the factor by which it shrinks after a
@@ -32,23 +36,37 @@ _FIRST_GAP, _PRINTED, _GAP_RATIO, _WIDEST_GAP = 0.01, 0.98, 10.0, 1e5
 _FIRST_FRACTION, _LATER_FRACTION = 0.7, 0.6
 # A gap above this is worth a try at one between it and one that failed.
 _FAIR_GAP = 0.5
+# So is any, while less than this fraction of the budget is spent, as where mu is not exact.
+_CHEAP_FRACTION = 0.05
 # A gain this small beside the `unit` of its Transfer is rounding, and gets this bound.
-_LEAST_LEVEL = 1e-6
+LEAST_LEVEL = 1e-6
 # A suspect is climbed from only if it beats the incumbent by this fraction, which rounding cannot
 # do.
-_BETTER = 1e-7
+BETTER = 1e-7
 # Under a time limit: the fractions of what is left for the proof of stability, and for the search.
-STABILITY_TIME, _SEARCH_TIME = 0.5, 0.3
+STABILITY_TIME, SEARCH_TIME = 0.5, 0.3
 
 
 class GainBracket(NamedTuple):
-    """`lower` is attained at `point`, in units of the box. `frequency` is as in `gains`."""
+    """`lower` is attained at `point`, in units of the box. `frequency` is as in `system_norms`.
+
+    The `values` are the systems in its dynamic blocks, each a matrix and its number of states.
+    """
 
     nominal: float
     lower: float
     upper: float
     point: Array
     frequency: float | None
+    values: Sequence[tuple[Array, int]] = ()
+
+
+class Rising(Counterexamples, Protocol):
+    """An incumbent whose `level`, which a proof aims at, lies `gap` above its gain."""
+
+    gap: float
+
+    def level(self) -> float: ...
 
 
 class Peak:
@@ -57,13 +75,14 @@ class Peak:
     size = np.inf  # No cover's box shrinks: the bound rises instead.
 
     def __init__(self, balanced: BalancedSystem, norm: Norm) -> None:
-        self.balanced, self.family, self.norm = balanced, balanced.block.family, norm
+        self.balanced, self.family = balanced, balanced.block.family
+        self.norm = norm.in_units(balanced.unit)
         self.point = np.zeros(self.family.terms)
         self.gap = _FIRST_GAP
         self.nominal = self.gain = max(float(self._height(self.point[None])[0][0]), 0.0)
 
     def level(self) -> float:
-        return max(self.gain, _LEAST_LEVEL) * (1 + self.gap)
+        return max(self.gain, LEAST_LEVEL) * (1 + self.gap)
 
     def _height(self, points: Array) -> tuple[Array, Array]:
         n, discrete = self.balanced.n, self.family.discrete
@@ -71,7 +90,7 @@ class Peak:
         values, gradients = self.norm.measured(S, n, discrete)
         is_infinite = self.norm.is_infinite(S[:, n:, n:].any((1, 2)), discrete)
         values = np.where(is_infinite, np.inf, values[:, 0])
-        jacobian = self.family.gradient(points, np.nan_to_num(gradients))[:, 0]
+        jacobian = self.family.gradient(points, np.nan_to_num(gradients[:, :1]))[:, 0]
         return np.where(is_stable, values, -1.0), jacobian
 
     def _offer(self, points: Array, values: Array) -> None:
@@ -105,7 +124,7 @@ class Peak:
             np.clip(
                 _START_WORK / destabilizing_search.cost(self.family.states),
                 _FEWEST_STARTS,
-                _MOST_STARTS,
+                _MOST_STARTS if self.norm.work < _DEAR else _MOST_STARTS // 2,
             )
         )
         corners = some_corners(terms, count // 2, rng)
@@ -115,7 +134,7 @@ class Peak:
     def examine(self, block: DiagonalBlock, suspects: Array) -> bool:
         """Climb from the best of the suspects if it beats the incumbent, and say whether it did."""
         values = self._height(suspects)[0]
-        if is_better := bool(values.max() > self.gain * (1 + _BETTER)):
+        if is_better := bool(values.max() > self.gain * (1 + BETTER)):
             self._climb(suspects[values.argmax()][None])
         return is_better
 
@@ -127,31 +146,41 @@ class Peak:
         return self.norm.frequency(S, self.balanced.n, self.family.discrete)
 
 
-def _upper(peak: Peak, rtol: float, budget: Budget, polish: float) -> float:
+def least_bound(
+    peak: Rising,
+    part: tuple[DiagonalBlock, Sequence[Certificate]],
+    rtol: float,
+    budget: Budget,
+    polish: float,
+) -> float:
     """The least bound that is proved.
 
     The gap narrows while that can be proved. If the first one cannot, a much wider one is secured,
     and then narrowed.
     """
-    block, certificates = peak.balanced.block, peak.norm.certificates(peak.balanced, peak.level)
     upper, proved, failed = np.inf, np.inf, 0.0
+
+    def is_cheap() -> bool:
+        return budget.spent < _CHEAP_FRACTION * budget.total
+
     if deadline.limit() < np.inf:  # Time may not suffice for a sharp bound and then a rough one.
         peak.gap = _PRINTED
-        if Driver([(block, certificates)], peak, budget).attempt(1.0, 0.0, budget.left / 2):
+        if Driver([part], peak, budget).attempt(1.0, 0.0, budget.left / 2):
             upper, proved = peak.level(), peak.gap
     peak.gap, fraction = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_FRACTION
     while failed * _GAP_RATIO**0.25 < peak.gap < _WIDEST_GAP:
         work = min(fraction * budget.left, polish if upper < np.inf else np.inf)
-        if Driver([(block, certificates)], peak, budget).attempt(1.0, 0.0, work):
+        if Driver([part], peak, budget).attempt(1.0, 0.0, work):
             upper, proved = min(upper, peak.level()), peak.gap
             if peak.gap <= rtol:
                 break
-            peak.gap = max(peak.gap / _GAP_RATIO, _PRINTED * rtol)
+            between = (failed * proved) ** 0.5 if is_cheap() else 0.0
+            peak.gap = max(peak.gap / _GAP_RATIO, _PRINTED * rtol, between)
         elif upper == np.inf:
             if not failed:  # A bound is what was asked for, so it gets a budget of its own.
                 budget.renew()
             failed, peak.gap = peak.gap, peak.gap * _GAP_RATIO**2
-        elif proved > _FAIR_GAP:
+        elif proved > _FAIR_GAP or is_cheap():
             failed, peak.gap = peak.gap, (peak.gap * proved) ** 0.5
         else:
             break
@@ -175,12 +204,13 @@ def gain_bracket(
     balanced = balanced_system(system)
     peak = Peak(balanced, norm)
     report("searching for the worst plant", 0.0)
-    with deadline.part(_SEARCH_TIME):
+    with deadline.part(SEARCH_TIME):
         peak.search()
     if norm.is_infinite(balanced.has_feedthrough, system.discrete) or not work:
         upper = np.inf
     elif balanced.has_dynamics or balanced.has_feedthrough:
-        upper = _upper(peak, rtol, Budget(work, report), polish)
+        part = balanced.block, norm.certificates(balanced, peak.level)
+        upper = least_bound(peak, part, rtol, Budget(work, report), polish)
     else:
         upper = 0.0
     point = balanced.whole(peak.point, len(system.labels))

@@ -6,7 +6,13 @@ from types import MappingProxyType
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from control import ControlArgument, ControlDimension, InputOutputSystem, TransferFunction
+from control import (
+    ControlArgument,
+    ControlDimension,
+    InputOutputSystem,
+    StateSpace,
+    TransferFunction,
+)
 
 from .._linalg.dense import Array, norm, quiet
 from .._lti.integral_action import Integrators
@@ -133,12 +139,16 @@ def parse(
     optional: dict[str, Any] | None = None,
     has_timebase: bool = False,
     reading: Literal["noise", "noise and outputs", "uncertainty"] = "noise",
+    refused_as: str | None = "",
 ) -> tuple[ParsedSystem, list[Any]]:
     """Read ``(sys, ...)`` or ``(A[, B], ...)``, and return the model and the other arguments.
 
     `inputs` says whether the question involves B. `required` and `optional` name the arguments
     after the system, in order, each with the value it was given as a keyword, or None. A function
     `has_timebase` if its name says which it serves. Read as noise, products of terms are terms too.
+
+    Dynamic blocks are refused, and delays approximated, in the name of the function or of
+    `refused_as`. If that is None, they stay.
     """
     required, optional = required or {}, optional or {}
     is_system = bool(args) and isinstance(args[0], InputOutputSystem)
@@ -159,6 +169,8 @@ def parse(
     model: UncertainModel | None
     if is_system:
         model, dt = _of_system(function, state_space(args[0]), noise, dt, has_timebase)
+        if refused_as is not None:
+            model = model.without_blocks(refused_as or function)
     else:
         model = _of_expressions(values["A"], values.get("B"), noise)
         dt = checks.timebase(dt)
@@ -188,11 +200,22 @@ def parse(
 
 
 def parse_uncertain(
-    function: str, system: Any, noise: Any = None, *, inputs: bool = True
+    function: str,
+    system: Any,
+    noise: Any = None,
+    *,
+    inputs: bool = True,
+    refused_as: str | None = "",
 ) -> tuple[ParsedSystem, UncertainModel]:
     """The model and the model of an argument that must be a system, read as uncertainty."""
     parsed, _ = parse(
-        function, (state_space(system),), noise, None, inputs=inputs, reading="uncertainty"
+        function,
+        (state_space(system),),
+        noise,
+        None,
+        inputs=inputs,
+        reading="uncertainty",
+        refused_as=refused_as,
     )
     return parsed, parsed.model
 
@@ -212,6 +235,17 @@ def with_any_states(system: Any, *state_arguments: Any) -> Any:
     is_ours = isinstance(system, TransferFunction) and is_declared(system)
     is_free = all(each is None for each in state_arguments)
     return mnss(system) if is_ours and is_free else system
+
+
+def own_system(function: str, system: Any, name: str = "sys") -> Any:
+    """An argument that is about to be connected. A plain one may have lost its uncertainty."""
+    if not isinstance(system, (StateSpace, TransferFunction)):
+        raise ControlArgument(
+            f"{name} must be a StateSpace or a TransferFunction, not a {type(system).__name__}"
+        )
+    if not is_declared(system):
+        warn_of_no_noise(function, "wrap the system in mn.ss or mn.tf")
+    return system
 
 
 def warn_of_frozen(function: str, system: Any) -> None:

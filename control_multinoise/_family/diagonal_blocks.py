@@ -38,6 +38,8 @@ class DiagonalBlock(NamedTuple):
     states: Index | None = None
     # Its transfer function, or for a loop its characteristic polynomial.
     exact: ExactTransferFunction | None = None
+    # Whether it is a whole loop with dynamic blocks or delays. Its last term scales the former.
+    has_complex_blocks: bool = False
 
     def box(self, scale: float) -> tuple[Array, Array]:
         """The lowest and the highest corner of the box of this scale."""
@@ -214,7 +216,7 @@ def rounding_effect(loop: Loop, blocks: Sequence[DiagonalBlock]) -> float:
     It estimates what the rounding that built a stiff loop has done, and is no part of a proof.
     """
     effect = 0.0
-    for family, terms, _, coordinates, states, _ in blocks:
+    for family, terms, _, coordinates, states, *_ in blocks:
         if coordinates is None or states is None or len(coordinates.steps) == 1:
             continue
         signs = np.random.default_rng(0).choice([-1, 1], (_TRIALS, len(states), len(states)))

@@ -9,7 +9,7 @@ The upper half of the boundary is s = num(u) / den(u) for u from 0 to 1, where b
 u. So both time bases, and the infinite frequency, need no special case.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,12 +17,13 @@ import numpy as np
 
 from .._linalg.delta_operator import step_of
 from .._linalg.dense import TINY, Array, Index, adjoint, identity, norm, rounding, split
+from .._lti.block_structure import ComplexBlock, channels
 
 # The degree of an enclosure. On a band that reaches a quarter of the way to the nearest pole, it
 # leaves an error of 1e-4; a higher one costs more in every test than it saves in bands.
 DEGREE = 7
-# A response to an input can be far smaller than the states that make it. So with a performance
-# block the series goes this much further, and what is cut off there is bounded entry by entry.
+# A response to an input can be far smaller than the states that make it. So with complex
+# blocks the series goes this much further, and what is cut off there is bounded entry by entry.
 _FURTHER = 24
 
 
@@ -53,22 +54,22 @@ class Enclosure(NamedTuple):
     columns: Array
     resolvent: float
     rounding_error: float  # A change of A_delta of this norm would do as much as rounding has.
-    performance_channels: int = (
+    complex_channels: int = (
         0  # The last channels are inputs and outputs. The change reaches those too.
     )
     cut: Array | float = 0.0  # A further error of each entry.
 
-    def _through_performance_block(self) -> Array:
+    def _through_complex_blocks(self) -> Array:
         """What a unit change of B, C and D adds to the error."""
-        is_performance = np.arange(len(self.rows)) >= len(self.rows) - self.performance_channels
-        columns = self.columns + self.resolvent * self.misses + is_performance
-        return np.outer(is_performance, columns) + np.outer(self.rows, is_performance)
+        is_complex = np.arange(len(self.rows)) >= len(self.rows) - self.complex_channels
+        columns = self.columns + self.resolvent * self.misses + is_complex
+        return np.outer(is_complex, columns) + np.outer(self.rows, is_complex)
 
     def floor(self, change: float) -> Array:
         """About the part of the error that a narrower band would keep."""
         return (change + self.rounding_error) * np.outer(
             self.rows, self.columns
-        ) + change * self._through_performance_block()
+        ) + change * self._through_complex_blocks()
 
     def error(self, change: float) -> Array:
         """The bound on each entry's error, for a change of A_delta of at most that norm."""
@@ -77,9 +78,7 @@ class Enclosure(NamedTuple):
             return np.full((len(self.rows),) * 2, np.inf)
         found = np.outer(self.rows, self.misses + change * self.columns)
         return (
-            found + change * self._through_performance_block()
-            if self.performance_channels
-            else found
+            found + change * self._through_complex_blocks() if self.complex_channels else found
         ) / room + self.cut
 
 
@@ -91,7 +90,7 @@ def _spectral_bound(N: np.ndarray) -> float:
 class LFT:
     """A_delta + U Delta V, which is off by at most ``errors[0] + |mu| @ errors[1:]`` in norm."""
 
-    performance_channels = 0  # How many channels at the end are one complex block, and no term's.
+    blocks: Sequence[ComplexBlock] = ()  # Those of the last channels, which are no term's.
 
     def __init__(
         self,
@@ -114,6 +113,18 @@ class LFT:
         self.least_damping = float((damping / np.abs(upper)).min(initial=1))
         # How often, over all resonances, a band must be halved to come down to the peak's width.
         self.resonance = float(np.log2(1 + np.abs(upper) / damping / len(upper)).sum())
+
+    @property
+    def complex_channels(self) -> int:
+        return channels(self.blocks)
+
+    def frequency(self, u: Array) -> Array:
+        """That of points of the boundary, as in `system_norms`."""
+        return self._pivot * u / (1 - u)
+
+    def place(self, frequency: Array) -> Array:
+        """The u of a frequency."""
+        return 1 / (1 + self._pivot / frequency)
 
     def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
         """On each cell: the lowest and the highest value in each block of Delta; and the error."""
@@ -175,7 +186,7 @@ class LFT:
         # The series Y(t) for the states, and what it leaves of U - (T0 + t T1) Y(t).
         sides = [self.U.astype(complex)]
         series = []
-        for _ in range(DEGREE + (_FURTHER if self.performance_channels else 0)):
+        for _ in range(DEGREE + (_FURTHER if self.complex_channels else 0)):
             series.append(R @ sides[-1])
             sides.append(-T1 @ series[-1])
         Y = np.array(series)
@@ -192,49 +203,68 @@ class LFT:
         gain = den_size / (1 - ratio)
         bounds = gain * rows, misses, den_size * columns, gain * size, rounding_error / den_size
         cut = np.abs(coefficients[DEGREE + 1 :]).sum(0) * (1 + rounding(_FURTHER))
-        return Enclosure(coefficients[: DEGREE + 1], *bounds, self.performance_channels, cut)
+        return Enclosure(coefficients[: DEGREE + 1], *bounds, self.complex_channels, cut)
 
 
-class PerformanceLFT(LFT):
+class CertainLFT(LFT):
+    """A matrix on which no term acts."""
+
+    def __init__(self, A_delta: Array, error: float, discrete: bool) -> None:
+        none = np.zeros((0, len(A_delta)))
+        super().__init__(A_delta, none.T, none, np.zeros(0, np.intp), np.array([error]), discrete)
+
+    def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        return super().ranges(low[:, :0], high[:, :0])
+
+
+class BlockLFT(LFT):
     """A system whose whole square matrix [A_delta B; C D] is an LFT, with n states.
 
-    Its inputs and outputs are further channels. Its gain is below the `level` exactly if no complex
-    matrix of norm 1 / level, closed around those, puts a pole on the boundary.
+    Its first inputs and outputs are further channels, which the complex `blocks` close. In `ranks`,
+    a block stands once for each of its rows.
     """
 
-    def __init__(self, whole: LFT, n: int, level: Callable[[], float]) -> None:
-        self._whole = whole
-        self._level = level
-        self.performance_channels = len(whole.A_delta) - n
-        A_delta, B, C, D = split(whole.A_delta, n)
-        U = whole.U
-        V = whole.V
+    def __init__(self, whole: LFT, n: int, blocks: Sequence[ComplexBlock]) -> None:
+        self.whole, self.blocks = whole, blocks
+        self._sizes = [block.size for block in blocks]
+        end = n + channels(blocks)
+        A_delta, B, C, D = split(whole.A_delta[:end, :end], n)
+        U, V = whole.U[:end], whole.V[:, :end]
         super().__init__(
             A_delta,
             np.hstack((U[:n], B)),
             np.vstack((V[:, :n], C)),
-            np.append(whole.ranks, [1] * self.performance_channels),
+            np.append(whole.ranks, np.repeat([block.copies for block in blocks], self._sizes)),
             np.empty(0),
             whole.discrete,
             np.block([[whole.W, V[:, n:]], [U[n:], D]]),
         )
 
-    def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        reach = np.full(
-            (len(low), self.performance_channels), np.nextafter(1 / self._level(), np.inf)
-        )
-        low, high, changes = self._whole.ranges(low, high)
+    def with_disks(self, low: Array, high: Array, radii: Array) -> tuple[Array, Array, Array]:
+        """The `ranges`, where the blocks have these radii on each cell."""
+        low, high, changes = self.whole.ranges(low, high)
+        reach = np.repeat(radii, self._sizes, 1)
         return np.hstack((low, -reach)), np.hstack((high, reach)), changes
 
     @cached_property
     def is_tied(self) -> np.ndarray:
-        return np.append(self._whole.is_tied, [False] * self.performance_channels)
+        return np.append(self.whole.is_tied, [False] * sum(self._sizes))
 
     def by_term(
         self, branching_scores: Array, worst_position: Array, widths: Array
     ) -> tuple[Array, Array]:
-        return self._whole.by_term(
-            branching_scores[:, : -self.performance_channels],
-            worst_position[:, : -self.performance_channels],
-            widths,
-        )
+        real = np.s_[:, : len(self.whole.ranks)]
+        return self.whole.by_term(branching_scores[real], worst_position[real], widths)
+
+
+class PerformanceLFT(BlockLFT):
+    """A gain is below the `level` exactly if no complex matrix of norm 1 / level, closed around
+    the inputs and outputs, puts a pole on the boundary."""
+
+    def __init__(self, whole: LFT, n: int, level: Callable[[], float]) -> None:
+        super().__init__(whole, n, [ComplexBlock(len(whole.A_delta) - n)])
+        self._level = level
+
+    def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        radius = np.nextafter(1 / self._level(), np.inf)
+        return self.with_disks(low, high, np.full((len(low), 1), radius))

@@ -19,9 +19,10 @@ from scipy.linalg import solve_triangular
 
 from .._expressions.exact_polynomials import expanded
 from .._expressions.intervals import ranges
+from .._expressions.monomials import affordable_order
 from .._expressions.node import Node, labels_of
 from .._expressions.program import Program
-from .._expressions.taylor_enclosure import jacobians
+from .._expressions.taylor_enclosure import enclosed, jacobians
 from .._expressions.varying import Varying
 from .._linalg.dense import EPS, TINY, Array, norm, norms, rounding
 from .affine import MOST_CHANNELS, factors
@@ -98,6 +99,18 @@ def _drawn_out(polynomial: dict[Monomial, Array], n: int) -> _Realization | None
     return _Realization(UW[:n], V, UW[n:], [a for a, _ in kept], [r for _, r in kept], residuals)
 
 
+def _taylor_ranges(program: Program, low: Array, high: Array) -> Array:
+    """As `intervals.ranges`, for a graph with matrices in it."""
+    radii = (high - low) / 2 + 4 * np.spacing(np.maximum(-low, high))
+    models = enclosed(program, (low + high) / 2, radii, affordable_order(program.terms))
+    found = []
+    for model in (models[k] for k in program.roots):
+        centre, *rest = model.coefficients
+        reach = np.abs(rest).sum(0) + model.remainder + rounding(len(rest)) * model.bound()
+        found.append(np.where(np.isfinite(reach), [centre - reach, centre + reach], np.nan))
+    return np.array(found)
+
+
 class _Atoms(NamedTuple):
     """The atoms as functions of the terms. Each is measured from its nominal value, in `units`."""
 
@@ -122,7 +135,9 @@ class _Atoms(NamedTuple):
         """An array (lower or upper, cell, atom)."""
         ends = deviations(np.array([low, high]), self.sides)
         outward = np.array([-4, 4])[:, None, None]
-        found = ranges(self.program, *(ends + outward * np.spacing(np.abs(ends))))
+        ends = ends + outward * np.spacing(np.abs(ends))
+        has_matrices = any(node.moves is not None for node in self.program.nodes)
+        found = (_taylor_ranges if has_matrices else ranges)(self.program, *ends)
         found = (found.transpose(1, 2, 0) - self.nominal) / self.units
         return found + outward * np.spacing(np.abs(found))
 

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._expressions.monomials import affordable_order
+from .._expressions.node import Node
 from .._expressions.taylor_enclosure import enclosed, moving_part, remainder_scores
 from .._expressions.taylor_models import Taylor
 from .._expressions.varying import Varying
-from .._linalg.dense import Array, identity, norm, norms, quiet
+from .._linalg.dense import EPS, Array, identity, norm, norms, quiet
+from ..errors import BadValue
 from .family import TaylorModel
-from .lft import LFT
+from .lft import LFT, CertainLFT
 from .lft_realization import realized
 from .plant_matrix import ExpressionMatrix, deviations
 from .sampled_lft import sampled_lft
@@ -96,6 +98,35 @@ class SmoothFamily:
         return realized(
             self.A_delta, errors, self._matrix.sides, self._labels, self.natural, self.discrete
         )
+
+    def any_lft(self) -> LFT:
+        """One that tends to the family as cells shrink, however many channels that takes.
+
+        Each entry of a matrix-valued node, such as an exponential, is an atom of its own.
+        """
+        M, bounds = self.A_delta, self._error_bounds
+        if not (M.directions.any() or M.blocks):
+            return CertainLFT(M.constant, bounds.constant, self.discrete)
+        features, directions, sizes = list(M.features), list(M.directions), list(bounds.directions)
+        for (L, node, R), (in_L, in_R) in zip(M.blocks, bounds.blocks, strict=True):
+            for i, j in np.argwhere(node.moves & np.outer(L.any(0), R.any(1))).tolist():
+                features.append(Node("entry", [node], (i, j)))
+                directions.append(np.outer(L[:, i], R[j]))
+                left, right = norm(L[:, i]), norm(R[j])
+                sizes.append(
+                    (left + norm(in_L[:, i])) * (right + norm(in_R[j])) * (1 + 4 * EPS)
+                    - left * right
+                )
+        flat = Varying(M.constant, features, np.array(directions), ())
+        errors = bounds.constant, np.array(sizes)
+        sides = self._matrix.sides
+        found = realized(flat, errors, sides, self._labels, self.natural, self.discrete)
+        if found is None:
+            raise BadValue(
+                "with a delay or an UncertainDynamics, a proof needs the loop as an LFT, and this "
+                "one would have too many channels. Fix the Parameters that matter least"
+            )
+        return found
 
     def at(self, points: Array) -> Array:
         A_delta, is_undefined = self._matrix.at(points)

@@ -68,6 +68,11 @@ def with_noise_replaced(model: UncertainModel, noise: Any) -> UncertainModel:
     """The model with the terms of a `noise=` argument in place of all its own."""
     result = with_noise(UncertainModel(model.nominal, model.n), noise)
     is_lossy = not model.is_affine and not set(result.terms).isdisjoint(model.terms)
+    if model.opened:
+        raise checks.BadValue(
+            f"noise= would replace all that is uncertain about the system, {model.blocks[0].name} "
+            "included. Give noise= to the part that it belongs to, before that is connected"
+        )
     if result.terms and (model.parameters or is_lossy):
         caution(
             "noise= replaces all that is uncertain about the system: its Parameters are held at "

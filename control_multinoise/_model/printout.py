@@ -1,6 +1,5 @@
 """The text that a system's terms and a margin print as."""
 
-from collections.abc import Sequence
 from textwrap import indent
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from .._support.digits import rounded_about, rounded_down, rounded_up
 from .._support.time_base import timebase_name
 from .._support.warning import listed
+from .blocks import delays
 from .uncertain_model import UncertainModel
 
 # A table of more terms than the first number shows only as many as the second.
@@ -37,7 +37,7 @@ def with_lists(value: Any) -> Any:
     return value.tolist() if isinstance(value, np.ndarray) else value
 
 
-def _aligned(columns: list[list[str]], what: str) -> list[str]:
+def aligned(columns: list[list[str]], what: str) -> list[str]:
     widths = [max(map(len, column)) for column in columns]
     count = len(columns[0]) - 1
     rows = [
@@ -57,11 +57,13 @@ def _span(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def setting(dt: Any, frozen: Sequence[str] = ()) -> str:
+def setting(dt: Any, model: UncertainModel | None = None) -> str:
     """The lines that say which model a printout is about."""
     lines = [f"Time base: {timebase_name(dt)}"]
-    if frozen:
-        lines.append(f"Held at the nominal value by at(), so not covered: {listed(frozen)}")
+    if model is not None and model.frozen:
+        lines.append(f"Held at the nominal value by at(), so not covered: {listed(model.frozen)}")
+    if model is not None and model.approximated:
+        lines.append(f"This is about a Pade approximation of {listed(model.approximated)}")
     return "\n".join(lines)
 
 
@@ -87,15 +89,22 @@ def _timing(result: Any) -> list[str]:
 def system(model: UncertainModel, dt: Any) -> str:
     """A system's time base, Parameters and NoiseTerms."""
     own, parameters = model.own, model.parameters
-    lines = [setting(dt, model.frozen)] if model.n or dt is not None else []
+    lines = [setting(dt, model)] if model.n or dt is not None else []
     if parameters:
         columns = [
             ["name", *(x.name for x in parameters)],
             ["nominal", *(f"{x.nominal:.8g}" for x in parameters)],
         ]
         columns.append(["range", *(_span(*x.range or (0, 0)) for x in parameters)])
-        lines += [f"Parameters ({len(parameters)}):", *_aligned(columns, "parameters")]
-    if own or not parameters:
+        lines += [f"Parameters ({len(parameters)}):", *aligned(columns, "parameters")]
+    for block in model.dynamic_blocks:
+        size = "" if block.shape == (1, 1) else f", {block.shape[0]} by {block.shape[1]}"
+        lines.append(f"Uncertain dynamics {block.name}{size}, of peak gain at most {block.bound:g}")
+    for each in delays(model.blocks):
+        lines.append(
+            f"Exact {each.name}, shown above as a Pade approximation of order {each.order}"
+        )
+    if own or not (parameters or model.opened):
         lines.append(f"Noise terms ({own}){'' if model.is_affine else ', to first order'}:")
     for name, term in zip(model.names, model.terms[: min(own, _SHOWN_TERMS)], strict=False):
         lines.append(f"{name}: variance {term.variance:.6g}")
@@ -121,25 +130,34 @@ def _in_values(result: Any, model: UncertainModel) -> list[list[str]]:
         ("fixed" if result.scale else "none")
         if ends[0] == ends[1]
         else " to ".join(rounded_about(centre, end, is_outward=False) for end in ends)
-        for centre, ends in zip(centres, result.ranges.values(), strict=True)
+        for centre, ends in zip(centres, result.ranges.values(), strict=False)
     ]
     columns = [["parameter", *model.names], ["nominal", *(f"{x:.8g}" for x in centres)]]
     columns.append([f"{asked} range", *map(_span, centres - below, centres + above)])
-    return [*columns, ["proved range", *proved]]
+    columns.append(["proved range", *proved])
+    for name, _, bound in model.dynamic_blocks:
+        row = name, "0", f"gain <= {bound:g}", f"gain <= {rounded_down(result.scale * bound)}"
+        for column, cell in zip(columns, row, strict=True):
+            column.append(cell)
+    return columns
 
 
 def _table(result: Any, model: UncertainModel) -> list[str]:
-    columns = (_in_values if model.parameters else _in_deviations)(result, model)
-    is_one = len(model.terms) == 1
+    columns = (_in_values if model.parameters or model.opened else _in_deviations)(result, model)
+    is_one = len(columns[0]) == 2
     if result.worst_case is None:
-        return _aligned(columns, "terms")
-    pairs = zip(model.centres, result.worst_parameters.values(), strict=True)
+        return aligned(columns, "terms")
+    pairs = zip(model.centres, result.worst_parameters.values(), strict=False)
     fault = _fault(result)
-    values = (rounded_about(centre, value, is_outward=True) for centre, value in pairs)
-    rows = _aligned([*columns, [f"{fault} {'at' if is_one else 'point'}", *values]], "terms")
+    values = [rounded_about(centre, value, is_outward=True) for centre, value in pairs]
+    for block, (_, S, _) in zip(model.dynamic_blocks, result.worst_dynamics, strict=True):
+        values.append(f"gain <= {rounded_up(result.upper_scale * block.bound)}" if S.any() else "0")
+    rows = aligned([*columns, [f"{fault} {'at' if is_one else 'point'}", *values]], "terms")
     if not is_one:
         rows.append(f"The {fault} point is one plant, with all those values together.")
         rows[-1] += " It is not a limit for each term."
+    if result.frequency is not None:
+        rows.append(f"That plant has its unstable pole at the frequency {result.frequency:.6g}")
     if result.is_borderline:
         rows.append("That plant is within rounding of the stability boundary, and may be stable.")
     elif result.is_undefined:
@@ -210,13 +228,16 @@ def margin(result: Any, model: UncertainModel) -> str:
         "constant or time-varying" if result.P is not None or result.is_time_varying else "constant"
     )
     box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
-    claim = f"every {holds} {'value in the proved ranges' if model.parameters else box}"
+    claim = (
+        f"every {holds} {'value in the proved ranges' if model.parameters or model.opened else box}"
+    )
     if result.sides is not None:
         ranges = "upper side of the stated ranges" if result._is_half_covered else "stated ranges"
-        claim = f"{rounded_down(result.scale)} times the {ranges}, with {holds} values"
+        claim = f"{rounded_down(result.scale)} times the {ranges}"
+        claim += f", with {holds} values" if model.terms else ""
     quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
     lines = [f"{quality} for {claim} (proved by {result.method})"]
-    lines.append(setting(result.loop.dt, model.frozen))
+    lines.append(setting(result.loop.dt, model))
     if result.is_first_order:
         lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
     lines += [*_table(result, model), _bracket(result)]
@@ -227,8 +248,8 @@ def margin(result: Any, model: UncertainModel) -> str:
     return "\n".join(lines + _timing(result))
 
 
-def gain(result: Any, model: UncertainModel) -> str:
-    """The text of a WorstCaseGain whose system has this model."""
+def gain(result: Any) -> str:
+    """The text of a WorstCaseGain."""
     lower = rounded_down(result.lower)
     upper = rounded_up(result.upper)
     bracket = f"between {lower} (attained) and {upper} (proved)"
@@ -237,18 +258,29 @@ def gain(result: Any, model: UncertainModel) -> str:
     if result.lower == np.inf:
         bracket = "infinite, as it is with a feedthrough in continuous time"
     name = "H2" if result.p == 2 else "H-infinity"
-    lines = [f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"]
-    lines.append(setting(result.system.dt, model.frozen))
-    centres = model.centres
+    head = f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"
+    return "\n".join([head, *worst_plant(result, "peak")])
+
+
+def worst_plant(result: Any, extreme: str) -> list[str]:
+    """The lines about the plant of a WorstCaseGain, which has that `extreme`."""
+    model = result.system._model
+    lines = [setting(result.system.dt, model)]
+    centres, blocks = model.centres, model.dynamic_blocks
     below, above = result.sides
-    if model.terms:
+    if model.terms or blocks:
+        values = list(result.worst_parameters.values())[: len(centres)]
         columns = [
-            ["parameter" if model.parameters else "term", *model.names],
+            ["parameter" if model.parameters or blocks else "term", *model.names],
             ["nominal", *(f"{x:.8g}" for x in centres)],
             ["range", *map(_span, centres - below, centres + above)],
-            ["worst at", *(f"{x:.6g}" for x in result.worst_parameters.values())],
+            ["worst at", *(f"{x:.6g}" for x in values)],
         ]
-        lines += _aligned(columns, "terms")
+        for name, _, bound in blocks:
+            row = name, "0", f"gain <= {bound:g}", "a system"
+            for column, cell in zip(columns, row, strict=True):
+                column.append(cell)
+        lines += aligned(columns, "terms")
     if result.frequency is not None:
-        lines.append(f"That plant has its peak at the frequency {result.frequency:.6g}")
-    return "\n".join(lines + _timing(result))
+        lines.append(f"That plant has its {extreme} at the frequency {result.frequency:.6g}")
+    return lines + _timing(result)

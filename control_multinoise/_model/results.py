@@ -1,9 +1,12 @@
 """What the result classes share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
-from .._linalg.dense import Array
+from control import StateSpace
+
+from .._linalg.dense import Array, split
 from .uncertain_model import UncertainModel
 
 
@@ -18,3 +21,10 @@ class Result:
 def values_at(model: UncertainModel, mu: Array) -> dict[str, float]:
     """The terms' values by name. One at the end of a stated range is exactly that end."""
     return dict(zip(model.names, model.values_at(mu).tolist(), strict=True))
+
+
+def with_systems(
+    values: dict[str, float], systems: Sequence[tuple[str, Array, int]], dt: Any
+) -> dict[str, Any]:
+    """Those values, and by name the system of each matrix with so many states."""
+    return values | {name: StateSpace(*split(S, n), dt) for name, S, n in systems}

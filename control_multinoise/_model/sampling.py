@@ -12,7 +12,7 @@ from .._expressions.varying import Matrix, Varying, block_matrix, lifted
 from .._linalg.dense import spectral_size, split
 from .._support import checks
 from ..noise import with_variance
-from .uncertain_model import UncertainModel, transformed
+from .uncertain_model import UncertainModel, transformed, with_pade_models
 
 _ALPHAS = {"bilinear": 0.5, "tustin": 0.5, "euler": 0.0, "forward_diff": 0.0, "backward_diff": 1.0}
 
@@ -67,13 +67,31 @@ def sampled(
     model: UncertainModel, period: float, method: str, alpha: Any, prewarp: Any
 ) -> UncertainModel:
     """The sampled system. Each variance is that of the noise's mean over a period."""
-    n = model.n
     step, implicit = substitution(period, method, alpha, prewarp)
+    # Tustin's method maps the stable systems of each peak gain onto their like. No other does.
+    if implicit != 0.5 and (dynamic := model.dynamic_blocks):
+        raise checks.BadValue(
+            f'method="{method}" cannot carry uncertain dynamics, such as {dynamic[0].name}. Use '
+            'method="tustin"; or sample the plant and the weight first, and then connect the '
+            "block, as in ct.c2d(G, Ts) * (1 + ct.c2d(W, Ts) * delta)"
+        )
+    model = with_pade_models(model, "sampling")
+    sample = partial(_sampled, period=period, method=method, alpha=alpha, rule=(step, implicit))
+    if not model.opened:
+        return sample(model)
+    return sample(model.visible).opened_as(sample(model.opened.model), model.blocks)
+
+
+def _sampled(
+    model: UncertainModel, period: float, method: str, alpha: Any, rule: tuple[float, Any]
+) -> UncertainModel:
+    n = model.n
+    step, implicit = rule
     # SciPy checks the method, and gives the very nominal system that python-control would.
     A, B, C, D, _ = cont2discrete(model.matrices(), step, method, alpha)
     nominal = np.block([[A, B], [C, D]])
     if not model.terms:
-        return UncertainModel(nominal, n, frozen=model.frozen)
+        return UncertainModel(nominal, n, frozen=model.frozen, approximated=model.approximated)
     if implicit is not None:
         operation = partial(_bilinear, n=n, step=step, alpha=implicit)
     elif method == "impulse":

@@ -11,18 +11,20 @@ from control import ControlArgument, InputOutputSystem
 from numpy.typing import ArrayLike
 
 from .._linalg.dense import Array
+from .._lti.block_structure import random_system
 from .._support import checks
 from .._support.warning import callers
 from ..parameters import Parameter
 from .interconnection import operators
 from .interconnection.feedback import closed_loop
+from .interconnection.operands import block_value, shared_timebase
 from .uncertain_model import UncertainModel
 
 # Each sample is a system of its own, which takes a third of a millisecond and some memory.
 _MOST_SAMPLES = 10**5
 
 
-def _merged(by_name: Any, values: dict[str, float]) -> dict[str, float]:
+def _merged(by_name: Any, values: dict[str, Any]) -> dict[str, Any]:
     if by_name is not None and not isinstance(by_name, Mapping):
         raise ControlArgument('give each value with its name, as in k=2 or {"k": 2}')
     return {**(by_name or {}), **values}
@@ -30,6 +32,8 @@ def _merged(by_name: Any, values: dict[str, float]) -> dict[str, float]:
 
 class UncertainSystem:
     """A subclass gives the three methods below, and `_as_formula`."""
+
+    dt: Any
 
     def _terms(self) -> UncertainModel:
         """A model that has the system's terms."""
@@ -39,9 +43,20 @@ class UncertainSystem:
         """The python-control system at these deviations, which give the terms these values."""
         raise NotImplementedError
 
-    def _with_numbers(self, values: dict[Any, float]) -> Any:
+    def _with_numbers(self, values: dict[Any, Any]) -> Any:
         """The system with numbers for the terms that have these labels."""
         raise NotImplementedError
+
+    def _with_systems(self, values: dict[str, Any]) -> tuple[Any, dict[str, float]]:
+        """The system with the values of its dynamic blocks put in; and the other values."""
+        blocks = {each.name: each for each in self._terms().dynamic_blocks}
+        rest = {name: x for name, x in values.items() if name not in blocks}
+        given = {blocks[name]: x for name, x in values.items() if name in blocks}
+        if not given:
+            return self, rest
+        result = self._with_numbers({key: block_value(key, x, self.dt) for key, x in given.items()})
+        result.dt = shared_timebase(self, *given.values())
+        return result, rest
 
     @property
     def parameters(self) -> dict[str, Parameter]:
@@ -60,13 +75,15 @@ class UncertainSystem:
         """
         model = self._terms()
         mu = checks.per_term(mu, "mu", model.names)
-        return self._plain_at(mu, model.centres + mu)
+        frozen = tuple(each.name for each in model.dynamic_blocks)
+        return self._plain_at(mu, model.centres + mu, frozen)
 
-    def at(self, by_name: Mapping[str, float] | None = None, /, **values: float) -> Any:
+    def at(self, by_name: Mapping[str, Any] | None = None, /, **values: Any) -> Any:
         """One plant: the plain system with these values, and the nominal ones of the rest.
 
         The values are keywords, or one dict. To keep the other Parameters uncertain, use `fix`. A
-        proof about a plant in which this has frozen some gets a `ModelWarning`.
+        proof about a plant in which this has frozen some gets a `ModelWarning`. The value of an
+        `UncertainDynamics` is a system or a number. A delay becomes its Pade approximation.
 
         Examples
         --------
@@ -74,15 +91,17 @@ class UncertainSystem:
         >>> mn.ss([[0, 1], [-k / m, 0]], [0, 1 / m]).at(m=0.8).A[1]
         array([-5.,  0.])
         """
-        model = self._terms()
-        values = _merged(by_name, values)
+        system, values = self._with_systems(_merged(by_name, values))
+        model = system._terms()
         given = checks.per_term(values, "at", model.names)
         given = np.where([name in values for name in model.names], given, model.centres)
         frozen = tuple(name for name in model.uncertain_names if name not in values)
-        return self._plain_at(given - model.centres, given, frozen)
+        return system._plain_at(given - model.centres, given, frozen)
 
-    def fix(self, by_name: Mapping[str, float] | None = None, /, **values: float) -> Any:
+    def fix(self, by_name: Mapping[str, Any] | None = None, /, **values: Any) -> Any:
         """The system with these Parameters as numbers, and the rest still uncertain.
+
+        The value of an `UncertainDynamics` is a system or a number. A delay stays exact.
 
         Examples
         --------
@@ -91,17 +110,18 @@ class UncertainSystem:
         >>> list(loop.fix(kp=6).parameters), mn.robust_margin(loop.fix(kp=6)).met
         (['k'], False)
         """
-        model = self._terms()
-        values = _merged(by_name, values)
+        system, values = self._with_systems(_merged(by_name, values))
+        model = system._terms()
         given = checks.per_term(values, "fix", model.names)
         triples = zip(model.names, model.labels, given.tolist(), strict=True)
-        return self._with_numbers({label: x for name, label, x in triples if name in values})
+        return system._with_numbers({label: x for name, label, x in triples if name in values})
 
     def samples(self, count: int, rng: Any = None) -> list[Any]:
         """Plain systems for `control.step_response` or `control.bode_plot`. They prove nothing.
 
         Each Parameter is drawn uniformly from its range, and each NoiseTerm from within one
-        standard deviation. `rng` is a `numpy.random.Generator` or a seed.
+        standard deviation. An `UncertainDynamics` becomes a random stable system within its bound.
+        `rng` is a `numpy.random.Generator` or a seed.
 
         Examples
         --------
@@ -114,7 +134,16 @@ class UncertainSystem:
         count = checks.count(count, "count", 0, most)
         rng = np.random.default_rng(rng)
         below, above = model.sides()
-        return [self.perturbed(rng.uniform(-below, above)) for _ in range(count)]
+        if not (blocks := model.dynamic_blocks):
+            return [self.perturbed(rng.uniform(-below, above)) for _ in range(count)]
+        # Without a time base, a block can only be a constant gain.
+        poles = None if self.dt is None else self.poles()  # type: ignore[attr-defined]
+
+        def drawn() -> Any:
+            values = {x: random_system(x.shape, x.bound, poles, bool(self.dt), rng) for x in blocks}
+            return self._with_numbers(values).perturbed(rng.uniform(-below, above))
+
+        return [drawn() for _ in range(count)]
 
     def __neg__(self) -> Any:
         return operators.negated(self)

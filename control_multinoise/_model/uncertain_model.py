@@ -11,15 +11,40 @@ from .._expressions import scalars, varying
 from .._expressions.domain import undefined_point
 from .._expressions.node import Node, from_steps, labels_of, linked, ordered, steps_of, value
 from .._expressions.program import Program
-from .._expressions.substitution import substituted
+from .._expressions.substitution import substituted, substituted_scalar
 from .._expressions.taylor_enclosure import jacobians
 from .._expressions.varying import Matrix, Varying, lifted
+from .._family.delays import nominal_delay
+from .._family.ports import closed_around
 from .._linalg.dense import Array, is_finite, quiet, split
 from .._support import checks
-from ..noise import NoiseTerm, has_output, stack, term_names, whole_direction, whole_term
+from ..noise import (
+    NoiseTerm,
+    filled_terms,
+    has_output,
+    stack,
+    term_names,
+    whole_direction,
+    whole_term,
+)
 from ..parameters import Parameter, by_name, parameters_in
+from . import blocks
+from .blocks import Block, DelayBlock, DynamicBlock
 
 _GRAPHS = ("exact", "white", "continuous")
+# A delay this far below its usual size is what rounding has left of zero.
+_NO_DELAY = 1e-12
+
+
+class Opened(NamedTuple):
+    """A system with its dynamic blocks and delays pulled out, as in the M-Delta form.
+
+    `model` has the same terms, and after its own inputs and outputs those of each block in turn. A
+    block that is used twice stands here twice.
+    """
+
+    model: UncertainModel
+    blocks: tuple[Block, ...]
 
 
 class UncertainModel(NamedTuple):
@@ -46,6 +71,46 @@ class UncertainModel(NamedTuple):
     laws: tuple[tuple[int, Any], ...] = ()
     # The uncertain terms that `at` has held at their nominal values without being asked to.
     frozen: tuple[str, ...] = ()
+    # With dynamic blocks or delays, the rest of this holds only zero and Pade models for them.
+    opened: Opened | None = None
+    # The delays for which nothing but a Pade model is left.
+    approximated: tuple[str, ...] = ()
+
+    @property
+    def blocks(self) -> tuple[Block, ...]:
+        return self.opened.blocks if self.opened else ()
+
+    @property
+    def dynamic_blocks(self) -> list[DynamicBlock]:
+        return blocks.dynamic_blocks(self.blocks)
+
+    @property
+    def visible(self) -> UncertainModel:
+        """What its matrices hold."""
+        return self._replace(opened=None) if self.opened else self
+
+    @property
+    def with_ports(self) -> UncertainModel:
+        """It with the inputs and outputs of its blocks, if it has any."""
+        return self.opened.model if self.opened else self
+
+    @property
+    def every_name(self) -> tuple[str, ...]:
+        """The names of all that a plain system would lose."""
+        return (*self.names, *dict.fromkeys(each.name for each in self.blocks))
+
+    def without_blocks(self, subject: str) -> UncertainModel:
+        """For a `subject` that needs matrices: an error, or for delays a warning and Pade."""
+        if not self.opened:
+            return self
+        blocks.refuse_or_warn(self.blocks, subject)
+        names = {*self.approximated, *(each.name for each in self.blocks)}
+        return self._replace(opened=None, approximated=tuple(sorted(names)))
+
+    def opened_as(self, model: UncertainModel, hidden: Sequence[Block]) -> UncertainModel:
+        """It, where `model` is the same system with these blocks pulled out."""
+        blocks.require_distinct(hidden, self.names)
+        return self._replace(opened=Opened(model, tuple(hidden)) if hidden else None)
 
     @property
     def own(self) -> int:
@@ -62,9 +127,10 @@ class UncertainModel(NamedTuple):
 
     @property
     def uncertain_names(self) -> tuple[str, ...]:
-        """The names of the terms that have a range or a variance."""
+        """The names of the terms that have a range or a variance, and of the dynamic blocks."""
         moves = self.sides().any(0) | np.greater([term.variance for term in self.terms], 0)
-        return tuple(name for name, is_moving in zip(self.names, moves, strict=True) if is_moving)
+        names = (name for name, is_moving in zip(self.names, moves, strict=True) if is_moving)
+        return (*names, *(each.name for each in self.dynamic_blocks))
 
     @property
     def centres(self) -> Array:
@@ -86,7 +152,9 @@ class UncertainModel(NamedTuple):
     @property
     def is_simple(self) -> bool:
         """Whether there are only NoiseTerms, on A and B."""
-        return not (self.parameters or self.exact or any(map(has_output, self.terms)))
+        return not (
+            self.parameters or self.exact or self.opened or any(map(has_output, self.terms))
+        )
 
     def sides(self) -> Array:
         """How far the terms reach below and above by default: a deviation, or the stated range."""
@@ -100,7 +168,7 @@ class UncertainModel(NamedTuple):
         return split(self.nominal, self.n)
 
     def first_order(self) -> UncertainModel:
-        return UncertainModel(*self[:4], sampled=self.sampled, laws=self.laws, frozen=self.frozen)
+        return self.without_blocks("first_order")._replace(exact=None, white=None, continuous=None)
 
     def _affine(self, count: int, offset: int) -> Matrix:
         checks.refuse_oversize_stack(count, self.nominal.size)
@@ -188,6 +256,9 @@ class UncertainModel(NamedTuple):
             "sampled": sorted(self.sampled),
         }
         found["laws"], found["frozen"] = list(self.laws), list(self.frozen)
+        found["approximated"] = list(self.approximated)
+        if self.opened:
+            found["opened"] = [self.opened.model.as_list(), list(map(blocks.stored, self.blocks))]
         found |= {key: steps_of(M.node) for key in _GRAPHS if (M := getattr(self, key)) is not None}
         return {key: each for key, each in found.items() if each}
 
@@ -199,10 +270,26 @@ class UncertainModel(NamedTuple):
         laws = tuple(
             (k, x if isinstance(x, float) else tuple(x)) for k, x in stored.get("laws", ())
         )
-        frozen = tuple(stored.get("frozen", ()))
-        return self._replace(
-            parameters=parameters, sampled=sampled, laws=laws, frozen=frozen, **graphs
-        )
+        names: Any = {key: tuple(stored.get(key, ())) for key in ("frozen", "approximated")}
+        model = self._replace(parameters=parameters, sampled=sampled, laws=laws, **names, **graphs)
+        if "opened" not in stored:
+            return model
+        inner, steps = stored["opened"]
+        hidden = [blocks.restored(*each) for each in steps]
+        shape = np.add(self.nominal.shape, blocks.port_counts(hidden)) - self.n
+        return model.opened_as(UncertainModel.from_list(inner, shape.tolist()), hidden)
+
+    def as_list(self) -> list[Any]:
+        """All of it, as plain lists and arrays."""
+        return [self.nominal, self.n, list(self.terms), self.stored()]
+
+    @staticmethod
+    def from_list(data: Sequence[Any], shape: Sequence[int]) -> UncertainModel:
+        """That of `as_list`, for a system with so many outputs and inputs."""
+        nominal, n, terms, dependence = data
+        nominal = np.array(nominal, float).reshape(n + shape[0], n + shape[1])
+        terms = filled_terms(terms, n, shape[1], shape[0])
+        return UncertainModel(nominal, n, terms).restored(dependence)
 
 
 def _fault(node: Node) -> str:
@@ -240,6 +327,16 @@ def of_entries(entries: np.ndarray, n: int) -> UncertainModel:
     return _derived(varying.of_entries(entries), n, like, parameters)
 
 
+def of_block(block: Block) -> UncertainModel:
+    """The model of one dynamic block or delay."""
+    rows, columns = block.shape
+    parameters = parameters_in(np.array([getattr(block, "theta", 0.0)], object))
+    like = [(each.variance, each.name) for each in parameters]
+    wires = np.roll(np.eye(rows + columns), columns, 1)
+    ports = _derived(wires, 0, like, parameters)
+    return _derived(*block.stand_in(), like, parameters).opened_as(ports, [block])
+
+
 def before_sampling(model: UncertainModel) -> UncertainModel | None:
     """The continuous system that is stable exactly where this one is, if there is one."""
     n = model.n
@@ -260,7 +357,10 @@ def inherited(model: UncertainModel, operands: Sequence[UncertainModel]) -> Unce
             laws.append((k + start, tuple(j + start for j in law) if type(law) is tuple else law))
         start += each.own
     frozen = tuple(sorted({name for each in operands for name in each.frozen}))
-    return model._replace(sampled=frozenset(sampled), laws=tuple(laws), frozen=frozen)
+    approximated = tuple(sorted({name for each in operands for name in each.approximated}))
+    return model._replace(
+        sampled=frozenset(sampled), laws=tuple(laws), frozen=frozen, approximated=approximated
+    )
 
 
 def assembled(
@@ -274,6 +374,7 @@ def assembled(
 
     Their NoiseTerms stay apart, and their Parameters are shared. It may bring `further` ones.
     """
+    operands = [each.without_blocks("this operation") for each in operands]
     offsets = np.cumsum([0, *(each.own for each in operands)]).tolist()
     pairs = list(zip(operands, offsets, strict=False))
     parameters = by_name([*further, *(x for each in operands for x in each.parameters)])
@@ -305,8 +406,75 @@ def transformed(
     return assembled(lambda *matrices: (operation(*matrices), n), operands, is_sampling=is_sampling)
 
 
-def with_values(model: UncertainModel, values: Mapping[Any, float]) -> UncertainModel:
-    """The model with numbers for the terms that have these labels."""
+def _closed(opened: Opened, systems: Mapping[Any, tuple[Matrix, int]]) -> Opened:
+    """With each block that is among the `systems` closed: a matrix and its number of states."""
+    left = list(opened.blocks)
+
+    def closed(S: Matrix) -> tuple[Matrix, int]:
+        n = opened.model.n
+        left[:] = opened.blocks
+        for block in [each for each in left if each in systems]:
+            shape = len(S) - n, S.shape[1] - n
+            outputs, inputs = blocks.ports(left, left.index(block), shape)
+            try:
+                S = closed_around(S, n, outputs, inputs, *systems[block])
+            except np.linalg.LinAlgError:
+                raise checks.BadValue(
+                    f"the loop through {block.name} is not well posed: its gain at infinite "
+                    "frequency makes an algebraic loop singular"
+                ) from None
+            n += systems[block][1]
+            left.remove(block)
+        return S, n
+
+    return Opened(assembled(closed, [opened.model]), tuple(left))
+
+
+def of_opened(opened: Opened, like: UncertainModel) -> UncertainModel:
+    """The model whose matrices hold stand-ins for those blocks. It was made from `like`."""
+    visible = _closed(opened, {each: each.stand_in() for each in opened.blocks}).model
+    approximated = tuple(sorted({*visible.approximated, *like.approximated}))
+    return visible._replace(frozen=like.frozen, approximated=approximated).opened_as(*opened)
+
+
+def with_pade_models(model: UncertainModel, subject: str) -> UncertainModel:
+    """Its delays as Pade models, with the warning for that `subject`. Its dynamic blocks stay."""
+    if not (model.opened and (delays := blocks.delays(model.blocks))):
+        return model
+    only_delays = model._replace(opened=Opened(model.opened.model, tuple(delays)))
+    left = _closed(model.opened, {each: each.stand_in() for each in delays})
+    return only_delays.without_blocks(subject).opened_as(*left)
+
+
+def _delay_at(block: Block, values: Mapping[Any, Any]) -> Block:
+    if not isinstance(block, DelayBlock):
+        return block
+    theta = substituted_scalar(block.theta, values)
+    if not isinstance(theta, Node) and abs(theta) < _NO_DELAY * block.size:
+        theta = 0.0
+    if (nominal := nominal_delay(theta)) < 0:
+        raise checks.BadValue(f"{block.name} would be {nominal:g}, but a delay cannot be negative")
+    return block._replace(theta=theta)
+
+
+def with_values(model: UncertainModel, values: Mapping[Any, Any]) -> UncertainModel:
+    """The model with numbers for the terms that have these labels.
+
+    For a dynamic block, a value is the matrix of a system and its number of states.
+    """
+    numbers = {label: x for label, x in values.items() if not isinstance(label, DynamicBlock)}
+    if not model.opened:
+        return _with_numbers(model, numbers)
+    hidden = tuple(_delay_at(each, numbers) for each in model.blocks)
+    opened = Opened(_with_numbers(model.opened.model, numbers), hidden)
+    systems: dict[Block, Any] = {each: values[each] for each in hidden if each in values}
+    systems |= {each: each.stand_in() for each in blocks.delays(hidden) if each.theta == 0}
+    if systems:
+        return of_opened(_closed(opened, systems), model)
+    return _with_numbers(model.visible, numbers).opened_as(*opened)
+
+
+def _with_numbers(model: UncertainModel, values: Mapping[Any, float]) -> UncertainModel:
     kept = [k for k, label in enumerate(model.labels) if label not in values]
     like = [(model.terms[k].variance, model.terms[k].name) for k in kept]
     parameters = tuple(each for each in model.parameters if each not in values)
@@ -322,6 +490,7 @@ def with_values(model: UncertainModel, values: Mapping[Any, float]) -> Uncertain
         sampled=frozenset(places[k] for k in model.sampled if k in places),
         laws=laws,
         frozen=model.frozen,
+        approximated=model.approximated,
     )
     # The values may have brought two NoiseTerms into a product.
     return _with_white(result, S) if result.own else result

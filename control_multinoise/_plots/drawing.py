@@ -236,3 +236,35 @@ def gains(
         axis.grid(True, alpha=0.3)
         axis.legend()
         return _finished([axis], [lines + samples], title)
+
+
+def mu_bounds(
+    ax: Any,
+    title: str | None,
+    *,
+    frequencies: Array,
+    upper: Array | None,
+    lower: Array | None,
+    worst: tuple[float, float] | None,
+    is_tolerance: bool,
+) -> ControlPlot:
+    """The bounds on mu against frequency, and the frequency and the mu of the worst plant."""
+    with _styled():
+        (axis,) = _axes(ax, 1, None)
+        lines = []
+        if upper is not None:
+            lines += axis.semilogx(frequencies, upper, color=_PROVED, label="Upper bound")
+        if lower is not None:
+            lines += axis.semilogx(frequencies, lower, "k--", label="Lower bound")
+        if worst is not None:
+            cross = {"color": _UNSTABLE, "markersize": 9, "clip_on": False}
+            lines += axis.semilogx(*worst, "X", label="Worst case", **cross)
+        if is_tolerance:
+            axis.axhline(1, color="tab:orange", linestyle=":", label="Robustly stable below this")
+        axis.set_xlim(frequencies[0], frequencies[-1])
+        axis.set_ylim(bottom=0)
+        axis.set_xlabel("Frequency [rad/time]")
+        axis.set_ylabel("Structured singular value, mu")
+        axis.grid(True, alpha=0.3)
+        axis.legend()
+        return _finished([axis], [lines], title)

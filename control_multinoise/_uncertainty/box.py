@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._arguments.parsing import LARGEST, ParsedSystem
-from .._expressions.substitution import substituted
 from .._expressions.varying import lifted
 from .._family.loop import Loop, UncertainPlant
 from .._family.plant_matrix import AffineMatrix, ExpressionMatrix, PlantMatrix, simplest
 from .._family.system import SystemOnBox
 from .._linalg.dense import Array
 from .._model.plain_systems import LOST_NOISE
+from .._model.ports import with_ports
 from .._model.uncertain_model import before_sampling
 from .._support import checks
 from .._support.warning import caution
@@ -37,8 +37,10 @@ def _given(parsed: ParsedSystem, sizes: Any, name: str) -> Array:
     if not isinstance(sizes, Mapping) and (sizes := checks.real_array(sizes, name)).ndim == 0:
         sizes = np.full(len(parsed.terms), sizes)
     shape = checks.per_term(sizes, name, parsed.model.names)
-    if shape.min() < 0:
+    if shape.min(initial=0) < 0:
         raise checks.BadValue(f"{name} must not be negative, but one is {shape.min():g}")
+    if parsed.model.dynamic_blocks and not shape.any():
+        return np.array([shape, shape])
     if not shape.any():
         raise checks.BadValue(f"{name} are all zero, so nothing is uncertain")
     if not 1 / LARGEST < shape.max() < LARGEST:
@@ -49,6 +51,8 @@ def _given(parsed: ParsedSystem, sizes: Any, name: str) -> Array:
 def _default(parsed: ParsedSystem) -> Box:
     model = parsed.model
     sides = model.sides()
+    if model.dynamic_blocks:
+        return Box(sides, is_tolerance=True, is_stated=True)
     if not sides.any() and model.parameters:
         raise checks.BadValue(
             "no Parameter has a range, so nothing is uncertain: give one, or pass weights="
@@ -75,7 +79,7 @@ def box_of(parsed: ParsedSystem, weights: Any, bounds: Any, *, may_be_endless: b
             "the "
             'box that estimate_model gives with region="box"'
         )
-    if not parsed.terms:
+    if not (parsed.terms or parsed.model.dynamic_blocks):
         raise checks.BadValue(
             "there are no noise terms, so nothing is uncertain: pass noise=NoiseTerm(...), or "
             f"write the model with a Parameter. If there were some: {LOST_NOISE}"
@@ -89,8 +93,37 @@ def box_of(parsed: ParsedSystem, weights: Any, bounds: Any, *, may_be_endless: b
     return Box(_given(parsed, bounds, "bounds"), True)
 
 
+def with_block_bounds(parsed: ParsedSystem, sizes: Any) -> tuple[ParsedSystem, Any]:
+    """The system with those of `weights=` or `bounds=` that name dynamic blocks; and the rest.
+
+    A block that is not named keeps its own bound.
+    """
+    model = parsed.model
+    if not (model.opened and model.dynamic_blocks) or sizes is None:
+        return parsed, sizes
+    names = {block.name: block for block in model.dynamic_blocks}
+    if not isinstance(sizes, Mapping):
+        if not model.terms:
+            raise checks.BadValue(
+                f"give the bound of an UncertainDynamics by name, as in {{{min(names)!r}: 0.5}}"
+            )
+        return parsed, sizes
+    given = {names[key]: checks.number(x, key) for key, x in sizes.items() if key in names}
+    if min(given.values(), default=1) <= 0:
+        raise checks.BadValue(
+            "the bound of an UncertainDynamics must be positive. To leave one out, give it the "
+            "value 0 with sys.fix"
+        )
+    changed = {block: block._replace(bound=bound) for block, bound in given.items()}
+    blocks = [changed.get(each, each) for each in model.blocks]  # type: ignore[arg-type]
+    rest = {key: x for key, x in sizes.items() if key not in names}
+    return parsed._replace(model=model.opened_as(model.opened.model, blocks)), rest
+
+
 def required_box(parsed: ParsedSystem, bounds: Any) -> Box:
     """The box of `bounds=` for a question that also has an answer if nothing is uncertain."""
+    if parsed.model.dynamic_blocks:
+        return box_of(parsed, None, bounds)._replace(is_tolerance=True)
     if not parsed.terms and bounds is not None:
         raise checks.BadValue(
             f"there are bounds, but no uncertain terms. If there were some: {LOST_NOISE}"
@@ -152,8 +185,10 @@ def uncertain_system(parsed: ParsedSystem, sides: Array, labels: Any = None) -> 
     labels = model.labels if labels is None else labels
     pairs = zip(labels, sides.max(0) > 0, strict=True)
     held = {x: getattr(x, "nominal", 0.0) for x, is_moving in pairs if not is_moving}
-    S = substituted(model.matrix(), held) if held else model.matrix()
-    return SystemOnBox(lifted(S), model.n, labels, sides, parsed.discrete)
+    system = SystemOnBox(lifted(model.matrix()), model.n, labels, sides, parsed.discrete)
+    if model.opened:
+        system = with_ports(system, model.opened)
+    return system.substituted(held) if held else system
 
 
 def easiest_to_prove(parsed: ParsedSystem) -> ParsedSystem:

@@ -20,7 +20,16 @@ from .._synthesis.statefbk.max_margin import Proved
 from .._synthesis.statefbk.tradeoff_curve import curve
 from ..noise import NoiseTerm
 from ..statesp import MultNoiseStateSpace, mnss
-from .box import Box, box_of, demanding, easiest_loop, for_the_paper, uncertain_plant
+from .block_set import margin_with_blocks
+from .box import (
+    Box,
+    box_of,
+    demanding,
+    easiest_loop,
+    for_the_paper,
+    uncertain_plant,
+    with_block_bounds,
+)
 from .uncertainty_set import (
     MarginFields,
     Options,
@@ -63,7 +72,9 @@ class BoxSet(NamedTuple):
     def of(parsed: ParsedSystem, options: Options, is_for_design: bool) -> "BoxSet":
         if options.integral_action is not None:
             parsed = parsed.with_integrators(options.integral_action)
-        box = box_of(parsed, options.weights, options.bounds, may_be_endless=is_for_design)
+        parsed, weights = with_block_bounds(parsed, options.weights)
+        parsed, bounds = with_block_bounds(parsed, options.bounds)
+        box = box_of(parsed, weights, bounds, may_be_endless=is_for_design)
         plant = uncertain_plant(parsed, box.sides, options.one_sided)
         return BoxSet(parsed, box, demanding(plant, parsed, options.decay, options.time_varying))
 
@@ -103,11 +114,13 @@ class BoxSet(NamedTuple):
     def margin(self, K: Array, method: str, Q: Array, rtol: float, report: Report) -> MarginFields:
         own = self if method == "auto" else self._for_the_paper(method)
         parsed, box, plant, _ = own
+        ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
+        if parsed.model.opened:
+            return margin_with_blocks(parsed, box, ask, rtol, report, one_sided=plant.one_sided)
         loop = easiest = Loop(plant, K)
         is_plain = method == "auto" and not (len(K) or plant.decay or plant.is_time_varying)
         if is_plain and parsed.model.continuous is not None:
             easiest = easiest_loop(parsed, box.sides, plant.one_sided)
-        ask = Ask.BOTH if box.is_stated else Ask.VERDICT if box.is_tolerance else Ask.MARGIN
         require_nominally_stable(easiest, parsed)
         return own.fields(loop, margin(easiest, method, Q, rtol, ask, report))
 
@@ -140,10 +153,12 @@ class BoxSet(NamedTuple):
 
 def margin_of_design(system: MultNoiseStateSpace, box: Box, report: Report) -> MarginFields | None:
     """That of a loop which a tuning has proved for the box; None if nothing is uncertain."""
-    if not box.sides.any():
-        return None
     parsed = parse_own(system)
+    if not (box.sides.any() or parsed.model.dynamic_blocks):
+        return None
     ask = Ask.BOTH if box.is_tolerance else Ask.MARGIN
+    if parsed.model.opened:
+        return margin_with_blocks(parsed, box, ask, RTOL, report)
     found = margin(
         easiest_loop(parsed, box.sides), "auto", np.eye(len(parsed.A)), RTOL, ask, report
     )

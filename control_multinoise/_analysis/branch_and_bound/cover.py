@@ -51,7 +51,7 @@ class Cover:
         self.open = Cells.of(*block.box(scale))
         self.spent, self.is_stuck, self._has_proved = 0.0, False, False
         self._widest_gap, self._sharpest_gap, self._splits = gap, certificate.sharpness, 0
-        if len(block.terms) == 1:
+        if len(block.terms) == 1 and not block.has_complex_blocks:
             on_a_line = _LINE_GAP if block.family.states <= _SMALL_STATES else _LINE_GAP_IF_LARGE
             self._sharpest_gap = min(self._sharpest_gap, on_a_line)
         self.clip()

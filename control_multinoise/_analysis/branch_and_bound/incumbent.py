@@ -41,8 +41,12 @@ class Incumbent:
 
     def _offer(self, block: DiagonalBlock, point: Array, *, is_borderline: bool = False) -> None:
         whole = np.zeros(len(self.loop.weights))
-        size = float(np.abs(point).max())
         whole[block.terms] = point
+        self.keep(whole, is_borderline=is_borderline)
+
+    def keep(self, whole: Array, *, is_borderline: bool = False) -> None:
+        """Take a point of the whole box that is known to fail, if it is the smallest."""
+        size = float(np.abs(whole).max())
         if size < self.size:
             self.point, self.size = whole, size
         if not is_borderline and (self.sure is None or size < np.abs(self.sure).max()):

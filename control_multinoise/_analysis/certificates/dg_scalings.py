@@ -6,6 +6,7 @@ block by block: the real and then the imaginary part of each. Nothing here is pa
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from ..._linalg.dense import (
     solve_semidefinite,
     whiteners,
 )
+from ..._lti.block_structure import ComplexBlock
 
 # A good D can span many decades, which a barrier with a fixed trace approaches slowly, and with a
 # dual variable that points at the wrong terms. So after every few steps the channels are rescaled
@@ -29,17 +31,20 @@ _STEPS_A_ROUND, _MOST_ROUNDS = 3, 8
 _LEAST_GAIN = 0.3
 # A solution this deep holds on about as wide a band as the deepest one.
 _DEPTH_FRACTION = 0.1
+# What conjugation does to a real and an imaginary part.
+_CONJUGATE = np.array([1.0, -1.0])
 
 
 class Scalings:
     """Where the unknowns stand in X, for terms of the given ranks.
 
-    The last `performance_channels` terms stand for one complex block, so X is one real number on
-    all of them.
+    The last terms are the rows of the complex `blocks`. On such a block X is Hermitian, and the
+    same for each row; unless its place is among the `arcs`, which count as real terms.
     """
 
-    def __init__(self, ranks: Index, performance_channels: int = 0) -> None:
-        self.performance_channels = performance_channels
+    def __init__(
+        self, ranks: Index, blocks: Sequence[ComplexBlock] = (), arcs: Sequence[int] = ()
+    ) -> None:
         self.term = np.repeat(np.arange(len(ranks)), ranks)  # Of each channel.
         self.members = self.term[:, None] == np.arange(len(ranks))
         self.mask = self.term[:, None] == self.term
@@ -50,23 +55,27 @@ class Scalings:
             rank: np.flatnonzero(ranks[owner] == rank).reshape(-1, 2 * rank**2)
             for rank in np.unique(ranks).tolist()
         }
+        self._ties, end = [], self.unknowns
+        for place, (size, copies, _) in reversed(list(enumerate(blocks))):
+            start = end - 2 * size * copies**2
+            if place not in arcs:
+                self._ties.append((slice(start, end), size, copies))
+            end = start
 
     def tied(self, x: Array) -> Array:
-        """The nearest unknowns that suit the performance block, along the last axis."""
-        if not self.performance_channels:
+        """The nearest unknowns that suit the complex blocks, along the last axis."""
+        if not self._ties:
             return x
         x = x.copy()
-        first = -2 * self.performance_channels
-        x[..., first::2] = x[..., first::2].mean(-1, keepdims=True)
-        x[..., first + 1 :: 2] = 0
+        for own, size, copies in self._ties:
+            parts = x[..., own].reshape(*x.shape[:-1], size, copies, copies, 2)
+            mean = parts.sum(-4, keepdims=True) / (2 * size)
+            mean = mean + mean.swapaxes(-2, -3) * _CONJUGATE
+            x[..., own] = np.broadcast_to(mean, parts.shape).reshape(*x.shape[:-1], -1)
         return x
 
     def tying(self, constraints: list[lmi_barrier.Constraint]) -> list[lmi_barrier.Constraint]:
-        return (
-            [_Tied(self, each) for each in constraints]
-            if self.performance_channels
-            else constraints
-        )
+        return [_Tied(self, each) for each in constraints] if self._ties else constraints
 
     def sectors(self, narrowing: Array) -> list[lmi_barrier.Constraint]:
         """The constraints D > +-narrowing * G, with one `narrowing` for each problem."""
@@ -90,7 +99,7 @@ class Scalings:
 
 
 class _Tied(NamedTuple):
-    """A constraint that sees only the unknowns that suit the performance block."""
+    """A constraint that sees only the unknowns that suit the complex blocks."""
 
     scalings: Scalings
     inner: lmi_barrier.Constraint
@@ -214,11 +223,12 @@ class Multipliers(NamedTuple):
     worst_position: (
         Array  # For each term: where it does most harm, from its low end (0) to its high end (1).
     )
+    spread: Array  # For each term: how much moving the ends of its range would change.
     steps: int
 
 
 def _read_dual(scalings: Scalings, scaled: _Scaled, D: np.ndarray, W: np.ndarray) -> Array:
-    """The branching score, the activity and the place of each term.
+    """The branching score, the activity, the place and the spread of each term.
 
     The dual variable is like the covariance of a signal w that defeats every multiplier. If one
     value of a term could make that signal, a w and b w would be parallel in that term's channels.
@@ -228,7 +238,7 @@ def _read_dual(scalings: Scalings, scaled: _Scaled, D: np.ndarray, W: np.ndarray
         for left, right in ((scaled.a, scaled.a), (scaled.b, scaled.b), (scaled.a, scaled.b))
     )
     worst_position = np.sqrt(bb) / (np.sqrt(aa) + np.sqrt(bb))
-    return np.nan_to_num([np.sqrt(aa * bb) - ab, np.sqrt(aa * bb), worst_position])
+    return np.nan_to_num([np.sqrt(aa * bb) - ab, np.sqrt(aa * bb), worst_position, aa + bb])
 
 
 def search(
@@ -242,7 +252,7 @@ def search(
     X = start.copy()
     found = np.zeros(len(a), bool)
     steps = 0
-    readings = np.zeros((3, len(a), scalings.members.shape[1]))
+    readings = np.zeros((4, len(a), scalings.members.shape[1]))
     active = np.arange(len(a))
     scaled = _Scaled.of(start, a, b)
     lack = np.full(len(a), np.inf)
@@ -269,8 +279,8 @@ def search(
         scaled = _Scaled(*(part[going] for part in scaled))
         lack = lack[going]
         constraints = [each.of(going) for each in constraints]
-    branching_scores, activity, worst_position = readings
-    return Multipliers(X, found, branching_scores, activity, worst_position, steps)
+    branching_scores, activity, worst_position, spread = readings
+    return Multipliers(X, found, branching_scores, activity, worst_position, spread, steps)
 
 
 def slope(

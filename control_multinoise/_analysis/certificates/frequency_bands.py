@@ -4,17 +4,18 @@ Close the LFT's loop z = M w by w = Delta z, for a Delta in the cell [low, high]
 ``a w = (high - Delta) z`` and ``b w = (low - Delta) z``, for a = high M - I and b = low M - I. So
 ``Re (a w)* X (b w)`` is not positive for any X = D + jG that commutes with Delta and has D > 0. If
 the Hermitian part of a* X b is positive definite, w must be zero: no pole is at that frequency.
-The same holds for a complex block of norm at most `high` = -`low`, on which X is a real number.
+The same holds for a complex block of norm at most `high` = -`low`, on which X is Hermitian;
+and for an arc of a circle between complex ends, once a is multiplied by a `turn`.
 
 Across a band that is a polynomial. It is definite everywhere if every Bernstein coefficient is,
 with room for the error of M and for rounding.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._linalg.dense import Array, adjoint, choleskys, hermitian, identity, rounding
+from ..._linalg.dense import EPS, Array, adjoint, choleskys, hermitian, identity, rounding
 from .bernstein import bernstein
 
 
@@ -42,26 +43,29 @@ class BandProblems(NamedTuple):
     """Cells on bands.
 
     M is a polynomial in t, an array (problem, power, row, column), that is off by up to `error`.
-    `low` and `high` are columns, with a row for each channel.
+    `low`, `high` and `turn` are columns, with a row for each channel.
     """
 
     M: np.ndarray
     error: Array
-    low: Array
-    high: Array
+    low: np.ndarray
+    high: np.ndarray
+    turn: np.ndarray
 
     def sides(self, M: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """a and b, for one value of M in each problem."""
         I = identity(M.shape[-1])
-        return self.high * M - I, self.low * M - I
+        return self.turn * (self.high * M - I), self.low * M - I
 
-    def _side(self, end: Array, Z: np.ndarray) -> tuple[np.ndarray, Array, Array]:
-        """(end M - I) Z as a polynomial; a bound on its entries; and one on their rounding."""
+    def _side(self, end: np.ndarray, Z: np.ndarray, turn: Any) -> tuple[np.ndarray, Array, Array]:
+        """turn (end M - I) Z as a polynomial; a bound on its entries; and one on their rounding."""
         I = identity(self.M.shape[-1])
         side = end[:, None] * self.M
-        lost = 2 * rounding(len(I)) * (np.abs(side).sum(1) + I) @ np.abs(Z)
+        # The ends of an arc, and its turn, have been rounded too.
+        factor = 2 * rounding(len(I)) + (16 * EPS if np.iscomplexobj(end) else 0)
+        lost = factor * (np.abs(side).sum(1) + I) @ np.abs(Z)
         side[:, 0] -= I
-        side = side @ Z[:, None]
+        side = (turn * side) @ Z[:, None]
         return side, np.abs(side).sum(1) + lost, lost
 
     def hold(self, X: np.ndarray, Z: np.ndarray) -> np.ndarray:
@@ -69,8 +73,8 @@ class BandProblems(NamedTuple):
 
         X is linear in t. The inequality is multiplied by Z* and Z, which may be any matrices.
         """
-        a, size_of_a, lost_in_a = self._side(self.high, Z)
-        b, size_of_b, lost_in_b = self._side(self.low, Z)
+        a, size_of_a, lost_in_a = self._side(self.high, Z, self.turn[:, None])
+        b, size_of_b, lost_in_b = self._side(self.low, Z, 1.0)
         Xb = _product(X, b)
         D = hermitian(X)
         size_of_X = np.abs(X).sum(1)
@@ -85,13 +89,14 @@ class BandProblems(NamedTuple):
         lost_in_Xa = size_of_X.swapaxes(1, 2) @ (lost_in_a + rounding_error * size_of_a)
         error_bound = size_of_a.swapaxes(1, 2) @ lost_in_Xb + lost_in_Xa.swapaxes(1, 2) @ size_of_b
         # An error e of M adds e* (high X b + low X* a) + e* high low D e. Most of G cancels there.
-        gain = self.high[:, None] * Xb + self.low[:, None] * _product(adjoint(X), a)
+        # On an arc, the ends are conjugated, and the second part has all of X.
+        high, low = (self.turn * self.high).conj(), self.low.conj()
+        gain = high[:, None] * Xb + low[:, None] * _product(adjoint(X), a)
         gain = np.abs(gain).sum(1) + np.abs(self.high) * lost_in_Xb + np.abs(self.low) * lost_in_Xa
         error = self.error @ np.abs(Z)
         size_of_D = np.abs(D).sum(1)
-        error_bound += error.swapaxes(1, 2) @ (
-            gain + np.abs(self.high * self.low) * size_of_D @ error
-        )
+        squared = np.where((high * self.low).imag == 0, size_of_D, size_of_X)
+        error_bound += error.swapaxes(1, 2) @ (gain + np.abs(high * low) * squared @ error)
 
         ends = np.stack((D[:, 0] - D[:, 1], D[:, 0] + D[:, 1]), 1)
         is_scaling = _is_definite(ends, rounding(1) * size_of_D)

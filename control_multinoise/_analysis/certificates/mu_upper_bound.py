@@ -50,7 +50,7 @@ class _Note(NamedTuple):
     narrowing: float  # As in `multiplier.search`.
 
 
-class _Findings(NamedTuple):
+class Findings(NamedTuple):
     """For each of some cells: the verdict, and what the notes of its halves are to hold."""
 
     proved: np.ndarray
@@ -58,7 +58,17 @@ class _Findings(NamedTuple):
     warm_starts: Array  # For the lower and the upper half of its band.
     narrowing: Array
     suspects: Array
+    has_no_multiplier: np.ndarray
     steps: int
+
+
+class Sectors(NamedTuple):
+    """For each cell and block of Delta, as in `BandProblems`; and each cell's error of A."""
+
+    low: np.ndarray
+    high: np.ndarray
+    turn: np.ndarray
+    changes: Array
 
 
 def _lean(X: np.ndarray) -> Array:
@@ -89,7 +99,7 @@ class MuUpperBound:
 
     @cached_property
     def _scalings(self) -> dg_scalings.Scalings:
-        return dg_scalings.Scalings(self.lft.ranks, self.lft.performance_channels)
+        return dg_scalings.Scalings(self.lft.ranks, self.lft.blocks)
 
     def cost(self, cells: Cells) -> float:
         each = (_USUAL_STEPS + 2) * self._step
@@ -100,23 +110,28 @@ class MuUpperBound:
         )
         return max(cells.expected_tests * each, first_sweep) + self._overhead
 
-    def test(self, cells: Cells) -> Verdicts:
+    @cached_property
+    def _first_note(self) -> _Note:
         cold = self._scalings.vector(identity(len(self._scalings.term))[None] + 0j)[0]
-        notes = [note or _Note(WHOLE_BOUNDARY, cold, 0.0) for note in cells.notes]
+        return _Note(WHOLE_BOUNDARY, cold, 0.0)
+
+    def test(self, cells: Cells) -> Verdicts:
+        notes = [note or self._first_note for note in cells.notes]
         known = len(self._enclosures)
         is_defined = np.isfinite(self.lft.ranges(cells.low, cells.high)[2])
         is_enclosed = [self._enclosure(note.band) is not None for note in notes]
         ready = np.flatnonzero(is_defined & is_enclosed)
         work = (len(self._enclosures) - known) * self._enclosing + 30 * CALL
         proved = np.zeros(cells.size, bool)
-        axis = np.where(is_defined, WHOLE, STUCK)
+        axis = np.where(is_defined, WHOLE, self._undefined_axis(cells))
         starts = np.array([[note.warm_start] * 2 for note in notes])
         narrowing = np.array([note.narrowing for note in notes])
         suspects = cells.low[:0]
         if ready.size:
-            found = self._examine(cells._replace(notes=notes).take(ready))
-            proved[ready], axis[ready], starts[ready], narrowing[ready], suspects, steps = found
-            work += (steps + 2 * len(ready)) * self._step + self._overhead
+            found = self._findings(cells._replace(notes=notes).take(ready))
+            proved[ready], axis[ready], starts[ready], narrowing[ready] = found[:4]
+            suspects = found.suspects[found.has_no_multiplier]
+            work += (found.steps + 2 * len(ready)) * self._step + self._overhead
         rows, pieces = [], []
         for row in np.flatnonzero(~proved):
             band = notes[row].band
@@ -128,6 +143,27 @@ class MuUpperBound:
                 pieces.append(_Note(half, start, narrowing[row]))
         left = Cells(cells.low[rows], cells.high[rows], pieces)
         return Verdicts(int(proved.sum()), left, axis[rows], suspects, work)
+
+    def _undefined_axis(self, cells: Cells) -> Index:
+        """What to do with each cell if the LFT has no bound on it."""
+        return np.full(cells.size, STUCK)
+
+    def _findings(self, cells: Cells) -> Findings:
+        return self._examine(cells, self._scalings)
+
+    def _sectors(self, cells: Cells) -> Sectors:
+        low, high, changes = self.lft.ranges(cells.low, cells.high)
+        return Sectors(low, high, np.ones(low.shape), changes)
+
+    def _scores(self, best: dg_scalings.Multipliers) -> Array:
+        return best.branching_scores + _TIED_SCORE * best.activity * self.lft.is_tied
+
+    def _splits(self, cells: Cells, best: dg_scalings.Multipliers) -> tuple[Index, Array]:
+        """For each cell, should it have no multiplier: the term to split, and a suspect."""
+        widths = cells.high - cells.low
+        scores, position = self.lft.by_term(self._scores(best), best.worst_position, widths)
+        # The worst point is usually a corner, so a place in the outer quarters counts as the end.
+        return scores.argmax(1), cells.low + np.clip(2 * position - 0.5, 0, 1) * widths
 
     def _enclosure(self, band: Band) -> Enclosure | None:
         if band not in self._enclosures:
@@ -147,16 +183,22 @@ class MuUpperBound:
     def _problems(self, cells: Cells) -> tuple[BandProblems, Array]:
         """The problems, and the part of their errors that narrower bands would keep."""
         term = self._scalings.term
-        low, high, changes = self.lft.ranges(cells.low, cells.high)
+        *ends, changes = self._sectors(cells)
         enclosures = [each for note in cells.notes if (each := self._enclosures[note.band])]
         pairs = list(zip(enclosures, changes, strict=True))
         error = np.array([each.error(change) for each, change in pairs])
         floor = np.array([each.floor(change) for each, change in pairs])
         M = np.array([each.coefficients for each in enclosures])
-        return BandProblems(M, error, low[:, term, None], high[:, term, None]), floor
+        return BandProblems(M, error, *(each[:, term, None] for each in ends)), floor
 
     def _extended(
-        self, problems: BandProblems, floor: Array, anchors: Array, M: np.ndarray, X: np.ndarray
+        self,
+        scalings: dg_scalings.Scalings,
+        problems: BandProblems,
+        floor: Array,
+        anchors: Array,
+        M: np.ndarray,
+        X: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """An X that holds at each anchor, as a line across the band; whether that is a proof;
         and whether the error that no narrower band would shed is what spoils it."""
@@ -164,18 +206,17 @@ class MuUpperBound:
         Z = np.nan_to_num(adjoint(whiteners(hermitian(adjoint(a) @ X @ b))))
         powers = problems.M.swapaxes(0, 1)
         ends = [(t - anchors, problems.sides(polyval(t, powers))) for t in (-1, 1)]
-        rate = dg_scalings.slope(self._scalings, X, [(far, a @ Z, b @ Z) for far, (a, b) in ends])
+        rate = dg_scalings.slope(scalings, X, [(far, a @ Z, b @ Z) for far, (a, b) in ends])
         # Through the pattern, so that it commutes with Delta exactly.
         parts = X - anchors[:, None, None] * rate, rate
-        line = np.stack([self._scalings.matrix(self._scalings.vector(x)) for x in parts], 1)
+        line = np.stack([scalings.matrix(scalings.vector(x)) for x in parts], 1)
         proved = problems.hold(line, Z)
         if proved.all():
             return line, proved, ~proved
         points = problems._replace(M=M[:, None], error=_CLEARANCE * floor)
         return line, proved, ~proved & ~points.hold(np.stack((X, 0 * X), 1), Z)
 
-    def _examine(self, cells: Cells) -> _Findings:
-        scalings = self._scalings
+    def _examine(self, cells: Cells, scalings: dg_scalings.Scalings) -> Findings:
         problems, floor = self._problems(cells)
         bands, starts, narrowings = zip(*cells.notes, strict=True)
         anchors, narrowing = np.array(list(map(self._anchor, bands))), np.array(narrowings)
@@ -192,15 +233,10 @@ class MuUpperBound:
         if found.any():
             some = BandProblems(*(part[found] for part in problems))
             rest = (part[found] for part in (floor, anchors, M, best.X))
-            X[found], proved[found], blurred[found] = self._extended(some, *rest)
-        branching_scores = best.branching_scores + _TIED_SCORE * best.activity * self.lft.is_tied
-        branching_scores, worst_position = self.lft.by_term(
-            branching_scores, best.worst_position, cells.high - cells.low
-        )
-        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, branching_scores.argmax(1))
+            X[found], proved[found], blurred[found] = self._extended(scalings, some, *rest)
+        axis, suspects = self._splits(cells, best)
+        axis = np.where(found & ~(blurred & (narrowing == 1)), WHOLE, axis)
         narrower = np.minimum(_NARROWING * np.fmax(narrowing, 1 / _lean(best.X)), 1)
         halves = np.stack([scalings.vector(X[:, 0] + t * X[:, 1]) for t in (-0.5, 0.5)], 1)
-        # The worst point is usually a corner, so a place in the outer quarters counts as the end.
-        suspects = cells.low + np.clip(2 * worst_position - 0.5, 0, 1) * (cells.high - cells.low)
         narrowing = np.where(blurred, narrower, narrowing)
-        return _Findings(proved, axis, halves, narrowing, suspects[~found], best.steps)
+        return Findings(proved, axis, halves, narrowing, suspects, ~found, best.steps)

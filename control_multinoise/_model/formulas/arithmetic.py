@@ -162,7 +162,7 @@ def economical_product(left: Formula, right: Formula, *, is_division: bool = Fal
     if left.is_scalar == right.is_scalar or left.shape[1] == right.shape[0]:
         return product(left, right, is_division=is_division)
     scalar, matrix = (left, right) if left.is_scalar else (right, left)
-    if matrix.op == "system" and not (matrix.data.n or matrix.data.terms):
+    if matrix.op == "system" and not (matrix.has_states or matrix.data.terms):
         U, V = map(gains, _exact_factors(matrix.data.nominal))
         return product(U, product(scalar, V))
     if matrix.shape[0] != matrix.shape[1]:

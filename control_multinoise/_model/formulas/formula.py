@@ -85,6 +85,9 @@ class Formula:
             parts = [model.nominal, *map(whole_direction, model.terms)]
             exact = model.exact and model.exact.node.key
             data = [(part + 0.0).tobytes() for part in parts], terms, exact, model.parameters
+            if model.opened:
+                names = [(each.name, getattr(each, "bound", 0)) for each in model.blocks]
+                data = data, names, system(model.opened.model).value
         return _digest(self.op, self.shape, data)
 
     @cached_property
@@ -108,9 +111,9 @@ class Formula:
 
     @cached_property
     def has_states(self) -> bool:
-        """Whether a second copy of it would have states, or NoiseTerms, of its own."""
+        """Whether a second copy of it would have states, NoiseTerms or blocks of its own."""
         if self.op == "system":
-            return bool(self.data.n or self.data.own)
+            return bool(self.data.n or self.data.own or self.data.opened)
         if self.op == "quotient" and (self.args[1].op != "polynomial" or self.args[1].data[1:]):
             return True
         return any(arg.has_states for arg in self.args)
@@ -133,7 +136,13 @@ class Formula:
 
     @property
     def is_uncertain(self) -> bool:
-        return bool(self.parameters) or any(each.data.own for each in self.systems)
+        models = (each.data for each in self.systems)
+        return bool(self.parameters) or any(each.own or each.dynamic_blocks for each in models)
+
+    @cached_property
+    def has_blocks(self) -> bool:
+        """Whether it holds a dynamic block or a delay."""
+        return any(each.data.opened for each in self.systems)
 
     def parts(self) -> Iterator[Formula]:
         """It and all the formulas in it."""
@@ -200,7 +209,7 @@ VARIABLE = Formula("polynomial", (), (1.0, 0.0), (1, 1))
 def system(model: UncertainModel, origin: str | None = None) -> Formula:
     """A state-space system. A matrix of gains is the same block wherever it was typed."""
     rows, columns = model.nominal.shape
-    is_gain = not (model.n or model.own)
+    is_gain = not (model.n or model.own or model.opened)
     origin = None if is_gain else origin or new_origin()
     return Formula("system", (), model, (rows - model.n, columns - model.n), origin)
 
@@ -317,7 +326,7 @@ def tidied(formula: Formula) -> Formula:
     return formula
 
 
-def with_numbers(formula: Formula, values: Mapping[Any, float]) -> Formula:
+def with_numbers(formula: Formula, values: Mapping[Any, Any]) -> Formula:
     """The formula with numbers for some Parameters. A NoiseTerm's key is its place among all.
 
     Its blocks are new ones: a controller's model that was made from a plant is not that plant.
@@ -335,8 +344,8 @@ def with_numbers(formula: Formula, values: Mapping[Any, float]) -> Formula:
         if part.op == "system":
             model = part.data
             start = int(starts.get(part.origin, 0))
-            keys = [*range(start, start + model.own), *model.parameters]
-            pairs = zip(model.labels, keys, strict=True)
+            keys = [*range(start, start + model.own), *model.parameters, *model.dynamic_blocks]
+            pairs = zip([*model.labels, *model.dynamic_blocks], keys, strict=True)
             if own := {label: values[key] for label, key in pairs if key in values}:
                 return system(with_values(model, own), renewed(part.origin))
         if part.op == "quotient" and is_zero(part.args[1]):

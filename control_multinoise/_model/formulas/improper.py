@@ -1,7 +1,8 @@
 """State-space systems that may be improper: ``C inv(s I - A) B + D[0] + D[1] s + D[2] s**2 + ...``.
 
 The matrices may vary. Derivatives are moved through the states, so an ideal PID in series with a
-plant takes no more states than its integrator.
+plant takes no more states than its integrator. A system may have hidden inputs and outputs after
+its own, for dynamic blocks and delays. Every operation passes those along.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from ..._expressions.varying import Matrix, block_diagonal, block_matrix, lifted
 from ..._linalg.dense import spectral_size
 from ..._support import checks
 from ..._support.warning import caution
+from ..blocks import Block, port_counts
 
 # A derivative that counts only this many times above the fastest pole is what rounding has left
 # of a zero. It would close to a pole of either sign.
@@ -34,6 +36,7 @@ class Realization(NamedTuple):
     B: Any
     C: Any
     D: Polynomial
+    blocks: tuple[Block, ...] = ()
 
     @staticmethod
     def of_polynomial(D: Polynomial) -> Realization:
@@ -46,7 +49,15 @@ class Realization(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.D[0].shape
+        """Without the hidden inputs and outputs."""
+        rows, columns = self.D[0].shape
+        outputs, inputs = port_counts(self.blocks)
+        return rows - outputs, columns - inputs
+
+    @property
+    def exposed(self) -> Realization:
+        """It with the hidden inputs and outputs as its own."""
+        return self._replace(blocks=())
 
     @property
     def is_proper(self) -> bool:
@@ -58,13 +69,21 @@ class Realization(NamedTuple):
 
     def between(self, left: np.ndarray, right: np.ndarray) -> Realization:
         """left @ self @ right."""
+        if self.blocks:
+            outputs, inputs = port_counts(self.blocks)
+            left = block_diagonal([left, np.eye(outputs)])
+            right = block_diagonal([right, np.eye(inputs)])
         D = _trimmed([left @ each @ right for each in self.D])
-        return Realization(self.A, self.B @ right, left @ self.C, D)
+        return Realization(self.A, self.B @ right, left @ self.C, D, self.blocks)
+
+    def plus_identity(self) -> Realization:
+        own = np.eye(*self.D[0].shape) * (np.arange(self.D[0].shape[1]) < self.shape[1])
+        return self._replace(D=[self.D[0] + own, *self.D[1:]])
 
     def only(self, states: np.ndarray) -> Realization:
         """Without the other states."""
         A = self.A[states, :][:, states]
-        return Realization(A, self.B[states, :], self.C[:, states], self.D)
+        return self._replace(A=A, B=self.B[states, :], C=self.C[:, states])
 
 
 def _trimmed(P: Polynomial) -> Polynomial:
@@ -106,8 +125,26 @@ def _normalized(A: Matrix, B: Polynomial, C: Polynomial, D: Polynomial) -> Reali
     return Realization(A, B[0], C[0], _trimmed(D))
 
 
+def _swap(kept: int, first: int, second: int) -> np.ndarray:
+    """The matrix that exchanges two groups of signals, after some that stay."""
+    return block_diagonal([np.eye(kept), np.roll(np.eye(first + second), -first, 0)])
+
+
+def _series_with_blocks(left: Realization, right: Realization) -> Realization:
+    left_outputs, left_inputs = port_counts(left.blocks)
+    right_outputs, _ = port_counts(right.blocks)
+    first = appended([right.exposed, identity(left_inputs)])
+    second = appended([left.exposed, identity(right_outputs)]).between(
+        _swap(left.shape[0], left_outputs, right_outputs),
+        _swap(left.shape[1], right_outputs, left_inputs),
+    )
+    return series(second, first)._replace(blocks=right.blocks + left.blocks)
+
+
 def series(left: Realization, right: Realization) -> Realization:
     """left * right. The states of `right` come first."""
+    if left.blocks or right.blocks:
+        return _series_with_blocks(left, right)
     inputs, outputs = right.shape[1], left.shape[0]
     A = block_matrix([[right.A, np.zeros((right.n, left.n))], [left.B @ right.C, left.A]])
     B = [
@@ -123,7 +160,7 @@ def series(left: Realization, right: Realization) -> Realization:
 
 def appended(systems: Sequence[Realization]) -> Realization:
     """The systems side by side."""
-    A, B, C, _ = zip(*systems, strict=True)
+    A, B, C, *_ = zip(*systems, strict=True)
     A, B, C = map(block_diagonal, (A, B, C))
     powers = range(max(len(each.D) for each in systems))
     D = [[x.D[k] if k < len(x.D) else np.zeros(x.shape) for x in systems] for k in powers]
@@ -177,13 +214,17 @@ def closed(system: Realization, count: int) -> Realization:
     It raises LinAlgError if those inputs do not reach those outputs directly.
     """
     rows, columns = (size - count for size in system.shape)
+    if system.blocks:
+        outputs, inputs = port_counts(system.blocks)
+        last = system.exposed.between(_swap(rows, count, outputs), _swap(columns, inputs, count))
+        return closed(last, count)._replace(blocks=system.blocks)
     pivot = _trimmed([D[rows:, columns:] for D in system.D])
     if len(pivot) > 1 and count > 1:
         return _closed_one_by_one(system, count)
     if len(pivot) > 1:  # The highest derivative of that input takes its place.
         _require_real_derivative(system, pivot)
         system = series(system, appended([identity(columns), _integrators(len(pivot) - 1)]))
-    A, B, C, D = system
+    A, B, C, D, _ = system
     if not pattern(D[0][rows:, columns:]).any():
         raise LinAlgError("there is no feedthrough")
     gain = -solve(D[0][rows:, columns:], np.eye(count))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -14,6 +15,7 @@ from ..._expressions.varying import Matrix, lifted, of_entries, pattern
 from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import TINY, Array, split
 from ...errors import BadValue
+from ..blocks import Block
 from ..uncertain_model import UncertainModel, assembled, require_defined
 from . import arithmetic, plain_realization
 from .coefficients import connected_states, entry_of, ratio_of
@@ -84,12 +86,20 @@ def _in_parallel(quotient: Formula) -> Formula | None:
 class Realizer:
     """It realizes formulas in one time base, from the matrices of their `systems`.
 
-    If it `is_checked`, it warns of a realization that rounding has spoiled.
+    If it `is_checked`, it warns of a realization that rounding has spoiled. If it `is_opened`, the
+    matrices have the hidden inputs and outputs of their dynamic blocks and delays.
     """
 
     def __init__(
-        self, systems: Sequence[Formula], matrices: Sequence[Matrix], dt: Any, is_checked: bool
+        self,
+        systems: Sequence[Formula],
+        matrices: Sequence[Matrix],
+        dt: Any,
+        is_checked: bool,
+        *,
+        is_opened: bool = False,
     ) -> None:
+        self._is_opened = is_opened
         self._is_checked = is_checked
         self._matrices = {x.origin or x.value: M for x, M in zip(systems, matrices, strict=True)}
         self._dt = dt
@@ -115,8 +125,9 @@ class Realizer:
             case "system":
                 # A graph makes matrices of its own, which are certain.
                 M = self._matrices.get(formula.origin or formula.value, formula.data.nominal)
-                A, B, C, D = split(M, formula.data.n)
-                return Realization(A, B, C, [D])
+                model = formula.data if self._is_opened else formula.data.visible
+                A, B, C, D = split(M, model.with_ports.n)
+                return Realization(A, B, C, [D], model.blocks)
             case "product":
                 return self._product(formula.data, formula.args, formula.shape)
             case "quotient":
@@ -176,10 +187,24 @@ class Realizer:
         floor = _CANCELLED * size.ravel()
         return plain_realization.response_error(_nominal(total), points, true, floor)
 
+    def _product_with_blocks(self, gain: float, factors: Sequence[Formula]) -> Realization:
+        """Scalar factors, with the blocks last: no derivative can be moved through one."""
+        total = self._product(gain, [each for each in factors if not each.has_blocks], (1, 1))
+        waiting = [self(each) for each in factors if each.has_blocks]
+        while waiting:
+            trials = [series(each, total) for each in waiting]
+            best = min(range(len(trials)), key=lambda k: len(trials[k].D))
+            total = trials[best]
+            del waiting[best]
+        return total
+
     def _product(
         self, gain: float, factors: Sequence[Formula], shape: tuple[int, int]
     ) -> Realization:
         """State-space systems keep their typed order where they can, as noise does not commute."""
+        has_blocks = self._is_opened and any(each.has_blocks for each in factors)
+        if has_blocks and all(each.is_scalar for each in factors):
+            return self._product_with_blocks(gain, factors)
 
         def commutes(factor: Formula) -> bool:
             return factor.is_scalar and not any(x.has_states for x in factor.systems)
@@ -218,7 +243,7 @@ class Realizer:
         for source, target, gain, factors in graph.in_order():
             path = self._product(gain, factors, (graph.sizes[target], graph.sizes[source]))
             path = path.between(taps[target].T, taps[source])
-            total = series(path._replace(D=[path.D[0] + I, *path.D[1:]]), total)
+            total = series(path.plus_identity(), total)
         return total.between(np.vstack([taps[k] for k in outputs]), np.eye(total.shape[1]))
 
     def _quotient(self, formula: Formula) -> Realization:
@@ -231,6 +256,11 @@ class Realizer:
         try:
             return closed(system, divisor.shape[0])
         except LinAlgError:
+            if system.blocks:
+                raise BadValue(
+                    "a delay or an UncertainDynamics has no inverse, so it cannot be a factor of a "
+                    "divisor. For a loop, write 1 / (1 + L) or mn.feedback"
+                ) from None
             is_certain = not any(each.data.terms for each in formula.systems)
             is_strictly_proper = not any(pattern(D[-1:, -1:]).any() for D in system.D)
             if not (is_strictly_proper and divisor.is_scalar and formula.is_scalar):
@@ -291,16 +321,23 @@ class Improper(BadValue):
 
 def model_of_formula(formula: Formula, dt: Any, *, is_checked: bool = True) -> UncertainModel:
     """The model of a formula's realization, or the error `Improper`."""
+    models, hidden = [each.data for each in formula.systems], list[Block]()
 
-    def realized(*matrices: Matrix) -> tuple[Matrix, int]:
-        system = Realizer(formula.systems, matrices, dt, is_checked)(formula)
+    def realized(*matrices: Matrix, is_opened: bool = False) -> tuple[Matrix, int]:
+        is_loud = is_checked and not is_opened
+        system = Realizer(formula.systems, matrices, dt, is_loud, is_opened=is_opened)(formula)
         if not system.is_proper:
             raise Improper
+        hidden[:] = system.blocks
         return system.matrix(), system.n
 
-    model = assembled(realized, [each.data for each in formula.systems], formula.parameters)
+    model = assembled(realized, [each.visible for each in models], formula.parameters)
     require_defined(model)
-    return model
+    if not formula.has_blocks:
+        return model
+    operands = [each.with_ports for each in models]
+    opened = assembled(partial(realized, is_opened=True), operands, formula.parameters)
+    return model.opened_as(opened, hidden)
 
 
 def ambiguous_poles(formula: Formula, dt: Any) -> np.ndarray:

@@ -3,10 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from ..._expressions import node
-from ...noise import filled_terms
 from ..uncertain_model import UncertainModel
 from .formula import Formula
 
@@ -15,8 +12,7 @@ def _stored(part: Formula) -> Any:
     if part.op == "polynomial":
         return [node.steps_of(x) if isinstance(x, node.Node) else x for x in part.data]
     if part.op == "system":
-        model = part.data
-        return [model.nominal, model.n, list(model.terms), model.stored()]
+        return part.data.as_list()
     return part.data
 
 
@@ -24,11 +20,7 @@ def _restored(op: str, data: Any, shape: Sequence[int]) -> Any:
     if op == "polynomial":
         return tuple(node.from_steps(x) if isinstance(x, list) else x for x in data)
     if op == "system":
-        nominal, n, terms, dependence = data
-        nominal = np.array(nominal, float).reshape(n + shape[0], n + shape[1])
-        return UncertainModel(nominal, n, filled_terms(terms, n, shape[1], shape[0])).restored(
-            dependence
-        )
+        return UncertainModel.from_list(data, shape)
     if op == "quotient":
         return tuple(data)
     return tuple(map(tuple, data)) if op == "entries" else data

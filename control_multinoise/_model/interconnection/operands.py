@@ -13,17 +13,23 @@ from control import (
     common_timebase,
 )
 
+from ..._family.delays import nominal_delay
 from ..._support import checks
 from ..._support.time_base import timebase_hint
 from ...parameters import Expression, entries, nodes_of, nominal_of
 from .. import construction
+from ..blocks import DelayBlock, DynamicBlock
 from ..formulas import arithmetic, formula, plain_realization
 from ..formulas.formula import Formula
 from ..formulas.realization import Improper, model_of_formula
-from ..uncertain_model import UncertainModel
-from .state_space import frozen_in, model_of
+from ..uncertain_model import UncertainModel, of_block, require_defined
+from .state_space import frozen_in, has_terms, model_of
 
 NOT_THE_NOMINAL = "A result for sys.nominal would say nothing about the noisy system"
+# At this order, a Pade model's phase is right to 0.2 degrees until the lag is 290 degrees.
+_PADE_ORDER = 5
+# A range of delays that reaches below zero by less than this fraction does so only by rounding.
+_ROUNDING = 1e-12
 
 
 def _is_list(value: Any) -> bool:
@@ -91,6 +97,44 @@ def of_coefficients(num: Any, den: Any, origin: str | None = None) -> Formula:
 
     rows = [list(map(fraction, *pair)) for pair in zip(tops, bottoms, strict=True)]
     return arithmetic.matrix_of_fractions(rows)
+
+
+def delay_formula(theta: Any, order: int | None = None) -> Formula:
+    """The formula of ``exp(-theta s)``."""
+    is_number = not isinstance(theta, Expression)
+    block = DelayBlock(
+        checks.number(theta, "theta") if is_number else theta._node, order or _PADE_ORDER
+    )
+    nominal = nominal_delay(block.theta)
+    # An interval may be too wide where a Parameter stands twice, so only a plain range is judged.
+    is_linear = is_number or theta._node.degree <= 1
+    low, high = block.span()
+    if nominal < 0 or (is_linear and low < -_ROUNDING * high):
+        raise checks.BadValue(
+            f"a delay cannot be negative, but {block.name} reaches {min(low, nominal):.6g}. For "
+            "exp(-theta s), give theta itself, without the minus sign, and a range from 0 or more"
+        )
+    if block.theta == 0:
+        return formula.unit()
+    require_defined(model := of_block(block))
+    return formula.system(model)
+
+
+def block_value(block: DynamicBlock, value: Any, dt: Any) -> tuple[np.ndarray, int]:
+    """The matrix and the number of states of what a user gave for a dynamic block."""
+    if has_terms(value) or entries(value) is not None:
+        raise checks.BadValue(f"the value of {block.name} must be a plain system or a number")
+    if isinstance(value, InputOutputSystem):
+        require_linear(value)
+        common_timebase(value.dt, dt)
+        model = realized(value) if isinstance(value, TransferFunction) else model_of(value)
+        matrix, n = model.nominal, model.n
+    else:
+        matrix, n = checks.real_array(value, block.name), 0
+        matrix = matrix * np.eye(*block.shape) if not matrix.ndim else np.atleast_2d(matrix)
+    if (shape := (len(matrix) - n, matrix.shape[1] - n)) != block.shape:
+        raise ControlDimension(f"{block.name} has shape {block.shape}, but its value has {shape}")
+    return matrix, n
 
 
 def require_linear(value: Any) -> None:

@@ -11,8 +11,9 @@ from ..._linalg.dense import split
 from ..._lti.integral_action import Integrators
 from ..._support import checks
 from ...noise import NoiseTerm, filled_terms
+from ..blocks import port_counts
 from ..uncertain_model import UncertainModel, inherited, transformed
-from .wiring import Wiring, of_interconnect
+from .wiring import Wiring, of_interconnect, with_hidden_signals
 from .wiring import closed as closed_wiring
 
 
@@ -48,6 +49,11 @@ def model_of(system: StateSpace) -> UncertainModel:
     rows = [np.concatenate(row, axis=1) for row in ((system.A, system.B), (system.C, system.D))]
     nominal = np.concatenate(rows)
     if hasattr(system, "_model"):
+        if system._model.opened and not np.array_equal(nominal, system._model.nominal):
+            raise checks.BadValue(
+                "the matrices of a system with a delay or an UncertainDynamics were written to, "
+                "but they hold only a stand-in for that block. Build the changed system anew"
+            )
         return system._model._replace(nominal=nominal)
     if not has_terms(system):
         return UncertainModel(nominal, system.nstates, frozen=frozen_in(system))
@@ -63,6 +69,17 @@ def _filled(model: UncertainModel) -> UncertainModel:
 
 def connected(wiring: Wiring, operands: Sequence[UncertainModel]) -> UncertainModel:
     """The interconnection of some operands."""
+    visible = _connected(wiring, [each.visible for each in operands])
+    if not any(each.opened for each in operands):
+        return visible
+    parts = [operands[k] for k in wiring.parts]
+    shapes = [np.subtract(each.nominal.shape, each.n) for each in parts]
+    longer = with_hidden_signals(wiring, shapes, [port_counts(each.blocks) for each in parts])
+    opened = _connected(longer, [each.with_ports for each in operands])
+    return visible.opened_as(opened, [block for each in parts for block in each.blocks])
+
+
+def _connected(wiring: Wiring, operands: Sequence[UncertainModel]) -> UncertainModel:
     parts = [operands[k] for k in wiring.parts]
     n = sum(part.n for part in parts)
     checks.refuse_oversize((n, n), "the connected system")
@@ -110,6 +127,6 @@ def with_integrators(model: UncertainModel, integrators: Integrators) -> Uncerta
 def with_terms(model: UncertainModel, terms: Sequence[NoiseTerm]) -> UncertainModel:
     """The model with more NoiseTerms, after its own."""
     added = _filled(UncertainModel(0 * model.nominal, model.n, tuple(terms)))
-    if not (model.parameters or model.exact):
+    if not (model.parameters or model.exact or model.opened):
         return model._replace(terms=model.terms + added.terms)
     return transformed(lambda S, more: S + more, model.n, model, added) if terms else model

@@ -88,6 +88,30 @@ def of_interconnect(system: Any) -> Wiring:
     return Wiring(parts, inner, entry, from_outputs + from_inputs @ inner, from_inputs @ entry)
 
 
+def with_hidden_signals(wiring: Wiring, shapes: Sequence[Any], hidden: Sequence[Any]) -> Wiring:
+    """The wiring for parts of these shapes that have so many more outputs and inputs.
+
+    Those become the last outputs and inputs of the whole.
+    """
+
+    def selections(side: int) -> tuple[Array, Array]:
+        counts = [
+            count for pair in zip(shapes, hidden, strict=True) for count in (x[side] for x in pair)
+        ]
+        is_own = np.repeat([True, False] * len(shapes), counts)
+        unit = np.eye(len(is_own))
+        return unit[is_own], unit[~is_own]
+
+    (outputs, more_outputs), (inputs, more_inputs) = selections(0), selections(1)
+    return Wiring(
+        wiring.parts,
+        inputs.T @ wiring.inner @ outputs,
+        np.hstack((inputs.T @ wiring.entry, more_inputs.T)),
+        np.vstack((wiring.exit @ outputs, more_outputs)),
+        np.pad(wiring.direct, ((0, len(more_outputs)), (0, len(more_inputs)))),
+    )
+
+
 def closed(wiring: Wiring, A: Matrix, B: Matrix, C: Matrix, D: Matrix) -> tuple[Any, Any]:
     """From the parts' block-diagonal matrices: the whole's [A B; C D], and u as a map of (x, v)."""
     n = len(A)

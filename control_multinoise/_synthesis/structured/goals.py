@@ -4,23 +4,28 @@ Values are logarithms, and lower is better. A goal may have several for one plan
 largest counts: an optimizer that sees the runners-up does not stall where two of them meet.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import _deadline as deadline
+from ..._analysis import block_gain, block_margin
 from ..._analysis.branch_and_bound.budget import FULL
 from ..._analysis.norms import Norm
-from ..._analysis.stability_margin import bracket, verdict
+from ..._analysis.stability_margin import Ask
+from ..._analysis.structured_norm import StructuredNorm
 from ..._analysis.worst_case_decay import decay_bracket
 from ..._analysis.worst_case_gain import STABILITY_TIME, gain_bracket
 from ..._family.loop import Loop
 from ..._family.system import SystemOnBox
 from ..._linalg.dense import TINY, Array, quiet
 from ..._lti import system_norms
+from ..._lti.block_structure import ComplexBlock
 from ..._lti.system_norms import Measured
 from ..._meansquare.stability import is_stable
 from ..._support.progress import Report
+from ...errors import UnstableError
 from .modes import Modes
 
 # The gap that a proof aims for, and that for a loop without uncertainty, where digits are cheap.
@@ -30,6 +35,8 @@ _GAIN_WORK, _POLISH = 6 * FULL, FULL / 4
 # A norm may be blind to a mode, and let it drift to the boundary. So this fraction of the sum of
 # the time constants, relative to what that was at first, is added to its logarithm.
 _BLIND_FRACTION = 1e-6
+# A loop counts as robustly stable, with room to move, once mu of its dynamic blocks is below this.
+SAFE_MU = 0.9
 
 
 class WorstCase(NamedTuple):
@@ -65,8 +72,9 @@ class Goal:
     # Whether it is reached by making the box larger, and not by minimizing on the box.
     grows_the_box = False
     work = 1.0
+    settled = 1e-6  # Rounds go on until one lowers the logarithm by less than this.
 
-    def watched(self, S: Array, n: int, discrete: bool) -> Array | None:
+    def watched(self, S: Array, n: int, discrete: bool, unit: float) -> Array | None:
         """For each plant, the frequencies that one round of the optimizer keeps an eye on."""
         return None
 
@@ -93,7 +101,7 @@ class Goal:
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
         with deadline.part(STABILITY_TIME):
-            stable = verdict(loop, report)
+            stable = block_margin.of_system(system, loop, rtol, Ask.VERDICT, report)
         if stable.proof.scale < 1:
             return (
                 self._failure(stable.worst)
@@ -108,8 +116,11 @@ class Goal:
         loop = system.loop()
         if not is_stable(loop.nominal):
             return self._failure()
-        rtol = _RTOL if system.sides.any() else _CERTAIN_RTOL
-        return self._from_stable_centre(system, loop, rtol, report)
+        rtol = _RTOL if system.sides.any() or system.has_blocks else _CERTAIN_RTOL
+        try:
+            return self._from_stable_centre(system, loop, rtol, report)
+        except UnstableError:  # Only the Pade model was stable.
+            return self._failure()
 
 
 class LeastNorm(Goal):
@@ -118,14 +129,17 @@ class LeastNorm(Goal):
     def __init__(self, norm: Norm) -> None:
         self.norm = norm
         self.work = norm.work
+        if isinstance(norm, StructuredNorm):  # Its values have about four digits.
+            self.settled = 1e-4
         self.title = f"Worst {norm.name} norm"
 
-    def watched(self, S: Array, n: int, discrete: bool) -> Array | None:
-        return self.norm.other_peaks(S, n, discrete)
+    def watched(self, S: Array, n: int, discrete: bool, unit: float) -> Array | None:
+        return self.norm.in_units(unit).other_peaks(S, n, discrete)
 
     def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
         S = system_norms.stable_part(plants.S, plants.n, plants.discrete)[0]
-        values, gradients = self.norm.measured(S, plants.n, plants.discrete, watched)
+        norm = self.norm.in_units(plants.unit)
+        values, gradients = norm.measured(S, plants.n, plants.discrete, watched)
         slowness = plants.modes.slowness()
         blind = _BLIND_FRACTION * np.exp(slowness.values - plants.usual)
         gradients = (
@@ -136,8 +150,26 @@ class LeastNorm(Goal):
     def _on_stable_box(
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
-        gain = gain_bracket(system, self.norm, rtol, _GAIN_WORK, report, _POLISH)
+        if system.has_blocks:
+            gain = block_gain.gain_bracket(system, rtol, _GAIN_WORK, report, _POLISH)
+        else:
+            gain = gain_bracket(system, self.norm, rtol, _GAIN_WORK, report, _POLISH)
         return WorstCase(gain.upper, gain.lower, gain.point)
+
+
+class LeastMu(LeastNorm):
+    """The peak of mu for some dynamic blocks, which counts as no lower than a `floor`."""
+
+    def __init__(self, blocks: Sequence[ComplexBlock], floor: float = TINY) -> None:
+        super().__init__(StructuredNorm((), blocks))
+        self._floor = np.log(floor)
+
+    def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
+        values, gradients = super().measured(plants, watched)
+        more = [(0, 0), (0, 1), (0, 0), (0, 0)]
+        return Measured(
+            np.pad(values, more[:2], constant_values=self._floor), np.pad(gradients, more)
+        )
 
 
 class FastestDecay(Goal):
@@ -159,7 +191,7 @@ class LargestMargin(Goal):
     def _from_stable_centre(
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
-        found = bracket(loop, rtol, report)
+        found = block_margin.of_system(system, loop, rtol, Ask.MARGIN, report)
         return WorstCase(found.proof.scale, found.upper, None)
 
 

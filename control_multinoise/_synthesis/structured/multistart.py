@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import _deadline as deadline
+from ..._analysis import block_margin
 from ..._analysis.branch_and_bound.budget import SECOND, Budget
 from ..._analysis.branch_and_bound.refinement import ProofOutcome, optimize_and_prove
 from ..._linalg.dense import Array, norm
@@ -15,7 +16,7 @@ from ..._support.progress import Report
 from ...errors import BadValue
 from ..minimax.active_scenarios import Candidate, Optimizer, margin_of
 from ..minimax.margin_ascent import OPTIMIZER_TIME, Ascent
-from .goals import Goal, TimeConstants, WorstCase
+from .goals import SAFE_MU, Goal, LeastMu, TimeConstants, WorstCase
 from .nominal_stabilization import scattered, stabilized
 from .scenario_objective import Neighbourhood, ScenarioObjective
 from .structures import Structure
@@ -25,8 +26,8 @@ from .structures import Structure
 _WORK, _STARTS_FRACTION, _AGREEING, SAME_VALUE = 40 * SECOND, 0.15, 3, 1e-3
 # The box grows until the margin seems this much larger than it.
 _CLEAR = 1.02
-# Without uncertainty, rounds go on until one gains less than this.
-_MOST_ROUNDS, _SETTLED = 30, 1e-6
+# Without uncertain terms, an optimization takes at most this many rounds.
+_MOST_ROUNDS = 30
 # Gains have run away once the poles are this many times faster than at first; or once the fastest
 # is the second number times the slowest rate, and the third times what it was. Proofs end about
 # there.
@@ -94,21 +95,51 @@ class Multistart:
             objective = self.objective(self.goal, x)
             nominal = objective.values(x, np.zeros((1, objective.terms)))
             return Trial(float(nominal[0]), np.inf, x, first)
+        system, margin = self.structure.fixed(first), np.inf
+        if system.sides.any():
+            is_endless = self.goal.grows_the_box and not system.blocks
+            x, margin = (best := self._grown(x, np.inf if is_endless else _CLEAR)).K, best.margin
+            if is_endless:
+                return Trial(-np.log(margin), margin, x, first)
+        if self.goal.grows_the_box:
+            return self._largest_block_margin(x, first)
+        if margin > 1 and system.blocks:
+            x, rank, _ = self._minimized(LeastMu(system.blocks, SAFE_MU), x, first)
+            margin = min(margin, float(np.exp(-rank)))
+        if margin <= 1:
+            return Trial(np.inf, margin, x, first)
+        x, rank, optimizer = self._minimized(self.goal, x, first)
+        return Trial(rank, margin, x, first, optimizer)
+
+    def _minimized(
+        self, goal: Goal, x: Array, first: Array, scale: float = 1.0
+    ) -> tuple[Array, float, Optimizer | None]:
+        """The unknowns with the least worst value on a box that is stable, and its logarithm."""
+        objective = self.objective(goal, first)
         if not self.structure.fixed(first).sides.any():
-            objective = self.objective(self.goal, first)
             for _ in range(_MOST_ROUNDS):
                 x, gain = objective.improved(x, origin := np.zeros((1, objective.terms)))
-                if gain < _SETTLED or self.budget.is_spent:
+                if gain < goal.settled or self.budget.is_spent:
                     break
-            return Trial(float(objective.values(x, origin)[0]), np.inf, x, first)
-        best = self._grown(x, np.inf if self.goal.grows_the_box else _CLEAR)
-        if self.goal.grows_the_box:
-            return Trial(-np.log(best.margin), best.margin, best.K, first)
-        if best.margin <= 1:
-            return Trial(np.inf, best.margin, best.K, first)
-        optimizer = Optimizer(self.objective(self.goal, first))
-        x = best.K if self.budget.is_out_of_time else optimizer.cheapest(best.K, 1.0)
-        return Trial(optimizer.worst_cost(x, 1.0)[1], best.margin, x, first, optimizer)
+            return x, float(objective.values(x, origin)[0]), None
+        optimizer = Optimizer(objective)
+        x = x if self.budget.is_out_of_time else optimizer.cheapest(x, scale)
+        return x, optimizer.worst_cost(x, scale)[1], optimizer
+
+    def _largest_block_margin(self, x: Array, first: Array) -> Trial:
+        """Lowering mu on the box of the margin pushes that margin out, round by round."""
+        system = self.structure.fixed(x)
+        margin = block_margin.searched(system)
+        for _ in range(_MOST_ROUNDS if system.sides.any() else 1):
+            if not 0 < margin < np.inf or self.budget.is_spent:
+                break
+            trial = self._minimized(LeastMu(system.blocks), x, first, margin / _CLEAR)[0]
+            before, found = margin, block_margin.searched(self.structure.fixed(trial))
+            if found > margin:
+                x, margin = trial, found
+            if found < before * (1 + _MISSED):
+                break
+        return Trial(-np.log(margin), margin, x, first)
 
     def trials(self, starts: Sequence[Array], rng: np.random.Generator) -> list[Trial]:
         """The ends of the given starts and of random ones, the best first."""
@@ -134,6 +165,8 @@ class Multistart:
 
     def rank(self, x: Array, trial: Trial) -> float:
         """That of other unknowns."""
+        if self.goal.grows_the_box and (system := self.structure.fixed(x)).blocks:
+            return -np.log(block_margin.searched(system))
         if self.goal.grows_the_box:
             objective = self.objective(self.barrier, x)
             holds = objective.near(x).poles.is_stable[0]

@@ -172,7 +172,8 @@ class ScenarioObjective:
         """The result of one round, and by how much it has lowered the worst logarithm."""
         near = self.near(x)
         basis = near.basis(self.shift, self.goal.sees_gain)
-        watched = self.goal.watched(near.family.at(near.own(points)), near.n, near.discrete)
+        plants = near.family.at(near.own(points))
+        watched = self.goal.watched(plants, near.n, near.discrete, near.balanced.unit)
 
         def evaluate(z: Array) -> tuple[Array, Array]:
             logs, jacobian = self._values(near, near.own(points, z @ basis), watched)

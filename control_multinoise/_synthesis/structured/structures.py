@@ -48,7 +48,7 @@ class TunableStructure:
 
     def fixed(self, x: Array) -> SystemOnBox:
         values = dict(zip(self._labels, x.tolist(), strict=True))
-        return self._system.with_matrix(substituted(self._system.S, values))
+        return self._system.substituted(values)
 
     def around(self, x: Array) -> Local:
         sizes = np.fmin(

@@ -1,18 +1,20 @@
 """The unknowns of a structure with the best worst case that can be proved."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from ... import _deadline as deadline
+from ..._analysis.block_margin import of_system
 from ..._analysis.branch_and_bound.budget import BRIEF
-from ..._analysis.stability_margin import RTOL, bracket
+from ..._analysis.stability_margin import RTOL, Ask
 from ..._linalg.dense import Array, quiet
 from ..._support.digits import rounded_down
 from ..._support.progress import Report, stage
-from ...errors import UnstabilizableError
+from ...errors import UnstabilizableError, UnstableError
 from .goals import Goal
 from .multistart import SAME_VALUE, Multistart, Trial
 from .runaway import pushed_on
@@ -37,7 +39,9 @@ def _refusal(structure: Structure, trials: list[Trial], report: Report) -> Unsta
     if not trials:
         return UnstabilizableError(f"nothing was found that stabilizes the nominal loop. {hedge}")
     best = max(trials, key=lambda each: each.margin)
-    limit = bracket(structure.fixed(best.x).loop(), RTOL, report, work=BRIEF).proof.scale
+    system, limit = structure.fixed(best.x), 0.0
+    with suppress(UnstableError):  # It may be stable only with a Pade model.
+        limit = of_system(system, system.loop(), RTOL, Ask.MARGIN, report, BRIEF).proof.scale
     return UnstabilizableError(
         "the box is too large: the nominal loop can be made stable, but the best one found "
         f"is proved for only {rounded_down(limit)} times it. {hedge}",

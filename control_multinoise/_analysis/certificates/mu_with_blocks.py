@@ -1,0 +1,229 @@
+"""The mu upper bound for a system with dynamic blocks and true delays.
+
+A dynamic block is a complex block of Delta, whose radius grows with the box. On a cell and a band
+of frequencies, a delay is an arc of the unit circle. By the inscribed angle theorem, the angle
+between the directions from a point of an arc to its two ends is constant. So an arc obeys the same
+inequality as a real interval, once one side is turned by that angle. A long arc counts as the whole
+unit disk, which at infinite frequency also keeps poles from coming in from the right.
+
+Zero exclusion counts poles from a system that is known to be stable, here the nominal one with Pade
+models. So on a cell that holds the nominal plant, each arc also reaches back to the model's phase.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import cache
+
+import numpy as np
+
+from ..._family.block_system import BlockSystem
+from ..._family.diagonal_blocks import DiagonalBlock
+from ..._family.lft import Band, BlockLFT
+from ..._family.smooth import SmoothFamily
+from ..._linalg.dense import EPS, TINY, Array, Index, norm
+from ..._lti.block_structure import ComplexBlock
+from ..branch_and_bound.certificate import STUCK, WHOLE, Cells, Verdicts
+from . import dg_scalings
+from .mu_upper_bound import Findings, MuUpperBound, Sectors
+
+# An arc of more than half the circle says little more than the disk does.
+_LONGEST_ARC = np.pi
+# The stored Pade models are all-pass only to rounding, which is this fraction of the loop's size.
+_PADE_ROUNDING = 64 * EPS
+# Halving what makes an arc long gains about this fraction of its share in the dual variable.
+_ARC_SCORE = 0.5
+# Whether any splitting can help is asked in one of this many tests, once as many have passed.
+_CHECK_EVERY = 4
+
+
+def whole_block(system: BlockSystem, *, one_sided: bool = False) -> DiagonalBlock:
+    """What a cover splits: the system's terms, and a last one that scales the dynamic blocks."""
+    terms = np.arange(len(system.labels) + 1)
+    return DiagonalBlock(system.approximate.block.family, terms, one_sided, has_complex_blocks=True)
+
+
+class _SystemLFT(BlockLFT):
+    """Its complex blocks are the delays, the dynamic blocks, and any performance blocks."""
+
+    def __init__(
+        self, system: BlockSystem, free: Sequence[ComplexBlock], level: Callable[[], float]
+    ) -> None:
+        self._system, self._free, self._level = system, free, level
+        family = system.exact.block.family
+        assert isinstance(family, SmoothFamily)
+        blocks = [*system.delay_blocks, *system.blocks, *free]
+        super().__init__(family.any_lft(), system.exact.n, blocks)
+        self.real_blocks = len(self.whole.ranks)
+        self._rounding = _PADE_ROUNDING * norm(self.whole.A_delta) * bool(system.copies)
+
+    def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
+        """Each delay is the whole disk here, about -1."""
+        system, scale = self._system, np.maximum(-low[:, -1], high[:, -1])
+        low, high = system.clipped(low[:, :-1]), system.clipped(high[:, :-1])
+        ones = np.ones(len(low))
+        radii = [ones for _ in system.copies]
+        radii += [np.nextafter(block.bound * scale, np.inf) for block in system.blocks]
+        radii += [ones * np.nextafter(1 / self._level(), np.inf) for _ in self._free]
+        unit = system.exact.unit
+        *ends, changes = self.with_disks(
+            system.exact.own(low), system.exact.own(high), unit * np.transpose(radii)
+        )
+        for end in ends:
+            end[:, self.real_blocks : self.real_blocks + len(system.copies)] -= unit
+        is_defined = np.isfinite(system.delay_ranges(low, high)).all((0, 2))
+        return ends[0], ends[1], np.where(is_defined, changes + self._rounding, np.inf)
+
+
+class MuWithBlocks(MuUpperBound):
+    """It proves stability; or with performance blocks `free`, that skewed mu is below a `level`.
+
+    The last entry of each of its suspects is a frequency.
+    """
+
+    # Arcs shrink only in proportion to their bands, so each further digit costs three times more.
+    sharpness = 1e-3
+    lft: _SystemLFT
+
+    def __init__(
+        self,
+        system: BlockSystem,
+        free: Sequence[ComplexBlock] = (),
+        level: Callable[[], float] = lambda: np.inf,
+    ) -> None:
+        super().__init__(_SystemLFT(system, free, level))
+        self._system, self._level, self._proves_stability = system, level, not free
+        self._scalings_for = cache(self._scalings_with_arcs)
+        self._tests = 0
+        self._hopeless: tuple[float, float] | None = None
+
+    def _scalings_with_arcs(self, arcs: tuple[bool, ...]) -> dg_scalings.Scalings:
+        """On an arc, as on a real interval, the multiplier has a G."""
+        return dg_scalings.Scalings(self.lft.ranks, self.lft.blocks, np.flatnonzero(arcs).tolist())
+
+    def _frequencies(self, cells: Cells) -> Array:
+        """The two ends of each cell's band."""
+        centres, radii = np.transpose([note.band for note in cells.notes])
+        return self.lft.frequency(np.array([centres - radii, centres + radii]))
+
+    def _lags(self, cells: Cells) -> tuple[Array, Array]:
+        """The ranges of the delays, and those of their lags beyond the models'."""
+        system = self._system
+        low, high = system.clipped(cells.low[:, :-1]), system.clipped(cells.high[:, :-1])
+        thetas = system.delay_ranges(low, high)
+        lags = system.lag_ranges(thetas, self._frequencies(cells))
+        if self._proves_stability:
+            holds_nominal = np.all((low <= 0) & (high >= 0), 1, keepdims=True)
+            lags[0] = np.where(holds_nominal, np.minimum(lags[0], 0), lags[0])
+        return thetas, lags
+
+    def _are_arcs(self, cells: Cells) -> np.ndarray:
+        if not self._system.copies:
+            return np.zeros((cells.size, 0), bool)
+        low, high = self._lags(cells)[1]
+        return high - low < _LONGEST_ARC
+
+    def _sectors(self, cells: Cells) -> Sectors:
+        found = super()._sectors(cells)
+        if not (are_arcs := self._are_arcs(cells)).any():
+            return found
+        lags = self._lags(cells)[1]
+        ends = self._system.exact.unit * np.expm1(-1j * lags)
+        own = np.s_[:, self.lft.real_blocks : self.lft.real_blocks + are_arcs.shape[1]]
+        low, high, turn = (each + 0j for each in found[:3])
+        for whole, part in (
+            (low, ends[0]),
+            (high, ends[1]),
+            (turn, np.exp(0.5j * (lags[1] - lags[0]))),
+        ):
+            whole[own] = np.where(are_arcs, part, whole[own])
+        return Sectors(low, high, turn, found.changes)
+
+    def _links(self, cells: Cells) -> Array:
+        """Each delay's share of each term in the length of its arc; and last, that of the band."""
+        (shortest, longest), (low, high) = self._lags(cells)
+        frequencies = self._frequencies(cells)
+        widths = self._system.holds * (cells.high - cells.low)[:, None, :-1]
+        widths /= widths.sum(2, keepdims=True) + TINY
+        own = np.nan_to_num(frequencies[0][:, None] * (longest - shortest) / (high - low)).clip(
+            0, 1
+        )
+        # Where a band reaches to infinity, halving it helps less each time.
+        radii = np.array([note.band.radius for note in cells.notes])
+        band = np.where(frequencies[1] < np.inf, 1, radii)[:, None] * (1 - own)
+        return np.concatenate((own[..., None] * widths, band[..., None]), 2)
+
+    def _splits(self, cells: Cells, best: dg_scalings.Multipliers) -> tuple[Index, Array]:
+        system, lft = self._system, self.lft
+        terms, exact = len(system.labels), system.exact
+        widths = (cells.high - cells.low)[:, :-1]
+        scores, position = np.zeros((cells.size, terms + 1)), np.full(widths.shape, 0.5)
+        if lft.real_blocks:
+            found = lft.by_term(self._scores(best), best.worst_position, exact.own(widths))
+            scores[:, :-1] = exact.whole(found[0] + TINY * exact.own(widths), terms)
+            position += exact.whole(found[1] - 0.5, terms)
+        if system.copies:
+            own = np.s_[:, lft.real_blocks : lft.real_blocks + len(system.copies)]
+            scores += _ARC_SCORE * np.einsum("cd,cdt->ct", best.spread[own], self._links(cells))
+            leaning = (best.worst_position[own] - 0.5) @ system.holds
+            position += leaning / system.holds.sum(0).clip(min=1)
+        axis = np.where(scores.argmax(1) == terms, WHOLE, scores.argmax(1))
+        points = cells.low[:, :-1] + np.clip(2 * position - 0.5, 0, 1) * widths
+        places = [
+            note.band.centre + self._anchor(note.band) * note.band.radius for note in cells.notes
+        ]
+        suspects = np.column_stack((system.clipped(points), lft.frequency(np.array(places))))
+        return np.where(scores.max(1) > 0, axis, STUCK), suspects
+
+    def _findings(self, cells: Cells) -> Findings:
+        """Cells with the same arcs have the same scalings, and go together."""
+        patterns, groups = np.unique(self._are_arcs(cells), axis=0, return_inverse=True)
+        rows = [np.flatnonzero(groups == k) for k in range(len(patterns))]
+        scalings = (self._scalings_for(tuple(pattern)) for pattern in patterns.tolist())
+        parts = [
+            self._examine(cells.take(own), each) for own, each in zip(rows, scalings, strict=True)
+        ]
+        order = np.argsort(np.concatenate(rows))
+        merged = {
+            field: np.concatenate([getattr(part, field) for part in parts])[order]
+            for field in Findings._fields
+            if field != "steps"
+        }
+        return Findings(**merged, steps=sum(part.steps for part in parts))
+
+    def _undefined_axis(self, cells: Cells) -> Index:
+        """No other certificate would split such a cell, and its intervals may only be too wide."""
+        widths = (cells.high - cells.low)[:, :-1] * self._system.sides.any(0)
+        return widths.argmax(1) if widths.any() else np.full(cells.size, STUCK)
+
+    def has_multiplier(self, low: Array, high: Array, frequencies: Array) -> np.ndarray:
+        """Whether the bound holds on each of some cells, at just one frequency. It is no proof."""
+        places = np.clip(self.lft.place(frequencies), EPS, 1 - 4 * EPS).tolist()
+        notes = [self._first_note._replace(band=Band(place, place * EPS)) for place in places]
+        is_ready = np.isfinite(self.lft.ranges(low, high)[2])
+        is_ready &= [self._enclosure(note.band) is not None for note in notes]
+        if (rows := np.flatnonzero(is_ready)).size:
+            is_ready[rows] = ~self._findings(Cells(low, high, notes).take(rows)).has_no_multiplier
+        return is_ready
+
+    def test(self, cells: Cells) -> Verdicts:
+        verdicts = super().test(cells)
+        self._tests += 1
+        is_stuck = verdicts.axis == STUCK
+        is_due = (
+            self._system.blocks and self._tests > _CHECK_EVERY and not self._tests % _CHECK_EVERY
+        )
+        if is_due and len(verdicts.suspects) and not is_stuck.any():
+            # Where mu is not exact, the bound fails even for one plant at one frequency.
+            *point, frequency = verdicts.suspects[0]
+            one = np.array([[*point, cells.high[0, -1]]])
+            is_stuck[0] = not self.has_multiplier(one, one, np.array([frequency]))[0]
+            verdicts = verdicts._replace(work=verdicts.work + self._overhead)
+        if not is_stuck.any():
+            return verdicts
+        # The suspects may yet move the goal. Only a second failure at the same goal is final.
+        goal = float(cells.high[0, -1]), self._level()
+        is_final, self._hopeless = goal == self._hopeless, goal
+        return verdicts._replace(
+            axis=np.where(is_stuck, STUCK if is_final else WHOLE, verdicts.axis)
+        )

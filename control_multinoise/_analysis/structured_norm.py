@@ -1,0 +1,143 @@
+"""The peak of the mu lower bound over frequency, as a norm with a gradient. It proves nothing."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._family.input_output import BalancedSystem
+from .._linalg.dense import TINY, Array, solve_each, transpose
+from .._lti import system_norms
+from .._lti.block_structure import ComplexBlock, channels
+from .._lti.mu_lower_bound import ROUGH, LowerBound, lower_bound
+from .._lti.system_norms import Measured
+from .branch_and_bound.certificate import Certificate
+
+# A grid has this many frequencies across the poles, and three on each of so many resonances.
+_GRID, _RESONANCES = 48, 6
+# It ends this many times beyond the poles, where the response has settled to about as many digits.
+_BEYOND = 1e5
+# So many of its highest peaks are placed, in so many rounds of these steps.
+_PEAKS, _ZOOMS, _STEPS = 2, 3, np.linspace(-1, 1, 9)
+
+
+def _resonances(poles: np.ndarray) -> Array:
+    sizes = np.abs(poles) + TINY
+    damping = np.abs(poles.real) / sizes
+    order = np.argsort(damping + 2 * (poles.imag <= 0))[:, :_RESONANCES]
+    sizes, damping = (np.take_along_axis(each, order, 1) for each in (sizes, damping))
+    return np.hstack([sizes * np.exp(side * damping) for side in (-1, 0, 1)])
+
+
+def _poles(S: Array, n: int, discrete: bool) -> np.ndarray:
+    return np.linalg.eigvals(system_norms.bilinear(S, n, discrete)[:, :n, :n])
+
+
+def grid(S: Array, n: int, discrete: bool) -> Array:
+    """For each system, frequencies as in `system_norms`. None is zero, and none infinite."""
+    poles = _poles(S, n, discrete)
+    slowest, fastest = np.abs(poles).min(1) + TINY, np.abs(poles).max(1) + TINY
+    across = np.geomspace(slowest / 10, fastest * 10, _GRID, axis=1)
+    ends = np.column_stack((slowest / _BEYOND, fastest * _BEYOND))
+    return np.hstack((across, ends, _resonances(poles)))
+
+
+def zoomed(
+    heights: Callable[[Array], Array], frequencies: Array, values: Array, rounds: int = _ZOOMS
+) -> Array:
+    """The highest peaks of some curves, the best first, from their `values` on grids."""
+    order = np.argsort(frequencies)
+    logs, values = (np.take_along_axis(x, order, 1) for x in (np.log(frequencies), values))
+    padded = np.pad(values, ((0, 0), (1, 1)))
+    is_peak = (values >= padded[:, :-2]) & (values > padded[:, 2:])
+    tops = np.argsort(-values * is_peak, kind="stable")[:, :_PEAKS]
+    # Two steps to each side, since a grid may hold one frequency twice.
+    sides = [np.take_along_axis(logs, (tops + k).clip(0, logs.shape[1] - 1), 1) for k in (-2, 0, 2)]
+    centres, widths = sides[1], np.maximum(sides[1] - sides[0], sides[2] - sides[1])
+    for _ in range(rounds):
+        trials = centres[..., None] + widths[..., None] * _STEPS
+        trials = trials.clip(logs[:, :1, None], logs[:, -1:, None])
+        found = heights(np.exp(trials).reshape(len(trials), -1)).reshape(trials.shape)
+        centres = np.take_along_axis(trials, found.argmax(2)[..., None], 2)[..., 0]
+        widths = widths * (_STEPS[1] - _STEPS[0])
+    return np.exp(np.take_along_axis(centres, np.argsort(-found.max(2), kind="stable"), 1))
+
+
+class StructuredNorm:
+    """The first channels are the `fixed` blocks', and the next the `free` ones'.
+
+    By default one full block on all the other channels is free, so it is the worst-case gain. If
+    it `is_guarded`, it is infinite where the fixed blocks alone can make a system unstable.
+    """
+
+    p: Any = "inf"
+    name = "H-infinity"
+    work = 20.0
+
+    def __init__(
+        self,
+        fixed: Sequence[ComplexBlock],
+        free: Sequence[ComplexBlock] | None = None,
+        *,
+        is_guarded: bool = False,
+    ) -> None:
+        self.fixed, self._free, self._is_guarded = fixed, free, is_guarded
+
+    def in_units(self, unit: float) -> StructuredNorm:
+        fixed = [block._replace(bound=block.bound * unit) for block in self.fixed]
+        return StructuredNorm(fixed, self._free, is_guarded=self._is_guarded)
+
+    def free(self, size: int) -> Sequence[ComplexBlock]:
+        """For a system with so many channels."""
+        return [ComplexBlock(size - channels(self.fixed))] if self._free is None else self._free
+
+    def is_infinite(self, has_feedthrough: Any, discrete: bool) -> Any:
+        return has_feedthrough & False
+
+    def bound(self, M: np.ndarray, rounds: int = ROUGH) -> LowerBound:
+        """For responses with any leading axes, which its values keep."""
+        free = self.free(M.shape[-1])
+        size = channels(self.fixed) + channels(free)
+        found = lower_bound(M[..., :size, :size].reshape(-1, size, size), self.fixed, free, rounds)
+        return LowerBound(*(x.reshape(*M.shape[:-2], *x.shape[1:]) for x in found))
+
+    def _peaks(self, S: Array, n: int, discrete: bool, frequencies: Array) -> Array:
+        def heights(trials: Array) -> Array:
+            return self.bound(system_norms.responses(S, n, discrete, trials)[1]).values
+
+        return zoomed(heights, frequencies, heights(frequencies))
+
+    def measured(self, S: Array, n: int, discrete: bool, watched: Array | None = None) -> Measured:
+        if watched is None:
+            frequencies = self._peaks(S, n, discrete, grid(S, n, discrete))
+        else:
+            moving = np.hstack((watched, _resonances(_poles(S, n, discrete))))
+            frequencies = np.hstack((self._peaks(S, n, discrete, moving), watched))
+        X, M = system_norms.responses(S, n, discrete, frequencies)
+        values, _, *vectors = self.bound(M)
+        padding = ((0, 0), (0, 0), (0, M.shape[-1] - vectors[0].shape[2]), (0, 0))
+        left, right = np.pad(vectors[0].conj(), padding), np.pad(vectors[1], padding)
+        pencils = transpose(system_norms.pencils(S, n, discrete, frequencies))
+        seen = solve_each(pencils, transpose(S[:, None, n:, :n]) @ left)
+        outer = np.concatenate((seen, left), 2) @ transpose(np.concatenate((X @ right, right), 2))
+        if self._is_guarded:
+            inner = StructuredNorm((), self.fixed)
+            peaks = np.hstack((frequencies, grid(S, n, discrete)))
+            mu = inner.bound(system_norms.responses(S, n, discrete, peaks)[1], 1).values
+            values = np.where(mu.max(1, keepdims=True) < 1, values, np.inf)
+        return Measured(values, outer.real)
+
+    def other_peaks(self, S: Array, n: int, discrete: bool) -> Array | None:
+        """A whole grid, since at an optimum the curve is flat."""
+        frequencies = grid(S, n, discrete)
+        return np.hstack((self._peaks(S, n, discrete, frequencies), frequencies[:, : _GRID + 2]))
+
+    def frequency(self, S: Array, n: int, discrete: bool) -> float | None:
+        return float(self._peaks(S, n, discrete, grid(S, n, discrete))[0, 0])
+
+    def certificates(
+        self, balanced: BalancedSystem, level: Callable[[], float]
+    ) -> list[Certificate]:
+        return []

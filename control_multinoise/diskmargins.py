@@ -1,0 +1,166 @@
+"""Gain and phase margins that hold for every plant: worst_disk_margins and its result."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from control import ControlDimension
+
+from ._arguments.parsing import own_system
+from ._lti.block_structure import ComplexBlock
+from ._lti.disk_margins import gain_margin, phase_margin
+from ._model import printout
+from ._model.interconnection.feedback import closed_loop
+from ._model.results import Result
+from ._support import checks
+from ._support.digits import rounded_down, rounded_up
+from ._uncertainty.performance import worst_gain
+from .statesp import mnss
+from .worstcase import WorstCaseGain
+
+__all__ = ["WorstDiskMargins", "worst_disk_margins"]
+
+# The gap in the disk's size. The two margins change a little faster, and are then within 1%.
+_RTOL = 0.005
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WorstDiskMargins(Result):
+    """Disk margins that every plant has. It unpacks as ``DM, DGM, DPM``, as in python-control.
+
+    In an ``if``, it is false where no margin is proved.
+
+    Attributes
+    ----------
+    disk_margin : float
+        Proved: the size of the disk of gain and phase changes that every plant tolerates.
+    gain_margin : float
+        The change of gain, up or down, that lies in that disk, in decibels.
+    phase_margin : float
+        The change of phase that lies in it, in degrees.
+    attained : (float, float, float)
+        The same three numbers for the worst plant that was found. The true ones lie between.
+    worst_parameters : dict
+        That plant's values by name, as `MultNoiseStateSpace.at` takes them.
+    frequency : float
+        Where that plant has its least margin.
+    skew : float
+    is_out_of_time : bool
+        Whether `time_limit` cut the work short.
+    """
+
+    peak: WorstCaseGain  # That of mu for the skewed sensitivity. The disk margin is its inverse.
+    skew: float
+
+    def _three(self, peak: float) -> tuple[float, float, float]:
+        size = 1 / peak if peak else np.inf
+        return size, gain_margin(size, self.skew), phase_margin(size, self.skew)
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._three(self.peak.upper))
+
+    def __len__(self) -> int:
+        return 3
+
+    def __getitem__(self, key: Any) -> Any:
+        return tuple(self)[key]
+
+    def __bool__(self) -> bool:
+        return bool(self.peak)
+
+    @property
+    def disk_margin(self) -> float:
+        return self[0]
+
+    @property
+    def gain_margin(self) -> float:
+        return self[1]
+
+    @property
+    def phase_margin(self) -> float:
+        return self[2]
+
+    @property
+    def attained(self) -> tuple[float, float, float]:
+        return self._three(self.peak.lower)
+
+    @property
+    def worst_parameters(self) -> dict[str, Any]:
+        return self.peak.worst_parameters
+
+    @property
+    def frequency(self) -> float | None:
+        return self.peak.frequency
+
+    @property
+    def is_out_of_time(self) -> bool:
+        return self.peak.is_out_of_time
+
+    def __repr__(self) -> str:
+        columns = [
+            ["", "disk margin", "gain margin (dB)", "phase margin (degrees)"],
+            ["at least (proved)", *map(rounded_down, self)],
+            ["worst plant", *map(rounded_up, self.attained)],
+            ["nominal", *(f"{x:.6g}" for x in self._three(self.peak.nominal))],
+        ]
+        lines = [f"Worst disk margins, with skew {self.skew:g}", *printout.aligned(columns, "")]
+        return "\n".join([*lines, *printout.worst_plant(self.peak, "least margin")])
+
+
+def worst_disk_margins(
+    L: Any, skew: float = 0, *, time_limit: float | None = None, progress: bool | None = None
+) -> WorstDiskMargins:
+    """The disk margins of `control.disk_margins`, proved for every plant and every frequency.
+
+    The loop stays stable when each channel of L is multiplied by any complex factor
+    ``(1 + (1 - skew) d / 2) / (1 - (1 + skew) d / 2)`` with ``|d|`` below the disk margin. With
+    several channels, all may change at once, each in its own way.
+
+    Parameters
+    ----------
+    L : StateSpace or TransferFunction
+        The loop gain, for negative feedback. It is square, and may be uncertain in any way.
+    skew : float
+        0 treats a rise and a fall of the gain alike. 1 gives the margin of the sensitivity, and -1
+        that of the complementary sensitivity.
+    time_limit, progress
+        As for `robust_margin`.
+
+    Returns
+    -------
+    WorstDiskMargins
+        It unpacks as the disk margin, the gain margin in decibels and the phase margin in degrees.
+
+    Raises
+    ------
+    UnstableError
+        If the closed loop is unstable for some plant.
+
+    See Also
+    --------
+    worst_case_gain, robust_margin
+
+    Examples
+    --------
+    >>> s, k = mn.tf("s"), mn.Parameter("k", 1, percent=50)
+    >>> DM, DGM, DPM = mn.worst_disk_margins(k / (s * (s + 1)))
+    >>> round(DGM), round(DPM)
+    (6, 37)
+    """
+    skew = checks.number(skew, "skew")
+    L = own_system("worst_disk_margins", L, "L")
+    if L.ninputs != L.noutputs:
+        raise ControlDimension(f"the loop gain L must be square, but has shape {L.shape}")
+    identity = np.eye(L.ninputs)
+    skewed = mnss(closed_loop(identity, L, -1)) + (skew - 1) / 2 * identity
+    channels = [ComplexBlock(1)] * L.ninputs if L.ninputs > 1 else None
+    fields = worst_gain(
+        "worst_disk_margins",
+        skewed,
+        performance=channels,
+        rtol=_RTOL,
+        time_limit=time_limit,
+        progress=progress,
+    )
+    return WorstDiskMargins(WorstCaseGain(**fields), skew)
