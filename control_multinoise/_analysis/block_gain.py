@@ -17,6 +17,9 @@ from .certificates.mu_with_blocks import MuWithBlocks, whole_block
 from .structured_norm import StructuredNorm
 from .worst_case_gain import BETTER, LEAST_LEVEL, SEARCH_TIME, GainBracket, Peak, least_bound
 
+# Each value takes a power iteration at every frequency, so a search has fewer starts than usual.
+_STARTS = 24
+
 
 class _TruePeak:
     """The incumbent. A `Peak` climbs on the Pade models, and this keeps the true gains."""
@@ -42,7 +45,7 @@ class _TruePeak:
 
     def search(self) -> None:
         if self.system.sides.any():
-            self._climber.search()
+            self._climber.search(_STARTS)
             self._offer_the_climb()
 
     def examine(self, block: DiagonalBlock, suspects: Array) -> bool:

@@ -35,7 +35,7 @@ class Norm(Protocol):
     def measured(self, S: Array, n: int, discrete: bool, watched: Array | None = None) -> Measured:
         """For each system, its norm; and after that its gains at the `watched` frequencies."""
 
-    def other_peaks(self, S: Array, n: int, discrete: bool) -> Array | None:
+    def other_peaks(self, S: Array, n: int, discrete: bool) -> Any:
         """The frequencies that an optimizer should watch."""
 
     def frequency(self, S: Array, n: int, discrete: bool) -> float | None:

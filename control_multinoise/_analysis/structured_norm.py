@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from .._family.input_output import BalancedSystem
 from .._linalg.dense import TINY, Array, solve_each, transpose
 from .._lti import system_norms
 from .._lti.block_structure import ComplexBlock, channels
-from .._lti.mu_lower_bound import ROUGH, LowerBound, lower_bound
+from .._lti.mu_lower_bound import FINE, ROUGH, LowerBound, lower_bound
 from .._lti.system_norms import Measured
 from .branch_and_bound.certificate import Certificate
 
@@ -21,14 +22,27 @@ _GRID, _RESONANCES = 48, 6
 _BEYOND = 1e5
 # So many of its highest peaks are placed, in so many rounds of these steps.
 _PEAKS, _ZOOMS, _STEPS = 2, 3, np.linspace(-1, 1, 9)
+# An optimizer's grid is finer at so many bends. One counts by its height to the second power here.
+_BENDS, _NEARNESS = 12, 4
+# The rounds of a power iteration that starts from the last one's vectors.
+_WARM = 1
 
 
-def _resonances(poles: np.ndarray) -> Array:
+@dataclass
+class Watch:
+    """An optimizer's frequencies, and the power iteration's vectors for its best step so far."""
+
+    frequencies: Array
+    vectors: np.ndarray | None = None
+    lowest: float = np.inf
+
+
+def _resonances(poles: np.ndarray, sides: Sequence[int] = (-1, 0, 1)) -> Array:
     sizes = np.abs(poles) + TINY
     damping = np.abs(poles.real) / sizes
     order = np.argsort(damping + 2 * (poles.imag <= 0))[:, :_RESONANCES]
     sizes, damping = (np.take_along_axis(each, order, 1) for each in (sizes, damping))
-    return np.hstack([sizes * np.exp(side * damping) for side in (-1, 0, 1)])
+    return np.hstack([sizes * np.exp(side * damping) for side in sides])
 
 
 def _poles(S: Array, n: int, discrete: bool) -> np.ndarray:
@@ -74,7 +88,7 @@ class StructuredNorm:
 
     p: Any = "inf"
     name = "H-infinity"
-    work = 20.0
+    work = 6.0
 
     def __init__(
         self,
@@ -96,11 +110,15 @@ class StructuredNorm:
     def is_infinite(self, has_feedthrough: Any, discrete: bool) -> Any:
         return has_feedthrough & False
 
-    def bound(self, M: np.ndarray, rounds: int = ROUGH) -> LowerBound:
+    def bound(
+        self, M: np.ndarray, rounds: int = ROUGH, start: np.ndarray | None = None
+    ) -> LowerBound:
         """For responses with any leading axes, which its values keep."""
         free = self.free(M.shape[-1])
         size = channels(self.fixed) + channels(free)
-        found = lower_bound(M[..., :size, :size].reshape(-1, size, size), self.fixed, free, rounds)
+        stack = M[..., :size, :size].reshape(-1, size, size)
+        start = None if start is None else start.reshape(-1, size, 2)
+        found = lower_bound(stack, self.fixed, free, rounds, start)
         return LowerBound(*(x.reshape(*M.shape[:-2], *x.shape[1:]) for x in found))
 
     def _peaks(self, S: Array, n: int, discrete: bool, frequencies: Array) -> Array:
@@ -109,30 +127,43 @@ class StructuredNorm:
 
         return zoomed(heights, frequencies, heights(frequencies))
 
-    def measured(self, S: Array, n: int, discrete: bool, watched: Array | None = None) -> Measured:
+    def measured(self, S: Array, n: int, discrete: bool, watched: Any = None) -> Measured:
+        """At the peaks; or for an optimizer, at the frequencies of a `Watch` and the resonances."""
         if watched is None:
-            frequencies = self._peaks(S, n, discrete, grid(S, n, discrete))
+            frequencies = self._peaks(S, n, discrete, everywhere := grid(S, n, discrete))
+            X, M = system_norms.responses(S, n, discrete, frequencies)
+            found = self.bound(M, FINE)
+            guarded = np.hstack((frequencies, everywhere))
+            is_safe = self._is_safe(lambda: system_norms.responses(S, n, discrete, guarded)[1])
         else:
-            moving = np.hstack((watched, _resonances(_poles(S, n, discrete))))
-            frequencies = np.hstack((self._peaks(S, n, discrete, moving), watched))
-        X, M = system_norms.responses(S, n, discrete, frequencies)
-        values, _, *vectors = self.bound(M)
-        padding = ((0, 0), (0, 0), (0, M.shape[-1] - vectors[0].shape[2]), (0, 0))
-        left, right = np.pad(vectors[0].conj(), padding), np.pad(vectors[1], padding)
+            frequencies = np.hstack((watched.frequencies, _resonances(_poles(S, n, discrete), [0])))
+            X, M = system_norms.responses(S, n, discrete, frequencies)
+            found = self.bound(M, FINE if watched.vectors is None else _WARM, watched.vectors)
+            is_safe = self._is_safe(lambda: M)
+            if found.values.max() < watched.lowest and np.all(is_safe):
+                watched.lowest, watched.vectors = found.values.max(), found.vectors
+        padding = ((0, 0), (0, 0), (0, M.shape[-1] - found.left.shape[2]), (0, 0))
+        left, right = np.pad(found.left.conj(), padding), np.pad(found.right, padding)
         pencils = transpose(system_norms.pencils(S, n, discrete, frequencies))
         seen = solve_each(pencils, transpose(S[:, None, n:, :n]) @ left)
         outer = np.concatenate((seen, left), 2) @ transpose(np.concatenate((X @ right, right), 2))
-        if self._is_guarded:
-            inner = StructuredNorm((), self.fixed)
-            peaks = np.hstack((frequencies, grid(S, n, discrete)))
-            mu = inner.bound(system_norms.responses(S, n, discrete, peaks)[1], 1).values
-            values = np.where(mu.max(1, keepdims=True) < 1, values, np.inf)
-        return Measured(values, outer.real)
+        return Measured(np.where(is_safe, found.values, np.inf), outer.real)
 
-    def other_peaks(self, S: Array, n: int, discrete: bool) -> Array | None:
-        """A whole grid, since at an optimum the curve is flat."""
-        frequencies = grid(S, n, discrete)
-        return np.hstack((self._peaks(S, n, discrete, frequencies), frequencies[:, : _GRID + 2]))
+    def _is_safe(self, responses: Callable[[], np.ndarray]) -> Any:
+        if not self._is_guarded:
+            return True
+        return StructuredNorm((), self.fixed).bound(responses(), 1).values.max(1, keepdims=True) < 1
+
+    def other_peaks(self, S: Array, n: int, discrete: bool) -> Any:
+        """A whole grid, since at an optimum the curve is flat. It is finer where that bends."""
+        whole = grid(S, n, discrete)
+        across = whole[:, :_GRID]
+        values = self.bound(system_norms.responses(S, n, discrete, across)[1]).values
+        bends = np.abs(np.diff(values, 2)) * (values[:, 1:-1] / values.max()) ** _NEARNESS
+        centres = np.take_along_axis(across[:, 1:-1], np.argsort(-bends)[:, :_BENDS], 1)
+        third = (across[:, 1:2] / across[:, :1]) ** (1 / 3)
+        peaks = self._peaks(S, n, discrete, whole)
+        return Watch(np.hstack((peaks, whole[:, : _GRID + 2], centres * third, centres / third)))
 
     def frequency(self, S: Array, n: int, discrete: bool) -> float | None:
         return float(self._peaks(S, n, discrete, grid(S, n, discrete))[0, 0])

@@ -25,8 +25,6 @@ from .norms import Norm
 
 # The search starts from as many points as this work allows, within limits. Half are corners.
 _START_WORK, _FEWEST_STARTS, _MOST_STARTS = 1e9, 4, 48
-# A norm whose values take this much work gets half as many.
-_DEAR = 10.0
 # A climb places a peak to under 1% of the box. The best one is then polished.
 _CLIMB_STEPS, _POLISH_STEPS = 12, 30
 # The first gap to aim for, which a printed 1% still holds; the factor by which it shrinks after a
@@ -115,7 +113,7 @@ class Peak:
                     lowered, self.point, jac=True, bounds=box, method="L-BFGS-B", options=options
                 )
 
-    def search(self) -> None:
+    def search(self, most: int = _MOST_STARTS) -> None:
         if deadline.is_up():
             return
         terms = self.family.terms
@@ -124,7 +122,7 @@ class Peak:
             np.clip(
                 _START_WORK / destabilizing_search.cost(self.family.states),
                 _FEWEST_STARTS,
-                _MOST_STARTS if self.norm.work < _DEAR else _MOST_STARTS // 2,
+                most,
             )
         )
         corners = some_corners(terms, count // 2, rng)

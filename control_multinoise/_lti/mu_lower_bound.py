@@ -6,6 +6,7 @@ M first. What is left is skewed mu, and with one full block left it is the worst
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ class LowerBound(NamedTuple):
     delta: np.ndarray
     left: np.ndarray
     right: np.ndarray
+    vectors: np.ndarray  # The two of the iteration, side by side, for a later one to start from.
 
 
 def nearest_unitary(X: np.ndarray) -> np.ndarray:
@@ -38,17 +40,24 @@ def nearest_unitary(X: np.ndarray) -> np.ndarray:
     return u @ v
 
 
+@lru_cache(maxsize=32)
+def _mask(blocks: tuple[ComplexBlock, ...]) -> Array:
+    owner = np.repeat(np.arange(len(blocks)), [block.channels for block in blocks])
+    return (owner[:, None] == owner) * 1.0
+
+
 def _aligned(blocks: Sequence[ComplexBlock], w: np.ndarray, a: np.ndarray) -> np.ndarray:
     """The Delta of norm 1 that makes ``Re w* Delta a`` largest."""
     outer = w * adjoint(a)
-    delta = np.zeros_like(outer)
+    mask = _mask(tuple(blocks))
+    # A block that stands once is the outer product, scaled to the norm 1.
+    squares = (mask @ np.abs(w) ** 2) * (mask @ np.abs(a) ** 2)
+    delta = outer * (mask / np.sqrt(squares + TINY))
     for (size, copies, _), own in places(blocks):
-        part = outer[:, own, own]
-        if copies == 1:
-            delta[:, own, own] = part / (np.linalg.norm(part, axis=(1, 2), keepdims=True) + TINY)
-        else:
-            summed = np.einsum("picjc->pij", part.reshape(-1, size, copies, size, copies))
-            delta[:, own, own] = np.kron(nearest_unitary(summed), identity(copies))
+        if copies > 1:
+            part = outer[:, own, own].reshape(-1, size, copies, size, copies)
+            unitary = nearest_unitary(np.einsum("picjc->pij", part))
+            delta[:, own, own] = np.kron(unitary, identity(copies))
     return delta
 
 
@@ -56,7 +65,9 @@ def _unit(x: np.ndarray) -> np.ndarray:
     return x / (np.abs(x).max(1, keepdims=True) + TINY)
 
 
-def _evaluated(M: np.ndarray, delta: np.ndarray, fixed: int, is_gain: bool) -> LowerBound:
+def _evaluated(
+    M: np.ndarray, delta: np.ndarray, vectors: np.ndarray, fixed: int, is_gain: bool
+) -> LowerBound:
     """The bound of one Delta, whose first `fixed` channels are closed around M."""
     F = M[:, fixed:, fixed:]
     if fixed:
@@ -74,30 +85,39 @@ def _evaluated(M: np.ndarray, delta: np.ndarray, fixed: int, is_gain: bool) -> L
         values, left, right = singular[:, 0], u[..., :1], adjoint(v[:, :1])
         delta[:, fixed:, fixed:] = adjoint(u @ v)
     else:
-        roots, vectors = np.linalg.eig(F @ delta[:, fixed:, fixed:])
+        roots, modes = np.linalg.eig(F @ delta[:, fixed:, fixed:])
         top = np.abs(roots).argmax(1)[:, None, None]
         root = np.take_along_axis(roots[..., None], top, 1)
         values = np.abs(root[:, 0, 0])
         delta[:, fixed:, fixed:] *= np.exp(-1j * np.angle(root))
-        right = delta[:, fixed:, fixed:] @ np.take_along_axis(vectors, top, 2)
-        left = solve_each(adjoint(vectors), (np.arange(F.shape[-1])[:, None] == top) + 0j)
+        right = delta[:, fixed:, fixed:] @ np.take_along_axis(modes, top, 2)
+        left = solve_each(adjoint(modes), (np.arange(F.shape[-1])[:, None] == top) + 0j)
     if fixed:
         left = np.hstack((adjoint(M[:, fixed:, :fixed] @ closure) @ left, left))
         right = np.hstack((closure @ M[:, :fixed, fixed:] @ right, right))
-    return LowerBound(values, delta, left, right)
+    return LowerBound(values, delta, left, right, vectors)
 
 
 def lower_bound(
-    M: np.ndarray, fixed: Sequence[ComplexBlock], free: Sequence[ComplexBlock], rounds: int = ROUGH
+    M: np.ndarray,
+    fixed: Sequence[ComplexBlock],
+    free: Sequence[ComplexBlock],
+    rounds: int = ROUGH,
+    start: np.ndarray | None = None,
 ) -> LowerBound:
-    """For a stack of matrices, whose channels are those of the `fixed` blocks and then the rest."""
+    """For a stack of matrices, whose channels are those of the `fixed` blocks and then the rest.
+
+    `start` has the `vectors` of a bound for similar matrices.
+    """
     blocks, count = [*fixed, *free], channels(fixed)
     sizes = bounds(blocks)[:, None]
     M = np.nan_to_num(M) * sizes
     is_gain = len(free) == 1 and free[0].copies == 1
-    a = w = np.exp(1j * np.arange(len(sizes)) ** 2)[:, None] + 0 * M[..., :1]
+    if start is None:  # Phases that no symmetry of M is likely to share.
+        start = np.exp(1j * np.arange(len(sizes)) ** 2)[:, None] + np.zeros((len(M), 1, 2))
+    a, w = start[..., :1], start[..., 1:]
     delta = _aligned(blocks, w, a)
-    best = _evaluated(M, delta, count, is_gain)
+    best = _evaluated(M, delta, start.copy(), count, is_gain)
     scaled = M.copy()
     for _ in range(rounds if len(blocks) > 1 or not is_gain else 0):
         if count:  # At the solution, M Delta then has the eigenvalue 1.
@@ -107,7 +127,7 @@ def lower_bound(
             a = _unit(scaled @ (delta @ a))
             w = _unit(backward @ (adjoint(_aligned(blocks, w, a)) @ w))
             delta = _aligned(blocks, w, a)
-        found = _evaluated(M, delta, count, is_gain)
+        found = _evaluated(M, delta, np.concatenate((a, w), 2), count, is_gain)
         is_better = found.values > best.values
         for old, new in zip(best, found, strict=True):
             old[is_better] = new[is_better]

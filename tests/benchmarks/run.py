@@ -15,6 +15,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 import compensators
 import data
+import dynamics
 import performance
 import physical
 import real_loops
@@ -39,6 +40,7 @@ SECTIONS = {
     "limits": time_limits.limits,
     "gains": performance.gains,
     "tuning": performance.tuning,
+    "column": dynamics.column,
     "varying": performance.varying,
     "designs": robustness.designs,
     "ellipsoids": data.ellipsoids,

@@ -29,6 +29,8 @@ from ..._lti.block_structure import ComplexBlock
 _STEPS_A_ROUND, _MOST_ROUNDS = 3, 8
 # The search gives up when a round gains less than this fraction of what is still lacking.
 _LEAST_GAIN = 0.3
+# Or, far from a solution, while it multiplies the little that it has by this.
+_LEAST_GROWTH = 4.0
 # A solution this deep holds on about as wide a band as the deepest one.
 _DEPTH_FRACTION = 0.1
 # What conjugation does to a real and an imaginary part.
@@ -272,7 +274,10 @@ def search(
         constraints = scaled.constraints(scalings, narrowing[active])
         lack, before = -lmi_barrier.depth(constraints, scalings.vector(scaled.X)), lack
         found[active] = lack < 0
-        going = (lack >= 0) & (before - lack > _LEAST_GAIN * lack)
+        # Where D is off by decades, the lack is stuck just under 1, and the rest shows the gain.
+        has_gained = before - lack > _LEAST_GAIN * lack
+        has_gained |= (before < 1) & (1 - lack > _LEAST_GROWTH * (1 - before))
+        going = (lack >= 0) & has_gained
         if not going.any():
             break
         active = active[going]

@@ -33,8 +33,10 @@ _LONGEST_ARC = np.pi
 _PADE_ROUNDING = 64 * EPS
 # Halving what makes an arc long gains about this fraction of its share in the dual variable.
 _ARC_SCORE = 0.5
-# Whether any splitting can help is asked in one of this many tests, once as many have passed.
-_CHECK_EVERY = 4
+# Whether any splitting helps is asked in one of this many tests, if more cells than this are open.
+_CHECK_EVERY, _FEW_CELLS = 4, 8
+# Scalings that span many decades may take this many searches, each from the end of the last.
+_TRIES = 4
 
 
 def whole_block(system: BlockSystem, *, one_sided: bool = False) -> DiagonalBlock:
@@ -94,8 +96,9 @@ class MuWithBlocks(MuUpperBound):
         super().__init__(_SystemLFT(system, free, level))
         self._system, self._level, self._proves_stability = system, level, not free
         self._scalings_for = cache(self._scalings_with_arcs)
-        self._tests = 0
-        self._hopeless: tuple[float, float] | None = None
+        self._tests = self._failures = 0
+        # The scale and the level of the last test, and those at which mu last seemed inexact.
+        self._goal = self._doubted = 0.0, 0.0
 
     def _scalings_with_arcs(self, arcs: tuple[bool, ...]) -> dg_scalings.Scalings:
         """On an arc, as on a real interval, the multiplier has a G."""
@@ -196,34 +199,45 @@ class MuWithBlocks(MuUpperBound):
         widths = (cells.high - cells.low)[:, :-1] * self._system.sides.any(0)
         return widths.argmax(1) if widths.any() else np.full(cells.size, STUCK)
 
-    def has_multiplier(self, low: Array, high: Array, frequencies: Array) -> np.ndarray:
+    def has_multiplier(
+        self, low: Array, high: Array, frequencies: Array, tries: int = 2
+    ) -> np.ndarray:
         """Whether the bound holds on each of some cells, at just one frequency. It is no proof."""
         places = np.clip(self.lft.place(frequencies), EPS, 1 - 4 * EPS).tolist()
         notes = [self._first_note._replace(band=Band(place, place * EPS)) for place in places]
         is_ready = np.isfinite(self.lft.ranges(low, high)[2])
         is_ready &= [self._enclosure(note.band) is not None for note in notes]
-        if (rows := np.flatnonzero(is_ready)).size:
-            is_ready[rows] = ~self._findings(Cells(low, high, notes).take(rows)).has_no_multiplier
+        cells, rows = Cells(low, high, notes), np.flatnonzero(is_ready)
+        for _ in range(tries):
+            if rows.size:
+                found = self._findings(cells.take(rows))
+                for row, (start, _) in zip(rows, found.warm_starts, strict=True):
+                    notes[row] = notes[row]._replace(warm_start=start)
+                rows = rows[found.has_no_multiplier]
+        is_ready[rows] = False
         return is_ready
+
+    def _is_inexact_at(self, suspect: Array, scale: float) -> bool:
+        """Whether the bound fails even for one plant at one frequency, so that no split helps."""
+        one = np.append(suspect[:-1], scale)[None]
+        return (
+            0 < suspect[-1] < np.inf and not self.has_multiplier(one, one, suspect[-1:], _TRIES)[0]
+        )
 
     def test(self, cells: Cells) -> Verdicts:
         verdicts = super().test(cells)
         self._tests += 1
-        is_stuck = verdicts.axis == STUCK
-        is_due = (
-            self._system.blocks and self._tests > _CHECK_EVERY and not self._tests % _CHECK_EVERY
-        )
-        if is_due and len(verdicts.suspects) and not is_stuck.any():
-            # Where mu is not exact, the bound fails even for one plant at one frequency.
-            *point, frequency = verdicts.suspects[0]
-            one = np.array([[*point, cells.high[0, -1]]])
-            is_stuck[0] = not self.has_multiplier(one, one, np.array([frequency]))[0]
-            verdicts = verdicts._replace(work=verdicts.work + self._overhead)
-        if not is_stuck.any():
-            return verdicts
-        # The suspects may yet move the goal. Only a second failure at the same goal is final.
         goal = float(cells.high[0, -1]), self._level()
-        is_final, self._hopeless = goal == self._hopeless, goal
-        return verdicts._replace(
-            axis=np.where(is_stuck, STUCK if is_final else WHOLE, verdicts.axis)
-        )
+        # A search for scalings may need several tries, and the suspects may yet move the goal.
+        is_stuck = verdicts.axis == STUCK
+        self._failures = (self._failures + 1) * (goal == self._goal and bool(is_stuck.any()))
+        is_final = self._failures >= _TRIES
+        is_due = self._system.blocks and cells.size > _FEW_CELLS and not self._tests % _CHECK_EVERY
+        if is_due and len(verdicts.suspects):
+            verdicts = verdicts._replace(work=verdicts.work + self._overhead)
+            if self._is_inexact_at(verdicts.suspects[0], goal[0]):
+                is_stuck[0] = is_final = goal == self._doubted
+                self._doubted = goal
+        self._goal = goal
+        axis = np.where(is_stuck, STUCK if is_final else WHOLE, verdicts.axis)
+        return verdicts._replace(axis=axis)

@@ -72,7 +72,9 @@ class Goal:
     # Whether it is reached by making the box larger, and not by minimizing on the box.
     grows_the_box = False
     work = 1.0
-    settled = 1e-6  # Rounds go on until one lowers the logarithm by less than this.
+    # Rounds go on until one lowers the logarithm by less than this. Each is solved to the second
+    # number: under cheap control, a gain ten times too small costs only 1e-3.
+    settled, accuracy = 1e-6, 1e-8
 
     def watched(self, S: Array, n: int, discrete: bool, unit: float) -> Array | None:
         """For each plant, the frequencies that one round of the optimizer keeps an eye on."""
@@ -129,8 +131,8 @@ class LeastNorm(Goal):
     def __init__(self, norm: Norm) -> None:
         self.norm = norm
         self.work = norm.work
-        if isinstance(norm, StructuredNorm):  # Its values have about four digits.
-            self.settled = 1e-4
+        if isinstance(norm, StructuredNorm):  # Its grid leaves about three digits.
+            self.settled, self.accuracy = 1e-3, 1e-5
         self.title = f"Worst {norm.name} norm"
 
     def watched(self, S: Array, n: int, discrete: bool, unit: float) -> Array | None:

@@ -117,11 +117,15 @@ class Multistart:
         """The unknowns with the least worst value on a box that is stable, and its logarithm."""
         objective = self.objective(goal, first)
         if not self.structure.fixed(first).sides.any():
+            origin, ends = np.zeros((1, objective.terms)), []
             for _ in range(_MOST_ROUNDS):
-                x, gain = objective.improved(x, origin := np.zeros((1, objective.terms)))
+                x, gain = objective.improved(x, origin)
+                # A round that watches only some frequencies may have hidden a peak between them.
+                ends.append((float(objective.values(x, origin)[0]), x))
                 if gain < goal.settled or self.budget.is_spent:
                     break
-            return x, float(objective.values(x, origin)[0]), None
+            rank, x = min(reversed(ends), key=lambda end: end[0])
+            return x, rank, None
         optimizer = Optimizer(objective)
         x = x if self.budget.is_out_of_time else optimizer.cheapest(x, scale)
         return x, optimizer.worst_cost(x, scale)[1], optimizer

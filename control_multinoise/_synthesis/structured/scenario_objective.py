@@ -24,8 +24,6 @@ from .structures import Structure
 # A round of SLSQP takes at most this many iterations, and changes the loop by at most about this
 # many times its own size. Then the coordinates are chosen anew.
 _ITERATIONS, _REACH = 60, 5.0
-# Its accuracy on the logarithm. Under cheap control, a gain ten times too small costs only 1e-3.
-_ACCURACY = 1e-8
 # Rounds end after this many, or once one lowers the logarithm by less than this.
 _ROUNDS, _LEAST_GAIN = 4, 1e-3
 # Moves that hardly change the loop still count, as this fraction of their own effect.
@@ -50,7 +48,7 @@ class Neighbourhood:
     """The loop near some unknowns, in coordinates that suit it."""
 
     def __init__(self, structure: Structure, x: Array) -> None:
-        self.x = x
+        self.x, self._has_meaning = x, structure.has_meaning
         self.system, self.moves = structure.around(x)
         self.balanced = balanced_system(self.system, is_for_values=True)
         family = self.balanced.block.family
@@ -86,6 +84,9 @@ class Neighbourhood:
         pencils = system_norms.pencils(S, n, self.discrete, frequencies)[0]
         resolvent = solve_each(pencils, np.eye(n) + 0 * pencils)
         effects = [resolvent @ H[:, None, :n, :n]]
+        if sees_gain and self._has_meaning:
+            # A weight's slow state swells the resolvent. Its trace sees only how the poles move.
+            effects = [np.einsum("mfii->mf", effects[0])]
         if sees_gain:
             _, B, C, D = split(S[0], n)
             unit = np.eye(len(D)) + np.zeros((len(pencils), 1, 1))
@@ -185,7 +186,7 @@ class ScenarioObjective:
         lengths = np.tile(np.linalg.norm(changes, axis=0), 2)
         kept = np.isfinite(rooms) & (lengths > 0)
         limits = rows[kept] / lengths[kept, None], rooms[kept] / lengths[kept]
-        z, gain = minimax(evaluate, len(basis), _ITERATIONS, _ACCURACY, reach, limits)
+        z, gain = minimax(evaluate, len(basis), _ITERATIONS, self.goal.accuracy, reach, limits)
         moved = np.clip(x + (z @ changes).reshape(x.shape), self.low, self.high)
         for end in (self.low, self.high):  # An end that is reached is met only to rounding.
             moved = np.where(np.abs(moved - end) < _AT_END * np.abs(moved - x), end, moved)
