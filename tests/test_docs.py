@@ -49,6 +49,8 @@ def test_the_pages_with_code(tmp_path):
     assert page("parameters", tmp_path)["margin"].met
     assert page("robustness", tmp_path)["tracking"].dcgain() == pytest.approx(1)
     assert page("tuning", tmp_path)["tuned"].objective > 0
+    found = page("dynamics", tmp_path)
+    assert (mn.worst_case_gain(found["weighted"]).upper < 1) == found["closed"].met
     assert page("matlab", tmp_path)["gain"].lower == pytest.approx(1.0475, rel=1e-4)
     assert page("data", tmp_path)["region"].contains(0.95, 0.03)
 
@@ -97,6 +99,17 @@ def test_two_masses():
     found = example("two_masses")
     assert found["plain_margin"].upper_scale < 0.14
     assert_meets_the_two_mass_benchmark(found["design"], 4)
+
+
+def test_dead_time():
+    found = example("dead_time")
+    assert found["margin"].upper_scale == pytest.approx(3.38835, rel=1e-4)
+    assert found["by_pade"].scale > 4.9 and found["tuned"].objective < 1
+
+
+def test_distillation():
+    tuned = example("distillation")["tuned"]
+    assert tuned.objective <= 1.01 and tuned.margin.met
 
 
 def test_data_to_controller(tmp_path):
