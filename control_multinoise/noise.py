@@ -201,6 +201,8 @@ class NoiseTerm:
             for key, M in (("A", self.A), ("B", self.B))
             if M is not None and M.size
         ]
+        if not (parts or self._outputs()):
+            parts = ["D=0"]  # A term of a system without states may have no effect.
         parts.append(f"variance={self.variance!r}")
         if self.name is not None:
             parts.append(f"name={self.name!r}")

@@ -217,9 +217,9 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         model = self._terms()
         try:
             arrays = self._coefficients_at(dict(zip(model.labels, values.tolist(), strict=True)))
-        except (ZeroDivisionError, checks.BadValue):
+        except (ZeroDivisionError, checks.BadValue) as error:
             raise checks.BadValue(
-                f"the model is not defined, or not finite, at {model.shown(mu)}"
+                f"the model is not defined, or not finite, at {model.shown(mu)}: {error}"
             ) from None
         return self._plain(arrays, frozen)
 

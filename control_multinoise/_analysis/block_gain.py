@@ -13,7 +13,7 @@ from .._lti.block_structure import ComplexBlock
 from .._support.progress import Report, silent
 from .block_search import HIGHEST, SUSPECTS, extreme, scaled
 from .branch_and_bound.budget import FULL, Budget
-from .certificates.mu_with_blocks import MuWithBlocks, whole_block
+from .certificates import mu_with_blocks
 from .structured_norm import StructuredNorm
 from .worst_case_gain import BETTER, LEAST_LEVEL, SEARCH_TIME, GainBracket, Peak, least_bound
 
@@ -83,8 +83,8 @@ def gain_bracket(
     free = norm.free(whole.approximate.block.family.states - whole.approximate.n)
     upper = np.inf
     if work:
-        part = whole_block(whole), [MuWithBlocks(whole, free, peak.level)]
-        upper = least_bound(peak, part, rtol, Budget(work, report), polish)
+        parts = mu_with_blocks.parts(whole, free, peak.level)
+        upper = least_bound(peak, parts, rtol, Budget(work, report), polish)
     without = StructuredNorm([each._replace(bound=0.0) for each in system.blocks], performance)
     nominal = extreme(whole, without, np.zeros(len(system.labels))).value
     lower, point, frequency, systems = peak.best

@@ -22,7 +22,7 @@ from . import stability_margin
 from .block_search import BlockIncumbent, System, is_unstable
 from .branch_and_bound.budget import FULL, Budget
 from .branch_and_bound.driver import Driver
-from .certificates.mu_with_blocks import MuWithBlocks, whole_block
+from .certificates import mu_with_blocks
 from .stability_margin import DRIVER_TIME, JUST_PAST, SEARCH_TIME, Ask, Bracket
 
 
@@ -108,8 +108,8 @@ def bracket(
         incumbent.search(JUST_PAST if ask is Ask.VERDICT else np.inf)
     # Blocks without states watch the divisors that are no part of the loop.
     guards = [each for each in incumbent.real.blocks if each.coordinates is None]
-    parts = [(each, stability_margin.certificates(each)) for each in guards]
-    parts.append((whole_block(whole, one_sided=one_sided), [MuWithBlocks(whole)]))
+    parts = mu_with_blocks.parts(whole, one_sided=one_sided)
+    parts += [(each, stability_margin.certificates(each)) for each in guards]
     driver = Driver(parts, incumbent, Budget(work, report, DRIVER_TIME))
     if ask is Ask.VERDICT:
         stability_margin.decide(driver)

@@ -91,18 +91,26 @@ def scaled(system: BlockSystem, systems: Sequence[System], scale: float) -> list
     return [corner(*each, (block.size,) * 2, scale * block.bound) for each, block in pairs]
 
 
-def is_unstable(system: BlockSystem, point: Array, values: Sequence[System] = ()) -> bool:
-    """Whether one plant is, with the true delays."""
+def _unstable_root(system: BlockSystem, point: Array, values: Sequence[System] = ()) -> np.ndarray:
+    """One unstable pole of one plant with true delays, in an array; or none."""
     try:
         poles = system.poles(point, values)
     except np.linalg.LinAlgError:
-        return True  # Its algebraic loop is singular.
+        return np.empty(0)
+    starts = poles[np.argsort(-poles.real / np.abs(poles))[:_STARTS]]
+    roots = system.unstable_roots(point[None], starts, values)
+    return roots[np.isfinite(roots)][:1]
+
+
+def is_unstable(system: BlockSystem, point: Array, values: Sequence[System] = ()) -> bool:
+    """Whether one plant is, with the true delays."""
+    if system.delayed is not None:
+        return bool(_unstable_root(system, point, values).size)
     discrete = system.system.discrete
-    rates = growth(poles + step_of(discrete), discrete)
-    if system.delayed is None:
-        return bool(rates.max() > 0)
-    starts = poles[np.argsort(-rates / np.abs(poles))[:_STARTS]]
-    return bool(np.isfinite(system.unstable_roots(point[None], starts, values)).any())
+    try:
+        return bool(growth(system.poles(point, values) + step_of(discrete), discrete).max() > 0)
+    except np.linalg.LinAlgError:
+        return True  # Its algebraic loop is singular.
 
 
 class _RealIncumbent(Incumbent):
@@ -118,10 +126,30 @@ class _RealIncumbent(Incumbent):
             return super()._offer(block, point, is_borderline=is_borderline)
         whole = np.zeros(len(system.labels))
         whole[block.terms] = point
-        for nudge in () if is_borderline else (0, *_NUDGES):
+        for nudge in (0, *_NUDGES):
             trial = system.clipped(whole * (1 + nudge))
-            if self.loop.plant.is_undefined(trial) or is_unstable(system, trial):
+            if system.is_undefined(trial):
                 return self.keep(trial)
+            if (root := _unstable_root(system, trial)).size:
+                return self._pull_in(trial, root)
+
+    def _pull_in(self, point: Array, root: np.ndarray) -> None:
+        """Keep the least plant on the way to the nominal one that still has this unstable pole."""
+        low, high = 0.0, 1.0
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            found = self._system.unstable_roots(self._shrunk(point, middle)[None], root)
+            if np.isfinite(found).all():
+                high, root = middle, found
+            else:
+                low = middle
+        self.keep(self._shrunk(point, high))
+
+    @staticmethod
+    def _shrunk(point: Array, fraction: float) -> Array:
+        """In a smaller box. A term that is inside it stays, as a delay at zero does."""
+        size = fraction * np.abs(point).max()
+        return point.clip(-size, size)
 
     def examine_roots(self, points: Array, frequencies: Array) -> bool:
         """Look for true poles near the axis, which a Pade model misses at high frequencies."""
@@ -130,15 +158,7 @@ class _RealIncumbent(Incumbent):
         sizes = np.where(np.isfinite(roots), np.abs(points).max(1, initial=0), np.inf)
         if not sizes.min() < self.size:
             return False
-        point, root = points[sizes.argmin()], roots[[sizes.argmin()]]
-        low, high = 0.0, 1.0
-        for _ in range(_HALVINGS):
-            middle = (low + high) / 2
-            if np.isfinite(found := system.unstable_roots(middle * point[None], root)).all():
-                high, root = middle, found
-            else:
-                low = middle
-        self.keep(high * point)
+        self._pull_in(points[sizes.argmin()], roots[[sizes.argmin()]])
         return True
 
 

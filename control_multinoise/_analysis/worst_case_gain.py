@@ -146,7 +146,7 @@ class Peak:
 
 def least_bound(
     peak: Rising,
-    part: tuple[DiagonalBlock, Sequence[Certificate]],
+    parts: Sequence[tuple[DiagonalBlock, Sequence[Certificate]]],
     rtol: float,
     budget: Budget,
     polish: float,
@@ -163,12 +163,12 @@ def least_bound(
 
     if deadline.limit() < np.inf:  # Time may not suffice for a sharp bound and then a rough one.
         peak.gap = _PRINTED
-        if Driver([part], peak, budget).attempt(1.0, 0.0, budget.left / 2):
+        if Driver(parts, peak, budget).attempt(1.0, 0.0, budget.left / 2):
             upper, proved = peak.level(), peak.gap
     peak.gap, fraction = _PRINTED * max(rtol, _FIRST_GAP), _FIRST_FRACTION
     while failed * _GAP_RATIO**0.25 < peak.gap < _WIDEST_GAP:
         work = min(fraction * budget.left, polish if upper < np.inf else np.inf)
-        if Driver([part], peak, budget).attempt(1.0, 0.0, work):
+        if Driver(parts, peak, budget).attempt(1.0, 0.0, work):
             upper, proved = min(upper, peak.level()), peak.gap
             if peak.gap <= rtol:
                 break
@@ -208,7 +208,7 @@ def gain_bracket(
         upper = np.inf
     elif balanced.has_dynamics or balanced.has_feedthrough:
         part = balanced.block, norm.certificates(balanced, peak.level)
-        upper = least_bound(peak, part, rtol, Budget(work, report), polish)
+        upper = least_bound(peak, [part], rtol, Budget(work, report), polish)
     else:
         upper = 0.0
     point = balanced.whole(peak.point, len(system.labels))

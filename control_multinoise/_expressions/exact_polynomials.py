@@ -59,7 +59,7 @@ def expanded(roots: Sequence[Node]) -> tuple[list[Node], list[Polynomial]]:
             return reduce(times, [base] * int(abs(node.data[0])))
         return atom(node)
 
-    for node in ordered(roots):
+    for node in (each for each in ordered(roots) if each.moves is None):
         try:
             known[node] = expansion(node)
         except OverflowError:

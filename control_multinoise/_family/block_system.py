@@ -9,6 +9,7 @@ from .._expressions.intervals import ranges
 from .._expressions.node import Node, labels_of
 from .._expressions.program import Program
 from .._expressions.taylor_enclosure import jacobians
+from .._expressions.varying import pattern
 from .._linalg.dense import Array, identity, solve_each
 from .._lti import pade, system_norms
 from .._lti.block_structure import ComplexBlock
@@ -20,6 +21,8 @@ from .system import SystemOnBox
 
 # Room in a phase, relative to the lags that it is the difference of, for their rounding.
 _PHASE_ROOM = 1e-13
+# A pole with less damping than this counts as on the axis. The second is a lag far below crossover.
+_UNDAMPED, _SMALL_LAG = 1e-3, 0.02
 
 
 class BlockSystem:
@@ -53,6 +56,28 @@ class BlockSystem:
         if self.delayed is None:
             return self.approximate
         return balanced_system(self.shifted, is_for_values=True)
+
+    @cached_property
+    def opened(self) -> BalancedSystem:
+        """With ports for the delays themselves. It need not be stable."""
+        assert self.delayed is not None
+        return balanced_system(self.system.with_states(*self.delayed[:2]), is_for_values=True)
+
+    @property
+    def handover(self) -> float:
+        """The frequency from which a proof should use `opened`, and not `exact`; usually inf.
+
+        If a Parameter is in the feedthrough around a delay, as under an ideal PID, closing a Pade
+        model divides by it and spoils the LFT. But `opened` may have poles on the imaginary axis.
+        """
+        if (delayed := self.delayed) is None:
+            return np.inf
+        n, end = delayed.n, delayed.n + delayed.channels
+        if not (pattern(delayed.S)[n:end, n:end].any() and delayed.S.roots):
+            return np.inf
+        poles = np.linalg.eigvals(delayed.S.nominal[:n, :n])
+        undamped = np.abs(poles[np.abs(poles.real) <= _UNDAMPED * np.abs(poles)])
+        return max(2 * undamped.max(initial=0), _SMALL_LAG / max(delayed.sizes))
 
     @property
     def delay_blocks(self) -> list[ComplexBlock]:
@@ -108,12 +133,17 @@ class BlockSystem:
             self._nominal > 0
         )
 
-    def lag_ranges(self, thetas: Array, frequencies: Array) -> Array:
-        """Bounds on each true lag less that of its model, for such ranges and frequency bands."""
-        products = frequencies[:, None, :, None] * (thetas - self._nominal)
+    def model_lags(self, frequencies: Array) -> Array:
+        """Those of the nominal Pade models, along a further last axis. They rise with frequency."""
+        return frequencies[..., None] * self._nominal - self._missing_lag(frequencies)
+
+    def lag_ranges(self, thetas: Array, frequencies: Array, *, is_shifted: bool) -> Array:
+        """Bounds on each true lag, or on that less its model's, for such ranges and bands."""
+        products = frequencies[:, None, :, None] * (thetas - self._nominal * is_shifted)
         found = np.array([products.min((0, 1)), products.max((0, 1))])
+        found += self._missing_lag(frequencies) if is_shifted else 0
         room = _PHASE_ROOM * (self._order + frequencies[1][:, None] * (thetas[1] + self._nominal))
-        return found + self._missing_lag(frequencies) + np.array([-room, room])
+        return found + np.array([-room, room])
 
     def responses(self, points: Array, frequencies: Array) -> np.ndarray:
         """With the true delays, as an array (point, frequency, output, input)."""
@@ -155,7 +185,9 @@ class BlockSystem:
     @cached_property
     def _opened(self) -> ExpressionMatrix:
         assert self.delayed is not None
-        return ExpressionMatrix(self.delayed.S, (), self.labels, self.sides)
+        return ExpressionMatrix(
+            self.delayed.S, [*self._nodes, *self.delayed.guards], self.labels, self.sides
+        )
 
     def unstable_roots(
         self, points: Array, starts: np.ndarray, values: Sequence[tuple[Array, int]] = ()
@@ -166,10 +198,19 @@ class BlockSystem:
         """
         assert self.delayed is not None
         S, is_undefined = self._opened.at(points)
-        n = self.delayed.n
+        n, count = self.delayed.n, self.delayed.channels
         if values:
-            closed, n = self._closed(S[0], n, self.delayed.channels, values)
+            closed, n = self._closed(S[0], n, count, values)
             S = closed[None]
         thetas = np.repeat(np.maximum(self.delays(points), 0), self.copies, 1)
         roots = unstable_roots(S, n, thetas, starts)
+        if len(self.copies) == 1:
+            # If the gain around one delay tends to g > 1, poles tend to the line log(g) / theta.
+            gains = np.abs(np.linalg.eigvals(S[:, n : n + count, n : n + count])).max(1)
+            is_neutral = (gains > 1 + _PHASE_ROOM) & (thetas[:, 0] > 0)
+            roots = np.where(is_neutral & np.isnan(roots), np.log(gains) / thetas[:, 0], roots)
         return np.where(self.is_plant(points) & ~is_undefined, roots, np.nan)
+
+    def is_undefined(self, point: Array) -> bool:
+        """Whether a point lies beyond the domain of the model as it was typed."""
+        return bool(self._opened.at(point[None])[1][0])

@@ -13,6 +13,8 @@ from .._expressions.substitution import substituted, substituted_scalar
 from .._expressions.varying import Matrix, Varying, block_diagonal, block_matrix, lifted
 from .._linalg.dense import TINY, Array, identity, norm, solve_each, split
 from .._lti import pade, system_norms
+from .._lti.block_structure import ComplexBlock
+from .._lti.mu_lower_bound import lower_bound
 from ..errors import UnstableError
 from .ports import closed_around, kept_positive, pade_model
 
@@ -55,6 +57,7 @@ class Delayed(NamedTuple):
     thetas: tuple[Scalar, ...]
     copies: tuple[int, ...]
     sizes: tuple[float, ...]
+    guards: tuple[Node, ...] = ()  # Divisors and roots of the model that S may have lost.
 
     @property
     def channels(self) -> int:
@@ -66,9 +69,10 @@ class Delayed(NamedTuple):
 
     @property
     def gain_at_infinity(self) -> float:
-        """The spectral radius of the nominal loop around the delays, at infinite frequency."""
+        """That of the nominal loop around the delays, at their worst phases."""
         own = slice(self.n, self.n + self.channels)
-        return float(np.abs(np.linalg.eigvals(self.S.nominal[own, own])).max())
+        blocks = [ComplexBlock(1, count) for count in self.copies]
+        return float(lower_bound(self.S.nominal[None, own, own] + 0j, (), blocks).values[0])
 
     def order(self) -> int:
         """That of Pade models which are accurate wherever the nominal loop could have a pole."""
@@ -77,10 +81,12 @@ class Delayed(NamedTuple):
         resonances = np.abs(np.linalg.eigvals(S[0, :n, :n]).imag)
         frequencies = np.append(_LAGS / longest, resonances[resonances > 0])
         loops = system_norms.responses(S, n, False, frequencies[None])[1][0]
-        gains = np.abs(np.linalg.eigvals(np.nan_to_num(loops))).max(1)
+        gains = np.abs(np.linalg.eigvals(np.nan_to_num(np.abs(loops)))).max(1)
         counts = gains > max(_LOW_GAIN, (1 + self.gain_at_infinity) / 2)
         lag = longest * frequencies[counts].max(initial=0)
-        return int(min(np.ceil(lag) + _SPARE_ORDER, pade.HIGHEST_ORDER))
+        order = int(min(np.ceil(lag) + _SPARE_ORDER, pade.HIGHEST_ORDER))
+        # A model ends at 1 or -1. The sign that keeps the algebraic loop regular is the better.
+        return order + int((-1) ** order * np.trace(S[0, n:, n:]) > 0)
 
     def _closed(self, S: Matrix, thetas: Sequence[Scalar], order: int) -> tuple[Varying, int]:
         models = [pade_model(theta, order if theta != 0 else 0) for theta in thetas]

@@ -52,7 +52,10 @@ class SystemOnBox(NamedTuple):
         count, delayed = channels(self.blocks), self.delayed
         if delayed is not None:
             size = delayed.n + delayed.channels + count
-            delayed = delayed._replace(S=lifted(delayed.S[:size, :size]))
+            delayed = delayed._replace(
+                S=lifted(delayed.S[:size, :size]),
+                guards=tuple(x for x in ordered(delayed.S.roots) if x.is_partial),
+            )
         S = lifted(self.S[: self.n + count, : self.n + count])
         return self._replace(S=S, delayed=delayed, guards=self._all_guards)
 

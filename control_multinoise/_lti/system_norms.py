@@ -22,6 +22,8 @@ ENDLESS = 1e9
 _ABOVE, _MOST_STEPS, _CROSSINGS = 1e-9, 12, 8
 # This quantile of a response on its grid is typical, even if a pole lies on the boundary.
 _TYPICAL = 0.75
+# A pole this small beside the size of A_delta is an integrator.
+_INTEGRATOR = 1e-15
 # An optimizer sees this many peaks of a response beside the highest.
 _PEAKS = 2
 
@@ -81,7 +83,11 @@ def magnitudes(S: Array, n: int, discrete: bool, frequencies: Array) -> Array:
 
 def typical(S: Array, n: int, discrete: bool) -> float:
     """About the size of one system's response where that is large. It need not be stable."""
-    found = magnitudes(S[None], n, discrete, grid(S[None], n, discrete))
+    frequencies = grid(S[None], n, discrete)
+    size = float(norms(S[None, :n, :n])[0])
+    if frequencies[0, 1] < _INTEGRATOR * size or not size:  # Its gain would count for everything.
+        frequencies = np.geomspace([1e-2], 1, _GRID, axis=1) * (size or 1.0)
+    found = magnitudes(S[None], n, discrete, frequencies)
     return float(np.quantile(np.nan_to_num(found), _TYPICAL))
 
 

@@ -42,11 +42,12 @@ def in_radians(frequency: float | None, parsed: ParsedSystem) -> float | None:
 
 def block_witness(model: UncertainModel, found: block_margin.BlockBracket) -> Witness | None:
     real = found.incumbent.real
-    if found.incumbent.is_real:
+    system, point = found.incumbent.system, found.bracket.worst
+    if point is None or (found.incumbent.is_real and system.delayed is None):
         return witness(model.visible, real.loop, found.bracket)
-    assert found.bracket.worst is not None
-    mu = deviations(found.bracket.worst, found.incumbent.system.sides) + 0.0
-    return Witness(mu, found.bracket.upper, is_undefined=False, is_borderline=False)
+    is_undefined = system.delayed is not None and system.is_undefined(point)
+    mu = deviations(point, system.sides) + 0.0
+    return Witness(mu, found.bracket.upper, is_undefined, is_borderline=False)
 
 
 def margin_with_blocks(

@@ -70,6 +70,11 @@ class Scalings:
             return x
         x = x.copy()
         for own, size, copies in self._ties:
+            if copies == 1:  # The usual case, in fewer steps.
+                x[..., own][..., 1::2] = 0
+                if size > 1:
+                    x[..., own][..., ::2] = x[..., own][..., ::2].sum(-1, keepdims=True) / size
+                continue
             parts = x[..., own].reshape(*x.shape[:-1], size, copies, copies, 2)
             mean = parts.sum(-4, keepdims=True) / (2 * size)
             mean = mean + mean.swapaxes(-2, -3) * _CONJUGATE

@@ -19,11 +19,11 @@ import numpy as np
 
 from ..._family.block_system import BlockSystem
 from ..._family.diagonal_blocks import DiagonalBlock
-from ..._family.lft import Band, BlockLFT
+from ..._family.lft import Band, BlockLFT, Enclosure
 from ..._family.smooth import SmoothFamily
 from ..._linalg.dense import EPS, TINY, Array, Index, norm
 from ..._lti.block_structure import ComplexBlock
-from ..branch_and_bound.certificate import STUCK, WHOLE, Cells, Verdicts
+from ..branch_and_bound.certificate import STUCK, WHOLE, Cells, Certificate, Verdicts
 from . import dg_scalings
 from .mu_upper_bound import Findings, MuUpperBound, Sectors
 
@@ -33,6 +33,12 @@ _LONGEST_ARC = np.pi
 _PADE_ROUNDING = 64 * EPS
 # Halving what makes an arc long gains about this fraction of its share in the dual variable.
 _ARC_SCORE = 0.5
+# A disk that one halving will not make an arc counts at most this fraction of that.
+_DISK_SCORE = 0.1
+# An arc is split anyway if it has this many times more radians than the chosen term has of the box.
+_LOPSIDED = 2.0
+# Bands on the two sides of a handover overlap by at most this factor; and by the second at least.
+_OVERLAP, _ROOM = 4.0, 1e-12
 # Whether any splitting helps is asked in one of this many tests, if more cells than this are open.
 _CHECK_EVERY, _FEW_CELLS = 4, 8
 # Scalings that span many decades may take this many searches, each from the end of the last.
@@ -49,30 +55,37 @@ class _SystemLFT(BlockLFT):
     """Its complex blocks are the delays, the dynamic blocks, and any performance blocks."""
 
     def __init__(
-        self, system: BlockSystem, free: Sequence[ComplexBlock], level: Callable[[], float]
+        self,
+        system: BlockSystem,
+        free: Sequence[ComplexBlock],
+        level: Callable[[], float],
+        *,
+        is_shifted: bool,
     ) -> None:
         self._system, self._free, self._level = system, free, level
-        family = system.exact.block.family
+        self.balanced = system.exact if is_shifted else system.opened
+        self.centre = -1.0 if is_shifted else 0.0  # That of the circle on which a delay lies.
+        family = self.balanced.block.family
         assert isinstance(family, SmoothFamily)
         blocks = [*system.delay_blocks, *system.blocks, *free]
-        super().__init__(family.any_lft(), system.exact.n, blocks)
+        super().__init__(family.any_lft(), self.balanced.n, blocks)
+        if system.delayed is not None and not is_shifted:  # An integrator would set it to zero.
+            self._pivot = float(np.exp2(-np.round(np.log2(max(system.delayed.sizes)))))
         self.real_blocks = len(self.whole.ranks)
         self._rounding = _PADE_ROUNDING * norm(self.whole.A_delta) * bool(system.copies)
 
     def ranges(self, low: Array, high: Array) -> tuple[Array, Array, Array]:
-        """Each delay is the whole disk here, about -1."""
+        """Each delay is the whole disk here."""
         system, scale = self._system, np.maximum(-low[:, -1], high[:, -1])
         low, high = system.clipped(low[:, :-1]), system.clipped(high[:, :-1])
         ones = np.ones(len(low))
         radii = [ones for _ in system.copies]
         radii += [np.nextafter(block.bound * scale, np.inf) for block in system.blocks]
         radii += [ones * np.nextafter(1 / self._level(), np.inf) for _ in self._free]
-        unit = system.exact.unit
-        *ends, changes = self.with_disks(
-            system.exact.own(low), system.exact.own(high), unit * np.transpose(radii)
-        )
+        unit, own = self.balanced.unit, self.balanced.own
+        *ends, changes = self.with_disks(own(low), own(high), unit * np.transpose(radii))
         for end in ends:
-            end[:, self.real_blocks : self.real_blocks + len(system.copies)] -= unit
+            end[:, self.real_blocks : self.real_blocks + len(system.copies)] += unit * self.centre
         is_defined = np.isfinite(system.delay_ranges(low, high)).all((0, 2))
         return ends[0], ends[1], np.where(is_defined, changes + self._rounding, np.inf)
 
@@ -80,7 +93,8 @@ class _SystemLFT(BlockLFT):
 class MuWithBlocks(MuUpperBound):
     """It proves stability; or with performance blocks `free`, that skewed mu is below a `level`.
 
-    The last entry of each of its suspects is a frequency.
+    The last entry of each of its suspects is a frequency. It covers the frequencies below the
+    `handover`; or if it is not shifted, those above.
     """
 
     # Arcs shrink only in proportion to their bands, so each further digit costs three times more.
@@ -92,8 +106,12 @@ class MuWithBlocks(MuUpperBound):
         system: BlockSystem,
         free: Sequence[ComplexBlock] = (),
         level: Callable[[], float] = lambda: np.inf,
+        *,
+        handover: float = np.inf,
+        is_shifted: bool = True,
     ) -> None:
-        super().__init__(_SystemLFT(system, free, level))
+        super().__init__(_SystemLFT(system, free, level, is_shifted=is_shifted))
+        self._handover, self._is_shifted = handover, is_shifted
         self._system, self._level, self._proves_stability = system, level, not free
         self._scalings_for = cache(self._scalings_with_arcs)
         self._tests = self._failures = 0
@@ -103,6 +121,19 @@ class MuWithBlocks(MuUpperBound):
     def _scalings_with_arcs(self, arcs: tuple[bool, ...]) -> dg_scalings.Scalings:
         """On an arc, as on a real interval, the multiplier has a G."""
         return dg_scalings.Scalings(self.lft.ranks, self.lft.blocks, np.flatnonzero(arcs).tolist())
+
+    def _enclosure(self, band: Band) -> Enclosure | None:
+        reaches_far = self.lft.frequency(np.add(*band)) > _OVERLAP * self._handover
+        return None if self._is_shifted and reaches_far else super()._enclosure(band)
+
+    def _in_own_range(self, verdicts: Verdicts) -> Verdicts:
+        if self._handover == np.inf or not verdicts.open.size:
+            return verdicts
+        low, high = self._frequencies(verdicts.open)
+        # Both sides keep a band that only touches the handover, which rounding may have moved.
+        is_own = low <= self._handover * (1 + _ROOM) if self._is_shifted else high >= self._handover
+        rows = np.flatnonzero(is_own)
+        return verdicts._replace(open=verdicts.open.take(rows), axis=verdicts.axis[rows])
 
     def _frequencies(self, cells: Cells) -> Array:
         """The two ends of each cell's band."""
@@ -114,10 +145,12 @@ class MuWithBlocks(MuUpperBound):
         system = self._system
         low, high = system.clipped(cells.low[:, :-1]), system.clipped(cells.high[:, :-1])
         thetas = system.delay_ranges(low, high)
-        lags = system.lag_ranges(thetas, self._frequencies(cells))
+        frequencies = self._frequencies(cells)
+        lags = system.lag_ranges(thetas, frequencies, is_shifted=self._is_shifted)
         if self._proves_stability:
             holds_nominal = np.all((low <= 0) & (high >= 0), 1, keepdims=True)
-            lags[0] = np.where(holds_nominal, np.minimum(lags[0], 0), lags[0])
+            model = 0 if self._is_shifted else system.model_lags(frequencies[0]) * (1 - _ROOM)
+            lags[0] = np.where(holds_nominal, np.minimum(lags[0], model), lags[0])
         return thetas, lags
 
     def _are_arcs(self, cells: Cells) -> np.ndarray:
@@ -131,7 +164,7 @@ class MuWithBlocks(MuUpperBound):
         if not (are_arcs := self._are_arcs(cells)).any():
             return found
         lags = self._lags(cells)[1]
-        ends = self._system.exact.unit * np.expm1(-1j * lags)
+        ends = self.lft.balanced.unit * (np.expm1 if self._is_shifted else np.exp)(-1j * lags)
         own = np.s_[:, self.lft.real_blocks : self.lft.real_blocks + are_arcs.shape[1]]
         low, high, turn = (each + 0j for each in found[:3])
         for whole, part in (
@@ -142,8 +175,8 @@ class MuWithBlocks(MuUpperBound):
             whole[own] = np.where(are_arcs, part, whole[own])
         return Sectors(low, high, turn, found.changes)
 
-    def _links(self, cells: Cells) -> Array:
-        """Each delay's share of each term in the length of its arc; and last, that of the band."""
+    def _links(self, cells: Cells) -> tuple[Array, Array]:
+        """Each term's share in each delay's arc, and last the band's; and their longest parts."""
         (shortest, longest), (low, high) = self._lags(cells)
         frequencies = self._frequencies(cells)
         widths = self._system.holds * (cells.high - cells.low)[:, None, :-1]
@@ -151,14 +184,20 @@ class MuWithBlocks(MuUpperBound):
         own = np.nan_to_num(frequencies[0][:, None] * (longest - shortest) / (high - low)).clip(
             0, 1
         )
-        # Where a band reaches to infinity, halving it helps less each time.
-        radii = np.array([note.band.radius for note in cells.notes])
-        band = np.where(frequencies[1] < np.inf, 1, radii)[:, None] * (1 - own)
-        return np.concatenate((own[..., None] * widths, band[..., None]), 2)
+        # A disk gains nothing until it is short enough to be an arc, which may take many halvings.
+        radii = np.array([[note.band.radius] for note in cells.notes])
+        worth = np.where(frequencies[1, :, None] < np.inf, _LONGEST_ARC / (high - low), radii)
+        worth = np.where(worth > 0.5, 1, _DISK_SCORE * worth**2)
+        # A barrier gives even a tiny arc its share, though a longer one is then to blame.
+        lengths = np.fmin(high - low, _LONGEST_ARC)
+        worth *= (lengths / lengths.max(1, keepdims=True)) ** 2
+        shares = np.concatenate((own[..., None] * widths, 1 - own[..., None]), 2)
+        angles = np.where(high - low < 2 * _LONGEST_ARC, high - low, 0)[..., None] * shares
+        return worth[..., None] * shares, angles.max(1)
 
     def _splits(self, cells: Cells, best: dg_scalings.Multipliers) -> tuple[Index, Array]:
         system, lft = self._system, self.lft
-        terms, exact = len(system.labels), system.exact
+        terms, exact = len(system.labels), lft.balanced
         widths = (cells.high - cells.low)[:, :-1]
         scores, position = np.zeros((cells.size, terms + 1)), np.full(widths.shape, 0.5)
         if lft.real_blocks:
@@ -167,7 +206,12 @@ class MuWithBlocks(MuUpperBound):
             position += exact.whole(found[1] - 0.5, terms)
         if system.copies:
             own = np.s_[:, lft.real_blocks : lft.real_blocks + len(system.copies)]
-            scores += _ARC_SCORE * np.einsum("cd,cdt->ct", best.spread[own], self._links(cells))
+            links, angles = self._links(cells)
+            scores += _ARC_SCORE * np.einsum("cd,cdt->ct", best.spread[own], links)
+            # The dual variable does not see an arc whose multiplier is nearly all G.
+            sizes = np.fmax(angles, np.pad(widths / cells.high[:, -1:], ((0, 0), (0, 1))))
+            chosen = np.take_along_axis(sizes, scores.argmax(1)[:, None], 1)
+            scores = np.where(angles.max(1, keepdims=True) > _LOPSIDED * chosen, angles, scores)
             leaning = (best.worst_position[own] - 0.5) @ system.holds
             position += leaning / system.holds.sum(0).clip(min=1)
         axis = np.where(scores.argmax(1) == terms, WHOLE, scores.argmax(1))
@@ -225,7 +269,7 @@ class MuWithBlocks(MuUpperBound):
         )
 
     def test(self, cells: Cells) -> Verdicts:
-        verdicts = super().test(cells)
+        verdicts = self._in_own_range(super().test(cells))
         self._tests += 1
         goal = float(cells.high[0, -1]), self._level()
         # A search for scalings may need several tries, and the suspects may yet move the goal.
@@ -233,7 +277,7 @@ class MuWithBlocks(MuUpperBound):
         self._failures = (self._failures + 1) * (goal == self._goal and bool(is_stuck.any()))
         is_final = self._failures >= _TRIES
         is_due = self._system.blocks and cells.size > _FEW_CELLS and not self._tests % _CHECK_EVERY
-        if is_due and len(verdicts.suspects):
+        if is_due and len(verdicts.suspects) and verdicts.open.size:
             verdicts = verdicts._replace(work=verdicts.work + self._overhead)
             if self._is_inexact_at(verdicts.suspects[0], goal[0]):
                 is_stuck[0] = is_final = goal == self._doubted
@@ -241,3 +285,19 @@ class MuWithBlocks(MuUpperBound):
         self._goal = goal
         axis = np.where(is_stuck, STUCK if is_final else WHOLE, verdicts.axis)
         return verdicts._replace(axis=axis)
+
+
+def parts(
+    system: BlockSystem,
+    free: Sequence[ComplexBlock] = (),
+    level: Callable[[], float] = lambda: np.inf,
+    *,
+    one_sided: bool = False,
+) -> list[tuple[DiagonalBlock, Sequence[Certificate]]]:
+    """For the driver: certificates that together cover every frequency."""
+    block, handover = whole_block(system, one_sided=one_sided), system.handover
+    sides = [False, True] if handover < np.inf else [True]
+    return [
+        (block, [MuWithBlocks(system, free, level, handover=handover, is_shifted=side)])
+        for side in sides
+    ]

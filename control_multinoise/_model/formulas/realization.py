@@ -12,10 +12,11 @@ from control import TransferFunction
 from numpy.linalg import LinAlgError
 
 from ..._expressions.varying import Matrix, lifted, of_entries, pattern
+from ..._family.delays import NO_ROLL_OFF
 from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import TINY, Array, split
-from ...errors import BadValue
-from ..blocks import Block
+from ...errors import BadValue, UnstableError
+from ..blocks import Block, delays
 from ..uncertain_model import UncertainModel, assembled, require_defined
 from . import arithmetic, plain_realization
 from .coefficients import connected_states, entry_of, ratio_of
@@ -261,6 +262,8 @@ class Realizer:
                     "a delay or an UncertainDynamics has no inverse, so it cannot be a factor of a "
                     "divisor. For a loop, write 1 / (1 + L) or mn.feedback"
                 ) from None
+            if any(delays(each.data.blocks) for each in formula.systems) and divisor.op == "sum":
+                raise UnstableError(NO_ROLL_OFF.format(1)) from None
             is_certain = not any(each.data.terms for each in formula.systems)
             is_strictly_proper = not any(pattern(D[-1:, -1:]).any() for D in system.D)
             if not (is_strictly_proper and divisor.is_scalar and formula.is_scalar):
