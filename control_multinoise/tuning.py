@@ -111,7 +111,9 @@ def _chosen(model: UncertainModel, tunable: Any) -> list[Parameter]:
     for item in (x for each in items for x in np.asarray(each, object).flat):
         if not isinstance(item, (str, Parameter)):
             raise ControlArgument(f"tunable must hold Parameters or their names, not {item!r}")
-        if (own := known.get(str(item))) is None:
+        if (own := known.get(str(item))) is None and str(item) in model.every_name:
+            raise checks.BadValue(f"{item} is no Parameter, and only Parameters can be tuned")
+        if own is None:
             raise checks.BadValue(
                 f"{item!r} is not in the loop, whose Parameters are: {', '.join(known) or 'none'}. "
                 f"If it should be: {LOST_NOISE}"

@@ -15,6 +15,7 @@ from .._family.loop import Loop, Proof
 from .._family.system import SystemOnBox
 from .._linalg.delta_operator import step_of
 from .._linalg.dense import TINY, Array, quiet
+from .._lti.pade import HIGHEST_ORDER
 from .._meansquare.stability import is_stable, require_stable
 from .._support.progress import Report, silent
 from ..errors import UnstableError
@@ -24,6 +25,8 @@ from .branch_and_bound.budget import FULL, Budget
 from .branch_and_bound.driver import Driver
 from .certificates import mu_with_blocks
 from .stability_margin import DRIVER_TIME, JUST_PAST, SEARCH_TIME, Ask, Bracket
+
+_TRULY = ": with the true delay, it has a pole in the right half-plane"
 
 
 class BlockBracket(NamedTuple):
@@ -60,11 +63,14 @@ def stable_at_nominal(system: SystemOnBox, complaint: str) -> BlockSystem:
     nominal = whole.shifted.loop().nominal
     if system.delayed is None:
         require_stable(nominal, complaint)
+    elif is_unstable(whole, np.zeros(len(system.labels))):
+        raise UnstableError(complaint + _TRULY)
     elif not is_stable(nominal):
-        if not is_unstable(whole, np.zeros(len(system.labels))):
-            require_stable(nominal, f"{complaint}, as far as a Pade model of high order can tell")
-        raise UnstableError(
-            f"{complaint}: with the true delay, it has a pole in the right half-plane"
+        if whole.delayed is not None and whole.delayed.order() < HIGHEST_ORDER:
+            require_stable(nominal, complaint)
+        raise LinAlgError(
+            "it cannot be decided whether the nominal loop is stable: its loop gain is still "
+            f"large where the delay's phase lag is more than {HIGHEST_ORDER} radians"
         )
     return whole
 
@@ -115,6 +121,8 @@ def bracket(
         stability_margin.decide(driver)
     else:
         stability_margin.narrow(driver, rtol, must_decide=ask is Ask.BOTH)
+    if not incumbent.size:
+        raise UnstableError(complaint + _TRULY)
     return _packed(driver.proof, incumbent)
 
 

@@ -91,21 +91,25 @@ def scaled(system: BlockSystem, systems: Sequence[System], scale: float) -> list
     return [corner(*each, (block.size,) * 2, scale * block.bound) for each, block in pairs]
 
 
-def _unstable_root(system: BlockSystem, point: Array, values: Sequence[System] = ()) -> np.ndarray:
+def _unstable_root(
+    system: BlockSystem, point: Array, values: Sequence[System] = (), near: Sequence[float] = ()
+) -> np.ndarray:
     """One unstable pole of one plant with true delays, in an array; or none."""
     try:
         poles = system.poles(point, values)
     except np.linalg.LinAlgError:
         return np.empty(0)
     starts = poles[np.argsort(-poles.real / np.abs(poles))[:_STARTS]]
-    roots = system.unstable_roots(point[None], starts, values)
+    roots = system.unstable_roots(point[None], np.append(1j * np.array(near), starts), values)
     return roots[np.isfinite(roots)][:1]
 
 
-def is_unstable(system: BlockSystem, point: Array, values: Sequence[System] = ()) -> bool:
-    """Whether one plant is, with the true delays."""
+def is_unstable(
+    system: BlockSystem, point: Array, values: Sequence[System] = (), near: Sequence[float] = ()
+) -> bool:
+    """Whether one plant is, with the true delays. A pole may be `near` some frequencies."""
     if system.delayed is not None:
-        return bool(_unstable_root(system, point, values).size)
+        return bool(_unstable_root(system, point, values, near).size)
     discrete = system.system.discrete
     try:
         return bool(growth(system.poles(point, values) + step_of(discrete), discrete).max() > 0)
@@ -148,7 +152,7 @@ class _RealIncumbent(Incumbent):
     @staticmethod
     def _shrunk(point: Array, fraction: float) -> Array:
         """In a smaller box. A term that is inside it stays, as a delay at zero does."""
-        size = fraction * np.abs(point).max()
+        size = fraction * np.abs(point).max(initial=0)
         return point.clip(-size, size)
 
     def examine_roots(self, points: Array, frequencies: Array) -> bool:
@@ -192,7 +196,8 @@ class BlockIncumbent:
             scale = (1 + nudge) / found.value
             if not max(scale, reach) < self.size:
                 return
-            if is_unstable(system, found.point, values := scaled(system, found.systems, scale)):
+            values = scaled(system, found.systems, scale)
+            if is_unstable(system, found.point, values, [found.frequency]):
                 self.worst, self.values, self._size = found, values, max(scale, reach)
                 return
 

@@ -133,10 +133,6 @@ class BlockSystem:
             self._nominal > 0
         )
 
-    def model_lags(self, frequencies: Array) -> Array:
-        """Those of the nominal Pade models, along a further last axis. They rise with frequency."""
-        return frequencies[..., None] * self._nominal - self._missing_lag(frequencies)
-
     def lag_ranges(self, thetas: Array, frequencies: Array, *, is_shifted: bool) -> Array:
         """Bounds on each true lag, or on that less its model's, for such ranges and bands."""
         products = frequencies[:, None, :, None] * (thetas - self._nominal * is_shifted)

@@ -23,6 +23,8 @@ from .ports import closed_around, kept_positive, pade_model
 _LOW_GAIN, _SPARE_ORDER = 0.5, 5
 # That frequency is looked for on these multiples of the inverse delay, and at the poles.
 _LAGS = np.geomspace(1e-2, 1e2, 60)
+# This far beside a resonance, where an undamped one has a finite gain.
+_BESIDE = 1e-9
 # Newton's method needs few steps from a pole of the Pade model, and more from the axis.
 _NEWTON_STEPS = 20
 # A root is in the right half-plane if its real part is this fraction of the loop's size.
@@ -79,7 +81,7 @@ class Delayed(NamedTuple):
         n, longest = self.n, max(*self.sizes, *map(nominal_delay, self.thetas))
         S = self.S.nominal[None, : n + self.channels, : n + self.channels]
         resonances = np.abs(np.linalg.eigvals(S[0, :n, :n]).imag)
-        frequencies = np.append(_LAGS / longest, resonances[resonances > 0])
+        frequencies = np.append(_LAGS / longest, resonances[resonances > 0] * (1 + _BESIDE))
         loops = system_norms.responses(S, n, False, frequencies[None])[1][0]
         gains = np.abs(np.linalg.eigvals(np.nan_to_num(np.abs(loops)))).max(1)
         counts = gains > max(_LOW_GAIN, (1 + self.gain_at_infinity) / 2)
@@ -132,10 +134,12 @@ def unstable_roots(S: Array, n: int, thetas: Array, starts: np.ndarray) -> np.nd
         delayed = S * np.exp(-lags * s[:, None])[:, None]
         pencil = identity(size) * np.where(is_state, s[:, None], 1)[:, None] - delayed
         slope = np.diag(is_state) + delayed * lags[..., None, :]
-        ratio = solve_each(np.nan_to_num(pencil, posinf=0, neginf=0), np.nan_to_num(slope))
-        step = 1 / (np.einsum("pii->p", ratio) + TINY)
-        # An exact root makes the pencil singular, and its step then means nothing.
-        step = np.where(np.linalg.slogdet(np.nan_to_num(pencil))[0] == 0, 0, step)
+        # An exact root makes the pencil singular, and a start that has run off makes it NaN.
+        is_done = ~np.isfinite(np.linalg.slogdet(np.nan_to_num(pencil, posinf=0, neginf=0))[1])
+        is_lost = ~np.isfinite(pencil).all((1, 2))
+        pencil[is_done | is_lost] = identity(size)
+        step = 1 / (np.einsum("pii->p", solve_each(pencil, np.nan_to_num(slope))) + TINY)
+        step = np.where(is_lost, np.nan, np.where(is_done, 0, step))
         s = s - step
         if not (np.abs(step) > _CLEARLY * np.abs(s)).any():
             break

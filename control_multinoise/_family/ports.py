@@ -13,7 +13,7 @@ from .._linalg.dense import Index, split
 from .._lti import pade
 
 # A Pade model divides by its delay. One that can reach zero stops at this fraction of its size.
-_SHORTEST = 1e-5
+SHORTEST = 1e-5
 
 
 def closed_around(
@@ -51,7 +51,7 @@ def kept_positive(delay: Scalar, size: float) -> Scalar:
         return delay
 
     def rounded_abs(x: Scalar) -> Scalar:
-        square = scalars.total([(1, scalars.power(x, 2.0)), ((_SHORTEST * size) ** 2, 1.0)])
+        square = scalars.total([(1, scalars.power(x, 2.0)), ((SHORTEST * size) ** 2, 1.0)])
         return scalars.power(square, 0.5)
 
     return rounded_abs(scalars.total([(0.5, delay), (0.5, rounded_abs(delay))]))

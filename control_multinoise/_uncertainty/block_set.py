@@ -68,7 +68,7 @@ def margin_with_blocks(
             complaint=complaint,
             one_sided=one_sided,
         )
-    scale, method, _ = found.bracket.proof
+    scale = found.bracket.proof.scale
     if not (scale or deadline.has_run_out()):
         raise LinAlgError(NOTHING_PROVED)
     worst = block_witness(model, found)
@@ -77,7 +77,7 @@ def margin_with_blocks(
         "scale": float(scale),
         "weights": sides.min(0),
         "one_sided": one_sided,
-        "method": "the mu upper bound" if method else "nominal stability",
+        "method": "the mu upper bound",
         "P": None,
         "worst_case": None if worst is None else worst.mu,
         "upper_scale": np.inf if worst is None else worst.scale,

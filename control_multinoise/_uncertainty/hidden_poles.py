@@ -58,8 +58,9 @@ def cancelled_pole(parsed: ParsedSystem, *, must_stay: bool = False) -> str:
     example = "z - 0.999999 for z - 1" if parsed.discrete else "s + 1e-6 for s"
     return (
         f". A pole at {where} cancels for every plant, but it is still a mode of the system. If it "
-        f"belongs to a weight, move it just inside the stable region, as with {example}. If it "
-        "belongs to the plant or the controller, the loop is not internally stable"
+        "belongs to a weight, or to a stable element such as (1 - delay) / s, move it just inside "
+        f"the stable region, as with {example}. If it is a plant's pole that a controller cancels, "
+        "the loop is not internally stable"
     )
 
 

@@ -341,3 +341,29 @@ def test_the_plots():
     assert (nominal, worst) == pytest.approx((gain.nominal, gain.lower), rel=1e-3)
     assert max(samples) < worst
     plt.close("all")
+
+
+@pytest.mark.parametrize("theta", [14, 23.5, 26.7, 30])
+def test_an_undamped_mode_behind_a_long_delay(theta):
+    """The pole near j moves by -0.01 j exp(-j theta), so it is stable where sin(theta) > 0."""
+    loop = mn.feedback(-0.02 / (s**2 + 1) * mn.delay(theta) * (1 + 0.1 * DELTA))
+    if np.sin(theta) < 0:
+        with pytest.raises(mn.UnstableError, match="true delay"):
+            mn.robust_margin(loop)
+        return
+    z = 1j * np.linspace(0.9, 1.1, 20001)
+    peak = np.abs(0.002 / (z**2 + 1 - 0.02 * np.exp(-theta * z))).max()
+    margin = mn.robust_margin(loop)
+    assert margin.upper_scale == pytest.approx(1 / peak, rel=1e-3) and margin.gap < 0.01
+
+
+def test_an_ideal_pid_on_a_process_with_dead_time():
+    k, theta = P("k", 1, percent=20), P("theta", 1, percent=20)
+    margin = mn.robust_margin(
+        mn.feedback(1.2 * (1 + 0.4 / s + 0.4 * s) * k / (2 * s + 1) * mn.delay(theta))
+    )
+    size = 1 + 0.2 * margin.upper_scale
+    assert margin.gap < 0.01 and list(margin.worst_parameters.values()) == pytest.approx([size] * 2)
+    numerator = np.array([0.48, 1.2, 0.48])
+    counts = [unstable_poles([2, 1, 0], (x * numerator, x)) for x in (0.99 * size, 1.01 * size)]
+    assert counts == [0, 2]

@@ -190,3 +190,9 @@ def test_python_control_names_the_block_that_it_drops():
 def test_slips(call, words):
     with pytest.raises((ValueError, TypeError), match=words):
         call()
+
+
+def test_a_scalar_block_that_is_added_to_the_identity():
+    with pytest.warns(mn.ModelWarning, match=r"np.eye\(n\) \* \(1 \+ sys\)"):
+        np.eye(2) + LAG * DELTA
+    assert (np.eye(2) * (1 + LAG * DELTA)).at(a=2, delta=1)(0) == pytest.approx(1.5 * np.eye(2))

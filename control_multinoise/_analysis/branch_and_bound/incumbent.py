@@ -46,10 +46,10 @@ class Incumbent:
 
     def keep(self, whole: Array, *, is_borderline: bool = False) -> None:
         """Take a point of the whole box that is known to fail, if it is the smallest."""
-        size = float(np.abs(whole).max())
+        size = float(np.abs(whole).max(initial=0))
         if size < self.size:
             self.point, self.size = whole, size
-        if not is_borderline and (self.sure is None or size < np.abs(self.sure).max()):
+        if not is_borderline and (self.sure is None or size < np.abs(self.sure).max(initial=0)):
             self.sure = whole
 
     def _confirm(self, block: DiagonalBlock, point: Array) -> None:

@@ -7,7 +7,7 @@ inequality as a real interval, once one side is turned by that angle. A long arc
 unit disk, which at infinite frequency also keeps poles from coming in from the right.
 
 Zero exclusion counts poles from a system that is known to be stable, here the nominal one with Pade
-models. So on a cell that holds the nominal plant, each arc also reaches back to the model's phase.
+models. So one more cover is for the nominal plant alone, with arcs that reach back to the models.
 """
 
 from __future__ import annotations
@@ -37,6 +37,8 @@ _ARC_SCORE = 0.5
 _DISK_SCORE = 0.1
 # An arc is split anyway if it has this many times more radians than the chosen term has of the box.
 _LOPSIDED = 2.0
+# For the nominal plant, dynamic blocks have this scale. It is given up with so many bands open.
+_NO_RADIUS, _MOST_BANDS = 1e-12, 400
 # Bands on the two sides of a handover overlap by at most this factor; and by the second at least.
 _OVERLAP, _ROOM = 4.0, 1e-12
 # Whether any splitting helps is asked in one of this many tests, if more cells than this are open.
@@ -112,7 +114,7 @@ class MuWithBlocks(MuUpperBound):
     ) -> None:
         super().__init__(_SystemLFT(system, free, level, is_shifted=is_shifted))
         self._handover, self._is_shifted = handover, is_shifted
-        self._system, self._level, self._proves_stability = system, level, not free
+        self._system, self._level = system, level
         self._scalings_for = cache(self._scalings_with_arcs)
         self._tests = self._failures = 0
         # The scale and the level of the last test, and those at which mu last seemed inexact.
@@ -147,10 +149,6 @@ class MuWithBlocks(MuUpperBound):
         thetas = system.delay_ranges(low, high)
         frequencies = self._frequencies(cells)
         lags = system.lag_ranges(thetas, frequencies, is_shifted=self._is_shifted)
-        if self._proves_stability:
-            holds_nominal = np.all((low <= 0) & (high >= 0), 1, keepdims=True)
-            model = 0 if self._is_shifted else system.model_lags(frequencies[0]) * (1 - _ROOM)
-            lags[0] = np.where(holds_nominal, np.minimum(lags[0], model), lags[0])
         return thetas, lags
 
     def _are_arcs(self, cells: Cells) -> np.ndarray:
@@ -287,6 +285,26 @@ class MuWithBlocks(MuUpperBound):
         return verdicts._replace(axis=axis)
 
 
+class _NominalHomotopy(MuWithBlocks):
+    """That no pole crosses the axis as the nominal plant's Pade models turn into the delays."""
+
+    def _lags(self, cells: Cells) -> tuple[Array, Array]:
+        thetas, lags = super()._lags(cells)
+        lags[0] = np.minimum(lags[0], 0)
+        return thetas, lags
+
+    def test(self, cells: Cells) -> Verdicts:
+        tiny = np.zeros(cells.low.shape)
+        tiny[:, -1] = _NO_RADIUS
+        verdicts = super().test(cells._replace(low=-tiny, high=tiny))
+        rows = np.zeros(verdicts.open.size, np.intp)
+        left = verdicts.open._replace(low=cells.low[rows], high=cells.high[rows])
+        is_hopeless = cells.size > _MOST_BANDS or (verdicts.axis == STUCK).any()
+        return verdicts._replace(
+            open=left, axis=np.full(len(rows), STUCK if is_hopeless else WHOLE)
+        )
+
+
 def parts(
     system: BlockSystem,
     free: Sequence[ComplexBlock] = (),
@@ -297,7 +315,7 @@ def parts(
     """For the driver: certificates that together cover every frequency."""
     block, handover = whole_block(system, one_sided=one_sided), system.handover
     sides = [False, True] if handover < np.inf else [True]
-    return [
-        (block, [MuWithBlocks(system, free, level, handover=handover, is_shifted=side)])
-        for side in sides
-    ]
+    found = [MuWithBlocks(system, free, level, handover=handover, is_shifted=x) for x in sides]
+    if system.copies and not free:
+        found.insert(0, _NominalHomotopy(system))
+    return [(block, [each]) for each in found]

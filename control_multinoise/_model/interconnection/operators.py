@@ -190,6 +190,14 @@ def _warn_of_added_one(number: Any, system: Any) -> None:
             "entry, as in python-control and MATLAB. For the identity, write np.eye(n) + L "
             "or np.eye(n) - T"
         )
+    is_identity = isinstance(number, np.ndarray) and number.dtype != object and number.ndim == 2
+    is_identity = is_identity and len(number) > 1 and np.array_equal(number, np.eye(len(number)))
+    if is_identity and isinstance(system, InputOutputSystem) and system.issiso():
+        caution(
+            "a system with one input and one output that is added to a matrix is added to every "
+            "entry, as in python-control and MATLAB. For the same system in each channel, write "
+            "np.eye(n) * (1 + sys)"
+        )
 
 
 def combined(operation: Any, left: Any, right: Any) -> Any:

@@ -11,6 +11,7 @@ from ... import _deadline as deadline
 from ..._analysis import block_margin
 from ..._analysis.branch_and_bound.budget import SECOND, Budget
 from ..._analysis.branch_and_bound.refinement import ProofOutcome, optimize_and_prove
+from ..._family.ports import SHORTEST
 from ..._linalg.dense import Array, norm
 from ..._support.progress import Report
 from ...errors import BadValue
@@ -26,6 +27,8 @@ from .structures import Structure
 _WORK, _STARTS_FRACTION, _AGREEING, SAME_VALUE = 40 * SECOND, 0.15, 3, 1e-3
 # The box grows until the margin seems this much larger than it.
 _CLEAR = 1.02
+# With dynamic blocks, the box comes this near to the margin.
+_LEAST_ROOM = 1e-3
 # Without uncertain terms, an optimization takes at most this many rounds.
 _MOST_ROUNDS = 30
 # Gains have run away once the poles are this many times faster than at first; or once the fastest
@@ -55,9 +58,12 @@ class Multistart:
         self.structure, self.goal, self.barrier = structure, goal, barrier
         self.budget = Budget(_WORK, report, OPTIMIZER_TIME)
         self._usual = np.zeros(2)
+        self._leeway = 1.0
 
     def note(self, near: Neighbourhood) -> None:
         """Take the poles of a start, or of a first stable loop, as usual ones."""
+        if near.system.delayed is not None:  # A delay near zero has a very fast Pade model.
+            self._leeway = 1 / SHORTEST
         # A chain of integrators has no speed but that of its matrix.
         speed = norm(near.nominal[0, : near.n, : near.n])
         stiffness = near.poles.extremes()[0, 1]
@@ -67,7 +73,7 @@ class Multistart:
 
     @property
     def limits(self) -> Array:
-        return np.maximum(self._usual * [_FASTEST, _STIFFER], [0, _STIFFEST])
+        return np.maximum(self._usual * [_FASTEST, _STIFFER], [0, _STIFFEST]) * self._leeway
 
     def objective(self, goal: Goal, x: Array) -> ScenarioObjective:
         objective = ScenarioObjective(self.structure, goal, self.budget, x)
@@ -133,15 +139,16 @@ class Multistart:
     def _largest_block_margin(self, x: Array, first: Array) -> Trial:
         """Lowering mu on the box of the margin pushes that margin out, round by round."""
         system = self.structure.fixed(x)
-        margin = block_margin.searched(system)
+        margin, room = block_margin.searched(system), _CLEAR - 1
         for _ in range(_MOST_ROUNDS if system.sides.any() else 1):
             if not 0 < margin < np.inf or self.budget.is_spent:
                 break
-            trial = self._minimized(LeastMu(system.blocks), x, first, margin / _CLEAR)[0]
+            trial = self._minimized(LeastMu(system.blocks), x, first, margin / (1 + room))[0]
             before, found = margin, block_margin.searched(self.structure.fixed(trial))
             if found > margin:
                 x, margin = trial, found
-            if found < before * (1 + _MISSED):
+            # Beside a small block, mu is a barrier only very near the margin.
+            if found < before * (1 + room / 4) and (room := room / 4) < _LEAST_ROOM:
                 break
         return Trial(-np.log(margin), margin, x, first)
 
