@@ -6,6 +6,7 @@ docstrings assume ``import numpy as np``, ``import control as ct`` and
 ``import control_multinoise as mn``.
 """
 
+from . import goals
 from .bdalg import append, feedback, interconnect, parallel, series
 from .blocks import UncertainDynamics, delay
 from .builders import covariance_noise, entrywise_noise
@@ -32,6 +33,7 @@ from .parameters import Parameter
 from .simulation import MomentResponse, MonteCarloResponse, moment_response, monte_carlo_response
 from .statefbk import mlqr, mlqr_finite
 from .statesp import MultNoiseStateSpace, mnss, ss
+from .stepresp import WorstCaseStep, worst_case_step
 from .tradeoff import RobustTradeoff, robust_tradeoff
 from .tuning import RobustTuning, robust_tune
 from .worstcase import WorstCaseGain, worst_case_gain
@@ -58,6 +60,7 @@ __all__ = [
     "UnstabilizableError",
     "UnstableError",
     "WorstCaseGain",
+    "WorstCaseStep",
     "WorstDiskMargins",
     "append",
     "covariance_noise",
@@ -65,6 +68,7 @@ __all__ = [
     "entrywise_noise",
     "estimate_model",
     "feedback",
+    "goals",
     "interconnect",
     "is_mean_square_stable",
     "mcare",
@@ -95,5 +99,6 @@ __all__ = [
     "stabilizability_limit",
     "tf",
     "worst_case_gain",
+    "worst_case_step",
     "worst_disk_margins",
 ]

@@ -6,25 +6,13 @@ from typing import Any
 
 import control
 import numpy as np
-from control import ControlArgument, InputOutputSystem, StateSpace, TransferFunction
+from control import ControlArgument, InputOutputSystem, StateSpace
 
 from ._model.interconnection import operators, wiring
 from ._model.interconnection.feedback import closed_loop
-from ._model.interconnection.operands import formula_of, members, require_linear
+from ._model.interconnection.operands import members, require_linear
 
 __all__ = ["append", "feedback", "interconnect", "parallel", "series"]
-
-
-def _ours(value: Any) -> Any:
-    """An operand whose operators lose nothing. A system is copied, so its names stay its own."""
-    if isinstance(value, StateSpace):
-        return operators.converted(operators.wrapped(value), value)
-    if isinstance(value, TransferFunction):
-        names = wiring.io_names(value)
-        return operators.transfer_function(formula_of(value), value, name=value.name, **names)
-    if isinstance(value, InputOutputSystem):
-        return value
-    return operators.transfer_function(formula_of(value), value)
 
 
 def _folded(operation: Callable[[Any, Any], Any], systems: Sequence[Any], names: Any) -> Any:
@@ -32,7 +20,7 @@ def _folded(operation: Callable[[Any, Any], Any], systems: Sequence[Any], names:
         raise ControlArgument("give at least one system")
     if len(systems) == 1 and isinstance(systems[0], (list, tuple)) and members(systems[0]):
         raise ControlArgument("give the systems one by one, as in (G, C) or (*systems), not a list")
-    result = reduce(operation, systems[1:], _ours(systems[0]))
+    result = reduce(operation, systems[1:], operators.operand(systems[0]))
     result.update_names(**names)
     return result
 

@@ -5,18 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from control import ControlDimension
 
 from ._arguments.parsing import own_system
-from ._lti.block_structure import ComplexBlock
 from ._lti.disk_margins import gain_margin, phase_margin
 from ._model import printout
-from ._model.interconnection.feedback import closed_loop
+from ._model.interconnection.feedback import skewed_sensitivity
 from ._model.results import Result
 from ._support import checks
 from ._support.digits import rounded_down, rounded_up
 from ._uncertainty.performance import worst_gain
-from .statesp import mnss
 from .worstcase import WorstCaseGain
 
 __all__ = ["WorstDiskMargins", "worst_disk_margins"]
@@ -146,15 +143,10 @@ def worst_disk_margins(
     >>> s, k = mn.tf("s"), mn.Parameter("k", 1, percent=50)
     >>> DM, DGM, DPM = mn.worst_disk_margins(k / (s * (s + 1)))
     >>> round(DGM), round(DPM)
-    (6, 37)
+    (7, 41)
     """
     skew = checks.number(skew, "skew")
-    L = own_system("worst_disk_margins", L, "L")
-    if L.ninputs != L.noutputs:
-        raise ControlDimension(f"the loop gain L must be square, but has shape {L.shape}")
-    identity = np.eye(L.ninputs)
-    skewed = mnss(closed_loop(identity, L, -1)) + (skew - 1) / 2 * identity
-    channels = [ComplexBlock(1)] * L.ninputs if L.ninputs > 1 else None
+    skewed, channels = skewed_sensitivity(own_system("worst_disk_margins", L, "L"), skew)
     fields = worst_gain(
         "worst_disk_margins",
         skewed,

@@ -50,11 +50,16 @@ class UnstabilizableError(LinAlgError):
     limit : float
         The fraction of the variances (or of the box) that can be tolerated. It is 0 when the
         nominal pair (A, B) is at fault.
+    values, checks : dict and tuple, or None
+        From `robust_tune` with goals in `require`: the best values seen, and their proofs.
     """
+
+    values: Any = None
+    checks: Any = None
 
     def __init__(self, message: str, limit: float = 0.0) -> None:
         super().__init__(message)
         self.limit = float(limit)
 
-    def __reduce__(self) -> tuple[type, tuple[str, float]]:
-        return type(self), (self.args[0], self.limit)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.args[0], self.limit), vars(self)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,7 @@ from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured import lqg_starts
 from ._synthesis.structured.goals import LeastNorm
+from ._synthesis.structured.multistart import Multistart
 from ._synthesis.structured.structures import CompensatorStructure
 from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
 from ._uncertainty.box import required_box, uncertain_system
@@ -136,7 +138,9 @@ def robust_lqg(
         goal = LeastNorm(H2)
         rng = np.random.default_rng(0)
         with deadline.part(0.9):
-            found = tune(structure, goal, goal, starts, rng, stage(report, 0, 0.9))
+            found = tune(
+                partial(Multistart, structure, goal, goal), starts, rng, stage(report, 0, 0.9)
+            )
         controller = mnss(*structure.matrices(found.x), 0, parsed.dt)
         loop = MultNoiseStateSpace(model, dt=parsed.dt).feedback(controller)
         margin = margin_of_design(loop, box, stage(report, 0.9, 1))

@@ -1,7 +1,8 @@
 """The best values for a controller of a given structure: robust_tune and its result."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +10,13 @@ from control import ControlArgument, ControlDimension
 
 from . import _deadline as deadline
 from ._analysis.norms import H2, H_INFINITY
-from ._analysis.structured_norm import StructuredNorm
 from ._arguments.effort import DESIGN, working
-from ._arguments.parsing import parse_own, parse_uncertain, with_any_states
-from ._expressions.varying import pattern
+from ._arguments.parsing import parse_uncertain, with_any_states
 from ._family.system import SystemOnBox
+from ._model import printout
+from ._model.interconnection.state_space import model_of
 from ._model.interconnection.wiring import io_names, signals
 from ._model.plain_systems import LOST_NOISE
-from ._model.printout import NOT_PROVED, bound, setting, with_margin
 from ._model.results import Result
 from ._model.uncertain_model import UncertainModel, with_values
 from ._support import checks
@@ -24,15 +24,17 @@ from ._support.progress import stage
 from ._support.time_base import hinting_design
 from ._support.warning import caution
 from ._synthesis.structured.goals import FastestDecay, Goal, LargestMargin, LeastNorm, TimeConstants
-from ._synthesis.structured.structures import TunableStructure
+from ._synthesis.structured.joint import JointMultistart
+from ._synthesis.structured.multistart import Multistart
 from ._synthesis.structured.tune import MOST_STATES, MOST_UNKNOWNS, tune
-from ._uncertainty.box import required_box, uncertain_system, with_block_bounds
 from ._uncertainty.box_set import margin_of_design
 from ._uncertainty.hidden_poles import cancelled_pole
+from ._uncertainty.requirements import Problem, Requirement
 from .errors import UnstabilizableError
+from .goals import GoalCheck
 from .margins import RobustMargin
-from .parameters import Parameter
-from .statesp import MultNoiseStateSpace
+from .parameters import Parameter, by_name
+from .statesp import MultNoiseStateSpace, mnss
 
 __all__ = ["RobustTuning", "robust_tune"]
 
@@ -53,16 +55,19 @@ class RobustTuning(Result):
     values : dict
         The tuned values, by name.
     loop : MultNoiseStateSpace
-        The loop with those values in place of the tunable Parameters.
+        The loop with those values in place of the tunable Parameters. With goals, it is the system
+        of the first.
     objective : float
         Proved for the whole box: the most that the norm can be, or the least that the decay rate or
-        the margin can be.
+        the margin can be. With goals, the most that the measure of any soft one can be.
     attained : float
         What one plant of the box reaches. The true worst case lies between the two.
     margin : RobustMargin or None
-        That of `loop`. None if nothing is uncertain.
+        That of `loop`. None if nothing is uncertain, and with a list of goals.
+    checks : tuple of GoalCheck
+        The proof of each goal: first those in the list, and then those in `require`.
     goal : str
-        The `objective` argument.
+        The `objective` argument, or "goals".
     runaway : tuple of str
         The Parameters that seem to be best at infinity, so that their values mean little.
     is_out_of_time : bool
@@ -77,9 +82,11 @@ class RobustTuning(Result):
     goal: str
     runaway: tuple[str, ...]
     is_out_of_time: bool = False
+    checks: tuple[GoalCheck, ...] = ()
+    required: int = 0  # How many of those, at their end, are hard.
 
     def __bool__(self) -> bool:
-        is_upper = _GOALS[self.goal].is_upper_bound
+        is_upper = self.goal == "goals" or _GOALS[self.goal].is_upper_bound
         return bool(self.objective < np.inf if is_upper else self.objective > 0)
 
     @property
@@ -88,12 +95,15 @@ class RobustTuning(Result):
 
     def __repr__(self) -> str:
         lines = [f"{name} = {value:.6g}" for name, value in self.tuned]
-        goal = _GOALS[self.goal]
-        figures = bound(self.objective, self.attained, is_upper=goal.is_upper_bound)
-        lines.append(f"{goal.title}: {figures}")
+        if goal := _GOALS.get(self.goal):
+            figures = printout.bound(self.objective, self.attained, is_upper=goal.is_upper_bound)
+            lines.append(f"{goal.title}: {figures}")
+        if self.checks:
+            lines += printout.goal_table(self.checks, self.required)
         if self.runaway:
             lines.append(_runaway(self.runaway))
-        return with_margin(lines, setting(self.loop.dt, self.loop._model), self)
+        about = printout.settings(self.checks) or printout.setting(self.loop.dt, self.loop._model)
+        return printout.with_margin(lines, about, self)
 
 
 def _runaway(names: tuple[str, ...]) -> str:
@@ -103,15 +113,15 @@ def _runaway(names: tuple[str, ...]) -> str:
     )
 
 
-def _chosen(model: UncertainModel, tunable: Any) -> list[Parameter]:
-    known = {each.name: each for each in model.parameters}
+def _chosen(models: Sequence[UncertainModel], tunable: Any) -> list[Parameter]:
+    known = {each.name: each for each in by_name(x for model in models for x in model.parameters)}
     is_many = isinstance(tunable, Iterable) and not isinstance(tunable, str)
     items = list(tunable) if is_many else [tunable]
     chosen = {}
     for item in (x for each in items for x in np.asarray(each, object).flat):
         if not isinstance(item, (str, Parameter)):
             raise ControlArgument(f"tunable must hold Parameters or their names, not {item!r}")
-        if (own := known.get(str(item))) is None and str(item) in model.every_name:
+        if (own := known.get(str(item))) is None and any(str(item) in x.every_name for x in models):
             raise checks.BadValue(f"{item} is no Parameter, and only Parameters can be tuned")
         if own is None:
             raise checks.BadValue(
@@ -129,25 +139,57 @@ def _chosen(model: UncertainModel, tunable: Any) -> list[Parameter]:
     return sorted(chosen.values(), key=str) if isinstance(tunable, set) else list(chosen.values())
 
 
-def _require_sense(goal: Goal, system: SystemOnBox) -> None:
-    """Refuse a goal that this loop cannot have."""
-    if goal.grows_the_box and not (system.sides.any() or system.blocks):
-        raise checks.BadValue('objective="margin" needs something uncertain that is not tunable')
-    if isinstance(goal, LeastNorm):
-        feedthrough = pattern(system.S)[system.n :, system.n :]
-        if not feedthrough.size:
-            raise ControlDimension("a gain needs at least one input and one output")
-        if goal.norm.is_infinite(feedthrough.any(), system.discrete):
-            raise checks.BadValue(
-                "the loop has a feedthrough D, which makes its H2 norm infinite in continuous "
-                'time. Filter that input, or use objective="hinf"'
+def _listed(given: Any, name: str) -> list[Any]:
+    """One goal or a sequence of them."""
+    items = list(given) if isinstance(given, (list, tuple)) else [given]
+    for item in items:
+        if not hasattr(item, "_requirement"):
+            raise ControlArgument(
+                f"{name} must hold goals, such as mn.goals.Gain(S, 1.4), but it holds a "
+                f"{type(item).__name__}"
             )
+    return items
+
+
+def _of_objective(loop: Any, objective: str) -> Requirement:
+    """A loop with one of the named objectives, as a requirement without limits."""
+    refused_as = None if objective in ("hinf", "margin") else f'objective="{objective}"'
+    parsed, _ = parse_uncertain("robust_tune", loop, refused_as=refused_as)
+    goal = _GOALS[objective]
+    if isinstance(goal, LeastNorm) and not (loop.ninputs and loop.noutputs):
+        raise ControlDimension("a gain needs at least one input and one output")
+
+    def for_system(system: SystemOnBox) -> Goal:
+        if goal.grows_the_box and not (system.sides.any() or system.blocks):
+            raise checks.BadValue(
+                'objective="margin" needs something uncertain that is not tunable'
+            )
+        return LeastNorm.of_system(system, goal.norm) if isinstance(goal, LeastNorm) else goal
+
+    return Requirement(parsed, for_system, ())
+
+
+def _require_met(values: dict[str, float], found: Sequence[GoalCheck], hard: int) -> None:
+    """Raise unless the last so many goals are proved."""
+    failed = [(k, each) for k, each in enumerate(found) if k >= len(found) - hard and not each.met]
+    if not failed:
+        return
+    misses = "; ".join(f"goal {k + 1} {printout.miss(each)}" for k, each in failed)
+    shown = ", ".join(f"{name} = {x:.6g}" for name, x in values.items())
+    error = UnstabilizableError(
+        f"no values were found that are proved to meet the required goals: {misses}. The best "
+        f"that were seen are {shown}:\n" + "\n".join(printout.goal_table(found, hard)) + "\nThe "
+        "search is local, so another start or structure may do better. Otherwise, relax a limit"
+    )
+    error.values, error.checks = values, tuple(found)
+    raise error
 
 
 def robust_tune(
     loop: Any,
     tunable: Any,
     *,
+    require: Any = (),
     objective: str = "hinf",
     bounds: Any = None,
     rng: Any = None,
@@ -165,9 +207,12 @@ def robust_tune(
 
     Parameters
     ----------
-    loop : StateSpace or MultNoiseTransferFunction
-        The closed loop, from the inputs to the outputs whose gain counts.
+    loop : StateSpace, MultNoiseTransferFunction or list of goals
+        The closed loop, from the inputs to the outputs whose gain counts. Or some `goals`, of
+        which the worst is made as good as can be. They may be about different loops.
     tunable : Parameter, str, or a sequence or array of those
+    require : list of goals, optional
+        Hard goals. They are proved to be met, or else there is an error.
     objective : {"hinf", "h2", "decay", "margin"}
         The least H-infinity or H2 norm, the fastest decay of the slowest pole for each unit of
         time, or the largest multiple of the box that is stable.
@@ -187,7 +232,8 @@ def robust_tune(
     ------
     UnstabilizableError
         If no values are found that are proved stable on the box. Its `limit` is the fraction of the
-        box that was reached.
+        box that was reached. Also if none are found that meet the goals in `require`: its `values`
+        and `checks` are then the best that were seen.
 
     Examples
     --------
@@ -199,42 +245,53 @@ def robust_tune(
     >>> round(tuned.values["k"], 2), round(tuned.objective, 4)
     (0.82, 1.5651)
     """
-    goal = _GOALS[checks.choice(objective, "objective", _GOALS)]
-    loop = with_any_states(loop)
-    refused_as = None if objective in ("hinf", "margin") else f'objective="{objective}"'
-    parsed, _ = parse_uncertain("robust_tune", loop, refused_as=refused_as)
-    parsed, bounds = with_block_bounds(parsed, bounds)
-    model = parsed.model
-    chosen = _chosen(model, tunable)
-    checks.count(model.n, "the number of states", 1, MOST_STATES)
-
-    def fixed(x: Any) -> MultNoiseStateSpace:
-        values = dict(zip(chosen, x.tolist(), strict=True))
-        result = with_values(model, values)
-        names = signals(loop) if result.n == model.n else io_names(loop)
-        return MultNoiseStateSpace(result, dt=parsed.dt, **names)
-
-    start = np.array([each.nominal for each in chosen])
-    rest = parse_own(fixed(start), inputs=True)
-    box = required_box(rest, bounds)
-    system = uncertain_system(parsed, box.sides, rest.model.labels)
-    if hidden := cancelled_pole(parsed, must_stay=True):
-        raise UnstabilizableError(f"no values of the Parameters make this loop stable{hidden}")
-    _require_sense(goal, system)
-    if objective == "hinf" and system.blocks:
-        goal = LeastNorm(StructuredNorm(system.blocks, is_guarded=True))
-    low, high = np.array([each.range or (-np.inf, np.inf) for each in chosen]).T
-    structure = TunableStructure(system, list(chosen), low, high)
+    checks.choice(objective, "objective", _GOALS)
+    hard = _listed(require or (), "require")
+    has_goals = isinstance(loop, (list, tuple)) or hasattr(loop, "_requirement")
+    if has_goals:
+        if not (soft := _listed(loop, "the list of goals")) or objective != "hinf":
+            raise checks.BadValue(
+                "give at least one goal to make as good as can be, and no objective= beside goals"
+            )
+        requirements, loop, objective = (
+            [x._requirement for x in soft],
+            mnss(soft[0].system),
+            "goals",
+        )
+    else:
+        requirements = [_of_objective(loop := with_any_states(loop), objective)]
+    soft_count = len(requirements)
+    requirements += [each._requirement for each in hard]
+    models = [each.parsed.model for each in requirements]
+    chosen = _chosen(models, tunable)
+    for each in requirements:
+        checks.count(each.parsed.model.n, "the number of states", 1, MOST_STATES)
+        if hidden := cancelled_pole(each.parsed, must_stay=True):
+            raise UnstabilizableError(f"no values of the Parameters make this loop stable{hidden}")
+    problem = Problem(requirements, chosen, bounds)
+    parts, parsed = problem.parts(soft_count), problem.requirements[0].parsed
+    goal, is_joint = parts[0].goal, has_goals or bool(hard)
+    make: Any = partial(Multistart, parts[0].structure, goal, TimeConstants())
+    if is_joint:
+        make = partial(JointMultistart, problem.stability(), parts)
     rng = np.random.default_rng(0 if rng is None else rng)
-    with working(
-        "robust_tune", model.n, DESIGN, progress=progress, time_limit=time_limit
-    ) as report:
-        with hinting_design(parsed.dt), deadline.part(0.9):
-            found = tune(structure, goal, TimeConstants(), [start], rng, stage(report, 0, 0.9))
-        tuned = fixed(found.x)
-        fields = margin_of_design(tuned, box, stage(report, 0.9, 1))
+    states = max(model.n for model in models)
+    with working("robust_tune", states, DESIGN, progress=progress, time_limit=time_limit) as report:
+        with hinting_design(parsed.dt), deadline.part(1.0 if has_goals else 0.9):
+            found = tune(make, [problem.start], rng, stage(report, 0, 0.9))
+        values = dict(zip(chosen, found.x.tolist(), strict=True))
+        named = {each.name: x for each, x in values.items()}
+        fields = problem.checks(found.x, found.details) if is_joint else []
+        proofs = tuple(GoalCheck(**each) for each in fields if each)
+        _require_met(named, proofs, len(hard))
+        model = with_values(model_of(loop) if has_goals else parsed.model, values)
+        names = signals(loop) if model.n == loop.nstates else io_names(loop)
+        tuned = MultNoiseStateSpace(model, dt=parsed.dt, **names)
+        margin_fields = (
+            None if has_goals else margin_of_design(tuned, problem.boxes[0], stage(report, 0.9, 1))
+        )
         is_out_of_time = deadline.has_run_out()
-    margin = RobustMargin(**fields) if fields else None
+    margin = RobustMargin(**margin_fields) if margin_fields else None
     proved, attained = found.proved, found.attained
     if isinstance(goal, FastestDecay):
         proved, attained = proved / parsed.period, attained / parsed.period
@@ -244,14 +301,16 @@ def robust_tune(
     if runaway:
         caution(_runaway(runaway))
     if not (0 < proved < np.inf or attained in (0, np.inf) or is_out_of_time):
-        caution(NOT_PROVED)
+        caution(printout.NOT_PROVED)
     return RobustTuning(
-        tuned=tuple(zip((each.name for each in chosen), found.x.tolist(), strict=True)),
+        tuned=tuple(named.items()),
         loop=tuned,
-        objective=proved,
-        attained=attained,
+        objective=float(proved),
+        attained=float(attained),
         margin=margin,
         goal=objective,
         runaway=runaway,
         is_out_of_time=is_out_of_time,
+        checks=proofs,
+        required=len(hard),
     )

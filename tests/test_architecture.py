@@ -14,8 +14,8 @@ MODULES = {
 }
 # From the top down. A module may import from its own row, and from the rows below.
 LAYERS = [
-    "bdalg blocks builders design diskmargins estimation lqg margins mateqn meansquare network "
-    "outputfbk simulation statefbk tradeoff tuning worstcase",
+    "bdalg blocks builders design diskmargins estimation goals lqg margins mateqn meansquare "
+    "network outputfbk simulation statefbk stepresp tradeoff tuning worstcase",
     "_plots",
     "_uncertainty",
     "_arguments",

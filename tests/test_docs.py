@@ -51,6 +51,7 @@ def test_the_pages_with_code(tmp_path):
     assert page("tuning", tmp_path)["tuned"].objective > 0
     found = page("dynamics", tmp_path)
     assert (mn.worst_case_gain(found["weighted"]).upper < 1) == found["closed"].met
+    assert page("specifications", tmp_path)["step"].overshoot[1] < 12.1
     assert page("matlab", tmp_path)["gain"].lower == pytest.approx(1.0475, rel=1e-4)
     assert page("data", tmp_path)["region"].contains(0.95, 0.03)
 
@@ -93,6 +94,13 @@ def test_portfolio():
 def test_motor_pi():
     found = example("motor_pi")
     assert found["tuned"].objective == pytest.approx(1.700, rel=0.003)
+
+
+def test_motor_pid():
+    found = example("motor_pid")
+    assert found["tuned"].objective < 1.03 * 1.279 and found["tuned"].checks[-1].met
+    before, after = found["steps"]
+    assert after.settling_time[1] < before.settling_time[0] and after.gap < 0.01
 
 
 def test_two_masses():
@@ -162,5 +170,6 @@ def test_links_lead_somewhere(path):
 
 
 def test_reference_names_everything_public():
-    listed = re.findall(r"^   (\w+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
-    assert sorted(listed) == sorted(mn.__all__)
+    listed = re.findall(r"^   ([\w.]+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
+    names = {*mn.__all__, *(f"goals.{name}" for name in mn.goals.__all__)} - {"goals"}
+    assert sorted(listed) == sorted(names)

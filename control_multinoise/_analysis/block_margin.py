@@ -20,7 +20,7 @@ from .._meansquare.stability import is_stable, require_stable
 from .._support.progress import Report, silent
 from ..errors import UnstableError
 from . import stability_margin
-from .block_search import BlockIncumbent, System, is_unstable
+from .block_search import BlockIncumbent, is_unstable
 from .branch_and_bound.budget import FULL, Budget
 from .branch_and_bound.driver import Driver
 from .certificates import mu_with_blocks
@@ -30,17 +30,10 @@ _TRULY = ": with the true delay, it has a pole in the right half-plane"
 
 
 class BlockBracket(NamedTuple):
-    """A bracket whose worst plant may need dynamic blocks.
-
-    It then has these `values` in them.
-    """
+    """A bracket, and the search that has found its worst plant."""
 
     bracket: Bracket
     incumbent: BlockIncumbent
-
-    @property
-    def values(self) -> list[System]:
-        return [] if self.incumbent.is_real else self.incumbent.values
 
     @property
     def frequency(self) -> float | None:
@@ -80,7 +73,9 @@ def _packed(proof: Proof, incumbent: BlockIncumbent) -> BlockBracket:
     if not incumbent.is_real:
         assert incumbent.worst is not None
         point: Array = incumbent.worst.point
-        found = Bracket(proof, point, False, point, found.rounding_effect, incumbent.size)
+        found = Bracket(
+            proof, point, False, point, found.rounding_effect, incumbent.size, incumbent.values
+        )
     return BlockBracket(found, incumbent)
 
 

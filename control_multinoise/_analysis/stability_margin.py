@@ -3,6 +3,7 @@
 A search for an unstable plant gives its upper end, and branch and bound proves its lower end.
 """
 
+from collections.abc import Sequence
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -70,6 +71,7 @@ class Bracket(NamedTuple):
     sure: Array | None = None
     rounding_effect: float = 0.0
     block_scale: float = 0.0  # How large the dynamic blocks of that plant are.
+    block_values: Sequence[tuple[Array, int]] = ()  # The systems in them.
 
     @staticmethod
     def of(proof: Proof, incumbent: Incumbent) -> "Bracket":

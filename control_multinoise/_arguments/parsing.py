@@ -248,6 +248,14 @@ def own_system(function: str, system: Any, name: str = "sys") -> Any:
     return system
 
 
+def require_one_channel(system: Any) -> None:
+    if not system.issiso():
+        raise ControlDimension(
+            f"a step response needs one input and one output, but the system has shape "
+            f"{system.shape}. Choose a pair, as in sys[0, 0]"
+        )
+
+
 def warn_of_frozen(function: str, system: Any) -> None:
     if names := frozen_in(system):
         caution(

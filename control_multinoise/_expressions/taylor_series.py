@@ -98,6 +98,18 @@ def inverse(X: Taylor) -> Taylor:
     return result.widened(geometric_tail(Z.bound(), X.space.order + 1)).between(I, Y)
 
 
+def solve(X: Taylor, B: Taylor) -> Taylor:
+    """inv(X) B. Its remainder comes from its residual, which is far tighter than `inverse`'s."""
+    Y = inverses(X.coefficients[0])
+    Z = X.between(-Y, I := identity(Y.shape[-1])).shifted(I)
+    found = first = B.between(Y, identity(B.remainder.shape[-1]))
+    for _ in range(X.space.order):
+        found = first.plus(Z.times(found))
+    found = found._replace(remainder=np.zeros_like(found.remainder))
+    residual = first.plus(Z.times(found)).plus(found.scaled(-1.0))
+    return found.widened(geometric_tail(Z.bound(), 0) @ residual.bound())
+
+
 def exponential(X: Taylor) -> Taylor:
     """exp(X) - I, by scaling and squaring."""
     result = X = X.scaled(0.5 ** (count := halvings(X.bound())))
@@ -106,12 +118,16 @@ def exponential(X: Taylor) -> Taylor:
     top = SERIES_TERMS + 1
     result = result.widened(geometric_tail(X.bound(), top) / factorial(top))
     for _ in range(count):
-        # With the identity back in, a mode that has died away passes on little of its error.
-        whole = result.shifted(I := identity(X.remainder.shape[-1]))
-        near = result.scaled(2).plus(result.times(result))
-        far = whole.times(whole).shifted(-I)
-        is_near = near.remainder < far.remainder
-        result = Taylor(
-            X.space, *(np.where(is_near, a, b) for a, b in zip(near[1:], far[1:], strict=True))
-        )
+        result = doubled(result)
     return result
+
+
+def doubled(change: Taylor) -> Taylor:
+    """From exp(X) - I, exp(2 X) - I."""
+    # With the identity back in, a mode that has died away passes on little of its error.
+    whole = change.shifted(I := identity(change.remainder.shape[-1]))
+    near = change.scaled(2).plus(change.times(change))
+    far = whole.times(whole).shifted(-I)
+    is_near = near.remainder < far.remainder
+    pairs = zip(near[1:], far[1:], strict=True)
+    return Taylor(change.space, *(np.where(is_near, a, b) for a, b in pairs))

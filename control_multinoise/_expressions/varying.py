@@ -131,6 +131,14 @@ class Varying:
         first, second = left.without_constant(), right.without_constant()
         return left @ right.constant + left.constant @ second + _varying_product(first, second)
 
+    def by_entries(self) -> Varying:
+        """The same matrix, with a feature for each entry of its blocks."""
+        pairs = list(zip(self.features, self.directions, strict=True))
+        for L, node, R in self.blocks:
+            for i, j in np.argwhere(node.moves & np.outer(L.any(0), R.any(1))).tolist():
+                pairs.append((Node("entry", [node], (i, j)), np.outer(L[:, i], R[j])))
+        return lifted(made(self.constant, pairs))
+
     def without_constant(self) -> Varying:
         return self.with_constant(np.zeros(self.shape))
 

@@ -176,30 +176,31 @@ def _blocks(loop: Loop, is_whole: bool = False) -> list[tuple[Index, DiagonalBlo
     return [*found, *((np.empty(0, np.intp), block) for block in guards if block)]
 
 
-def growth_rates(loop: Loop) -> Callable[[Array], Array]:
-    """For pictures: how far the worst pole at each point lies beyond the boundary; NaN where the
-    model is not defined. A stiff loop's own coordinates would show only rounding."""
-    pairs = _blocks(loop)
-    fixed = -np.inf
-    for states, block in pairs:
-        if block is None:
-            fixed = max(
-                fixed, growth(eigenvalues(loop.F[np.ix_(states, states)]), loop.discrete).max()
-            )
+def poles_at(loop: Loop) -> Callable[[Array], np.ndarray]:
+    """The poles of the delta form at each point; NaN where the model is not defined.
 
-    def rates(points: Array) -> Array:
-        found = np.full(len(points), fixed)
+    A stiff loop's own coordinates would show only rounding.
+    """
+    pairs, step = _blocks(loop), step_of(loop.discrete)
+    fixed = [eigenvalues(loop.F[np.ix_(x, x)]) - step for x, block in pairs if block is None]
+
+    def poles(points: Array) -> np.ndarray:
+        found: list[np.ndarray] = [np.tile(each, (len(points), 1)) for each in fixed]
+        is_undefined = np.zeros((len(points), 1), bool)
         for states, block in pairs:
             if block is not None:
                 own = points[:, block.terms]
-                poles = np.linalg.eigvals(block.family.at(own)) + step_of(loop.discrete)
-                found = (
-                    np.maximum(found, growth(poles, loop.discrete).max(1)) if len(states) else found
-                )
-                found[block.family.is_undefined(own)] = np.nan
-        return found
+                found.append(np.linalg.eigvals(block.family.at(own))[:, : len(states)])
+                is_undefined |= block.family.is_undefined(own)[:, None]
+        return np.where(is_undefined, np.nan, np.hstack(found) + 0j)
 
-    return rates
+    return poles
+
+
+def growth_rates(loop: Loop) -> Callable[[Array], Array]:
+    """For pictures: how far the worst pole at each point lies beyond the boundary."""
+    poles = poles_at(loop)
+    return lambda points: growth(poles(points) + step_of(loop.discrete), loop.discrete).max(1)
 
 
 def uncertain_blocks(loop: Loop, *, is_whole: bool = False) -> list[DiagonalBlock]:

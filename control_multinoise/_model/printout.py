@@ -1,5 +1,6 @@
 """The text that a system's terms and a margin print as."""
 
+from collections.abc import Sequence
 from textwrap import indent
 from typing import Any
 
@@ -57,7 +58,7 @@ def _span(low: float, high: float) -> str:
     return f"{low:.{digits}g} to {high:.{digits}g}"
 
 
-def setting(dt: Any, model: UncertainModel | None = None) -> str:
+def setting(dt: Any, model: Any = None) -> str:
     """The lines that say which model a printout is about."""
     lines = [f"Time base: {timebase_name(dt)}"]
     if model is not None and model.frozen:
@@ -284,3 +285,85 @@ def worst_plant(result: Any, extreme: str) -> list[str]:
     if result.frequency is not None:
         lines.append(f"That plant has its {extreme} at the frequency {result.frequency:.6g}")
     return lines + _timing(result)
+
+
+def _at(values: dict[str, Any]) -> str:
+    return ", ".join(
+        f"{name} = {x:.6g}" if isinstance(x, float) else f"{name} = a system"
+        for name, x in values.items()
+    )
+
+
+def step(result: Any) -> str:
+    """The text of a WorstCaseStep."""
+    head = (
+        f"Every step response lies in a proved band, within {result.gap:.2g} of the true envelope"
+    )
+    lines = [head if result else "No band could be proved around the step responses"]
+    lines.append(setting(result.system.dt, result.system._model))
+    if result.overshoot is None:
+        lines.append("The final value can be zero, so there is no overshoot or settling time")
+    else:
+        attained, proved = zip(result.overshoot, result.settling_time, strict=True)
+        columns = [
+            ["", "overshoot (%)", "settling time (2%)"],
+            ["attained", *map(rounded_down, attained)],
+            ["at most (proved)", *map(rounded_up, proved)],
+        ]
+        lines += aligned(columns, "")
+    if result.worst_parameters:
+        extreme = "highest peak" if result.overshoot is None else "most overshoot"
+        lines.append(f"The plant with the {extreme} has {_at(result.worst_parameters)}")
+    return "\n".join(lines + _timing(result))
+
+
+def limit(value: float, is_most: bool) -> str:
+    return f"{'<=' if is_most else '>='} {value:g}"
+
+
+def goal_table(checks: Sequence[Any], required: int | None = None) -> list[str]:
+    """One row for each limit of some GoalChecks, of which the last so many may be `required`."""
+    table = [["goal", "limit", "proved", "attained", "verdict"]]
+    for k, check in enumerate(checks):
+        kind = "" if required is None else " (soft)" if k < len(checks) - required else " (hard)"
+        for label, most, is_most, upper, lower, proved, attained in check.rows:
+            bound = f"<= {rounded_up(proved)}" if is_most else f">= {rounded_down(proved)}"
+            table.append(
+                [
+                    label if required is None else f"{k + 1}. {label}{kind}",
+                    limit(most, is_most),
+                    bound if upper < np.inf else "none",
+                    "unstable"
+                    if check.is_unstable
+                    else f"{attained:.6g}"
+                    if check.worst_values is not None
+                    else "unknown",
+                    "met" if upper <= 1 else "not met" if lower > 1 else "undecided",
+                ]
+            )
+    return aligned(list(map(list, zip(*table, strict=True))), "goals")
+
+
+def settings(checks: Sequence[Any]) -> str:
+    """The `setting` of each of some GoalChecks, with no line twice."""
+    lines = (line for each in checks for line in setting(each.dt, each).splitlines())
+    return "\n".join(dict.fromkeys(lines))
+
+
+def goal_check(check: Any) -> str:
+    lines = [*goal_table([check]), settings([check])]
+    if values := check.worst_parameters:
+        plant = "A plant that is not stable" if check.is_unstable else "The worst plant"
+        lines.append(f"{plant} has {_at(values)}")
+    return "\n".join(lines + _timing(check))
+
+
+def miss(check: Any) -> str:
+    """How a goal fails."""
+    label, most, is_most, _, lower, _, attained = max(
+        check.rows, key=lambda row: (row[4] > 1, row[3])
+    )
+    asked = f"asks for {label} {limit(most, is_most)}"
+    if lower <= 1:
+        return f"{asked}, which no plant is known to break, but which could not be proved"
+    return f"{asked}, but one plant has {attained:.4g}, which is {abs(attained / most - 1):.1%} off"

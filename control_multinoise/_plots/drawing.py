@@ -268,3 +268,32 @@ def mu_bounds(
         axis.grid(True, alpha=0.3)
         axis.legend()
         return _finished([axis], [lines], title)
+
+
+def step_band(
+    ax: Any,
+    title: str | None,
+    *,
+    time: Array,
+    band: Shading,
+    nominal: Array,
+    worst: Array,
+    worst_label: str,
+    discrete: bool,
+) -> ControlPlot:
+    """A band of step responses, with two of them."""
+    with _styled():
+        (axis,) = _axes(ax, 1, None)
+        shade: Any = {"color": _PROVED, "alpha": 0.25, "linewidth": 0}
+        if np.isfinite(band.high).all():
+            step = "post" if discrete else None
+            axis.fill_between(time, band.low, band.high, step=step, label=band.label, **shade)
+        style = "steps-post" if discrete else "default"
+        lines = axis.plot(time, nominal, color="black", drawstyle=style, label="Nominal")
+        lines += axis.plot(time, worst, color=_UNSTABLE, drawstyle=style, label=worst_label)
+        axis.margins(x=0)
+        axis.set_xlabel("Time")
+        axis.set_ylabel("Step response")
+        axis.grid(True, alpha=0.3)
+        axis.legend()
+        return _finished([axis], [lines], title)

@@ -87,6 +87,6 @@ def margin_with_blocks(
         "is_undefined": worst is not None and worst.is_undefined,
         "is_borderline": worst is not None and worst.is_borderline,
         "is_out_of_time": deadline.has_run_out(),
-        "worst_dynamics": () if worst is None else named_systems(model, found.values),
+        "worst_dynamics": () if worst is None else named_systems(model, found.bracket.block_values),
         "frequency": in_radians(found.frequency, parsed),
     }

@@ -36,40 +36,43 @@ from .box import (
 from .hidden_poles import naming_cancelled_pole
 from .witness import Witness, warn_of_rounding, witness
 
-_NOT_STABLE = "the nominal system is not stable, so it has no gain"
 
-
-def _unstable(parsed: ParsedSystem, worst: Witness, systems: NamedSystems) -> UnstableError:
+def _unstable(
+    parsed: ParsedSystem, worst: Witness, systems: NamedSystems, what: str
+) -> UnstableError:
     model = parsed.model
     fault = "a point where the model is not defined" if worst.is_undefined else "an unstable plant"
     values = [model.shown(worst.mu)]
     values += [f"{name} = a system within its bound" for name, S, _ in systems if S.any()]
     return UnstableError(
-        f"there is no worst-case gain, since the box holds {fault}: "
+        f"there is no worst-case {what}, since the box holds {fault}: "
         f"{', '.join(filter(None, values))}. robust_margin says how large a box is stable",
         worst.mu,
         with_systems(values_at(model, worst.mu), systems, parsed.dt),
     )
 
 
-def stable_box(parsed: ParsedSystem, system: SystemOnBox, report: Report) -> bool:
+def stable_box(
+    parsed: ParsedSystem, system: SystemOnBox, report: Report, what: str = "gain"
+) -> bool:
     """Whether the box is proved stable; UnstableError if it holds a plant that is not."""
+    complaint = f"the nominal system is not stable, so it has no {what}"
     systems: NamedSystems = ()
     stable: Bracket
     with naming_cancelled_pole(parsed), deadline.part(STABILITY_TIME):
         if system.has_blocks:
-            found = block_margin.bracket(system, RTOL, Ask.VERDICT, report, complaint=_NOT_STABLE)
+            found = block_margin.bracket(system, RTOL, Ask.VERDICT, report, complaint=complaint)
             stable, worst = found.bracket, block_witness(parsed.model, found)
-            systems = named_systems(parsed.model, found.values)
+            systems = named_systems(parsed.model, stable.block_values)
         else:
             easiest = easiest_to_prove(parsed)
             loop = Loop(uncertain_plant(easiest, system.sides, False), parsed.B.T)
             with hinting_timebase(parsed.A, parsed.dt):
-                require_stable(loop.nominal, _NOT_STABLE)
+                require_stable(loop.nominal, complaint)
             stable = verdict(loop, report)
             worst = witness(easiest.model, loop, stable)
     if worst is not None and worst.scale <= 1 and not worst.is_borderline:
-        raise _unstable(parsed, worst, systems)
+        raise _unstable(parsed, worst, systems, what)
     warn_of_rounding(stable.rounding_effect, np.inf)
     return stable.proof.scale >= 1
 

@@ -249,7 +249,7 @@ def test_the_result_pickles_and_plots(make):
 
 def test_the_lower_end_is_right_where_the_companion_form_is_too_large(monkeypatch):
     monkeypatch.setattr("control_multinoise._family.companion_form._MOST_STATES", 0)
-    monkeypatch.setattr("control_multinoise.worstcase.FULL", 0)
+    monkeypatch.setattr("control_multinoise._uncertainty.performance.FULL", 0)
     found = mn.worst_case_gain(carts(), 2)
     alone = mn.worst_case_gain(mn.mnss(carts().at(**found.worst_parameters)), 2)
     assert found.lower == pytest.approx(alone.lower, rel=1e-3) and found.upper == np.inf

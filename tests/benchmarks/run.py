@@ -22,6 +22,7 @@ import real_loops
 import robustness
 import small_loops
 import solvers
+import specifications
 import time_limits
 
 SECTIONS = {
@@ -41,6 +42,7 @@ SECTIONS = {
     "gains": performance.gains,
     "tuning": performance.tuning,
     "column": dynamics.column,
+    "goals": specifications.goals,
     "varying": performance.varying,
     "designs": robustness.designs,
     "ellipsoids": data.ellipsoids,

@@ -75,3 +75,24 @@ def ceiling(form: Taylor) -> tuple[Array, Array]:
     return np.nan_to_num(np.minimum(total, sharp) + rounding_error, nan=np.inf), np.nan_to_num(
         parts
     )
+
+
+def extremes(X: Taylor, known: Array) -> tuple[Array, Array]:
+    """For each cell and entry: an upper bound, and minus a lower one; and about where each is.
+
+    The first is an array (cell, row, which of the two, column), and the second has one more axis,
+    of the terms. Only bounds beyond those that are `known` to be reached are made sharp.
+    """
+    space, terms = X.space, X.space.terms
+    signed = np.stack((X.coefficients, -X.coefficients), 3)
+    room = (X.remainder + len(signed) * rounding(len(signed)) * X.bound())[:, :, None]
+    values = signed[0] + np.abs(X.coefficients[1:]).sum(0)[:, :, None]
+    places = np.moveaxis(np.sign(signed[1 : 1 + terms]), 0, -1)
+    if (space.order + 1) ** terms <= _MOST_COEFFICIENTS:
+        is_open = values + room > known
+        coefficients = signed[:, is_open].T @ _to_bernstein(space).T
+        best = coefficients.argmax(1)
+        values[is_open] = coefficients[np.arange(len(best)), best]
+        indices = np.unravel_index(best, (space.order + 1,) * terms)
+        places[is_open] = 2 * np.transpose(indices) / space.order - 1
+    return values + room, np.nan_to_num(places)

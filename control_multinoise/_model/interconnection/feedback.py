@@ -8,8 +8,9 @@ If `sys` is a plain system, python-control drops what is uncertain about `other`
 from typing import Any
 
 import numpy as np
-from control import InputOutputSystem
+from control import ControlDimension, InputOutputSystem
 
+from ..._lti.block_structure import ComplexBlock
 from ..._support import checks
 from ...parameters import Expression
 from ..formulas import arithmetic
@@ -53,3 +54,12 @@ def closed_loop(forward: Any, backward: Any, sign: Any) -> Any:
             typed = arithmetic.feedback(formula_of(forward), formula_of(backward), sign)
             return make(typed, forward, backward)
     return connect(lambda a, b: a.feedback(b, sign), as_system(forward), backward)
+
+
+def skewed_sensitivity(L: Any, skew: float) -> tuple[Any, list[ComplexBlock] | None]:
+    """The system whose mu is 1 over the disk margin; and its blocks, if it has several channels."""
+    if L.ninputs != L.noutputs:
+        raise ControlDimension(f"the loop gain L must be square, but has shape {L.shape}")
+    I = np.eye(L.ninputs)
+    skewed = in_state_space(closed_loop(I, L, -1)) + (skew - 1) / 2 * I
+    return skewed, [ComplexBlock(1)] * L.ninputs if L.ninputs > 1 else None

@@ -119,6 +119,18 @@ def in_state_space(value: Any) -> Any:
     return converted(system, value)
 
 
+def operand(value: Any) -> Any:
+    """An operand whose operators lose nothing. A system is copied, so its names stay its own."""
+    if isinstance(value, StateSpace):
+        return converted(wrapped(value), value)
+    if isinstance(value, TransferFunction):
+        names = io_names(value)
+        return transfer_function(formula_of(value), value, name=value.name, **names)
+    if isinstance(value, InputOutputSystem):
+        return value
+    return transfer_function(formula_of(value), value)
+
+
 def is_improper(*operands: Any) -> bool:
     """For results of `in_state_space`."""
     return any(isinstance(each, TransferFunction) for each in operands)

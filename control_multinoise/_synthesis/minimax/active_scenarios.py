@@ -130,7 +130,7 @@ class Optimizer:
             self._probes_left -= 1
         return Candidate(candidate.K, found.worst)
 
-    def _peaks(self, K: Array, scale: float) -> tuple[Array, float]:
+    def peaks(self, K: Array, scale: float) -> tuple[Array, float]:
         """A few points of the unit box where the cost of K peaks, and the highest log cost."""
         starts = np.unique(np.vstack((self.points, self.seeds)), axis=0)
         peaks, values = self.objective.peaks(K, starts, scale)
@@ -140,7 +140,7 @@ class Optimizer:
     def worst_cost(self, K: Array, scale: float) -> tuple[Array, float]:
         """Where the cost of K is highest, and its log: inf if the box holds an unstable plant."""
         worst = self.search(K, scale, scale).worst
-        return self._peaks(K, scale) if worst is None else (worst[None] / scale, np.inf)
+        return self.peaks(K, scale) if worst is None else (worst[None] / scale, np.inf)
 
     def _minimized(self, K: Array, scale: float) -> Array:
         with self.budget.time():
@@ -190,7 +190,7 @@ class Optimizer:
         """The best gain for the working set; None if the set lacked a plant, which it now has."""
         trial = self._minimized(K, scale)
         # Narrow islands of instability slip between a search's steps, but seldom past the cost.
-        peaks, cost = self._peaks(trial, scale)
+        peaks, cost = self.peaks(trial, scale)
         self.add(peaks, K, scale)
         if cost == np.inf:
             return None
@@ -204,7 +204,7 @@ class Optimizer:
         best = start
         for length in _EXTRAPOLATIONS:
             trial = start.K + length * step
-            if self._peaks(trial, best.margin)[1] == np.inf:
+            if self.peaks(trial, best.margin)[1] == np.inf:
                 break
             found = self.search(trial, best.margin)
             if not best.margin < found.margin < np.inf:

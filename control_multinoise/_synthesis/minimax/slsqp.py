@@ -26,52 +26,69 @@ def minimax(
     accuracy: float,
     reach: float | None = None,
     limits: tuple[Array, Array] | None = None,
+    *,
+    soft: Callable[[], int] | None = None,
+    penalty: float = 0.0,
 ) -> tuple[Array, float]:
     """The best z that is seen from zero on, and by how much it lowers the largest value.
 
     `evaluate` gives the values and their derivatives, in units that bend them by about one. No
     entry of z passes `reach`, and ``rows @ z`` stays below the `limits` (rows, ends).
+
+    With a `penalty`, only the first so many values are `soft`. The others should be negative, and
+    what is minimized has that multiple of their largest excess added.
     """
     best = np.zeros(size)
     first = evaluate(np.zeros(size))
-    if not (lowest := (offset := first[0].max())) < np.inf:
+    if not first[0].max() < np.inf:
         return best, 0.0
+    count = soft() if soft and penalty else len(first[0])
+    levels = 2 if penalty else 1  # The first unknowns: the largest value, and the largest excess.
+    owner = (np.arange(len(first[0])) >= count).astype(int)
+    offsets = np.array([first[0][:count].max(), 0.0])[owner]
+
+    def merit(values: Array) -> float:
+        return float(values[:count].max() + (penalty and penalty * values[count:].max(initial=0)))
+
+    lowest = start = merit(first[0])
     rows, ends = limits or (np.empty((0, size)), np.empty(0))
     cache = {best.tobytes(): first}
 
     def at(x: Array) -> tuple[Array, Array]:
         nonlocal best, lowest
-        if (key := (z := x[1:].copy()).tobytes()) not in cache:
+        if (key := (z := x[levels:].copy()).tobytes()) not in cache:
             deadline.check()
             cache[key] = values, _ = evaluate(z)
-            if values.max() < lowest and (rows @ z <= ends + _LEEWAY).all():
+            if merit(values) < lowest and (rows @ z <= ends + _LEEWAY).all():
                 best = z
-                lowest = values.max()
+                lowest = merit(values)
         return cache[key]
 
     below = {
         "type": "ineq",
         "fun": lambda x: np.append(
-            x[0] - np.minimum(at(x)[0] - offset, _UNSTABLE_COST), ends - rows @ x[1:]
+            x[owner] - np.minimum(at(x)[0] - offsets, _UNSTABLE_COST), ends - rows @ x[levels:]
         ),
         "jac": lambda x: np.block(
             [
-                [np.ones((len(first[0]), 1)), -np.nan_to_num(at(x)[1])],
-                [np.zeros((len(rows), 1)), -rows],
+                [np.eye(levels)[owner], -np.nan_to_num(at(x)[1])],
+                [np.zeros((len(rows), levels)), -rows],
             ]
         ),
     }
-    level = np.eye(1 + size)[0]
-    box: Any = reach and [(None, None), *[(-reach, reach)] * size]
+    slope, x = np.zeros((2, levels + size))
+    slope[:levels] = [1, penalty][:levels]
+    x[1:levels] = first[0][count:].max(initial=0)
+    box: Any = reach and [(None, None), *[(0, None)] * (levels - 1), *[(-reach, reach)] * size]
     options = {"maxiter": iterations, "ftol": accuracy}
     with deadline.optional():
         minimize(
-            lambda x: (x[0], level),
-            0 * level,
+            lambda x: (slope @ x, slope),
+            x,
             jac=True,
             method="SLSQP",
             bounds=box,
             constraints=below,
             options=options,
         )
-    return best, float(offset - lowest)
+    return best, start - lowest

@@ -5,27 +5,28 @@ largest counts: an optimizer that sees the runners-up does not stall where two o
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import _deadline as deadline
 from ..._analysis import block_gain, block_margin
 from ..._analysis.branch_and_bound.budget import FULL
-from ..._analysis.norms import Norm
+from ..._analysis.norms import H_INFINITY, Norm
 from ..._analysis.stability_margin import Ask
 from ..._analysis.structured_norm import StructuredNorm
-from ..._analysis.worst_case_decay import decay_bracket
 from ..._analysis.worst_case_gain import STABILITY_TIME, gain_bracket
+from ..._analysis.worst_case_poles import pole_bracket
+from ..._expressions.varying import pattern
 from ..._family.loop import Loop
 from ..._family.system import SystemOnBox
 from ..._linalg.dense import TINY, Array, quiet
-from ..._lti import system_norms
+from ..._lti import pole_regions, system_norms
 from ..._lti.block_structure import ComplexBlock
 from ..._lti.system_norms import Measured
 from ..._meansquare.stability import is_stable
 from ..._support.progress import Report
-from ...errors import UnstableError
+from ...errors import BadValue, UnstableError
 from .modes import Modes
 
 # The gap that a proof aims for, and that for a loop without uncertainty, where digits are cheap.
@@ -47,6 +48,9 @@ class WorstCase(NamedTuple):
     point: Array | None
     is_stable: bool = True  # Whether the box is proved stable.
     is_refuted: bool = False  # Whether a plant of the box is known not to be.
+    is_borderline: bool = False  # Whether rounding may be all that puts that plant on the boundary.
+    values: Sequence[tuple[Array, int]] = ()  # The systems in the dynamic blocks of that plant.
+    details: tuple[Any, ...] = ()  # For a goal with several limits: (proved, attained) for each.
 
 
 class Scenarios(NamedTuple):
@@ -95,7 +99,7 @@ class Goal:
     ) -> WorstCase:
         raise NotImplementedError
 
-    def _failure(self, point: Array | None = None, *, is_refuted: bool = True) -> WorstCase:
+    def failure(self, point: Array | None = None, *, is_refuted: bool = True) -> WorstCase:
         worst = np.inf if self.is_upper_bound else 0.0
         return WorstCase(worst, worst, point, is_stable=False, is_refuted=is_refuted)
 
@@ -105,31 +109,45 @@ class Goal:
         with deadline.part(STABILITY_TIME):
             stable = block_margin.of_system(system, loop, rtol, Ask.VERDICT, report)
         if stable.proof.scale < 1:
-            return (
-                self._failure(stable.worst)
-                if stable.upper <= 1
-                else self._failure(is_refuted=False)
-            )
+            if stable.upper > 1:
+                return self.failure(is_refuted=False)
+            is_sure = stable.sure is not None and np.abs(stable.sure).max(initial=0) <= 1
+            found = self.failure(stable.sure if is_sure else stable.worst)
+            return found._replace(is_borderline=not is_sure, values=stable.block_values)
         return self._on_stable_box(system, loop, rtol, report)
 
     @quiet
-    def proved(self, system: SystemOnBox, report: Report) -> WorstCase:
+    def proved(self, system: SystemOnBox, report: Report, rtol: float = _RTOL) -> WorstCase:
         """Its worst case on the box of scale 1, which is first proved stable."""
         loop = system.loop()
         if not is_stable(loop.nominal):
-            return self._failure()
-        rtol = _RTOL if system.sides.any() or system.has_blocks else _CERTAIN_RTOL
+            return self.failure()
+        rtol = rtol if system.sides.any() or system.has_blocks else _CERTAIN_RTOL
         try:
             return self._from_stable_centre(system, loop, rtol, report)
         except UnstableError:  # Only the Pade model was stable.
-            return self._failure()
+            return self.failure()
 
 
 class LeastNorm(Goal):
     is_upper_bound = sees_gain = True
 
-    def __init__(self, norm: Norm) -> None:
-        self.norm = norm
+    @staticmethod
+    def of_system(
+        system: SystemOnBox, norm: Norm, performance: Sequence[ComplexBlock] | None = None
+    ) -> "LeastNorm":
+        """With its dynamic blocks; and with `performance` blocks, their mu in place of the gain."""
+        if norm.is_infinite(pattern(system.S)[system.n :, system.n :].any(), system.discrete):
+            raise BadValue(
+                "the loop has a feedthrough D, which makes its H2 norm infinite in continuous "
+                "time. Filter that input, or ask for the H-infinity norm"
+            )
+        if norm is H_INFINITY and (system.blocks or performance):
+            norm = StructuredNorm(system.blocks, performance, is_guarded=bool(system.blocks))
+        return LeastNorm(norm, performance)
+
+    def __init__(self, norm: Norm, performance: Sequence[ComplexBlock] | None = None) -> None:
+        self.norm, self._performance = norm, performance
         self.work = norm.work
         if isinstance(norm, StructuredNorm):  # Its grid leaves about three digits.
             self.settled, self.accuracy = 1e-3, 1e-5
@@ -152,11 +170,13 @@ class LeastNorm(Goal):
     def _on_stable_box(
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
-        if system.has_blocks:
-            gain = block_gain.gain_bracket(system, rtol, _GAIN_WORK, report, _POLISH)
+        if system.has_blocks or self._performance:
+            gain = block_gain.gain_bracket(
+                system, rtol, _GAIN_WORK, report, _POLISH, self._performance
+            )
         else:
             gain = gain_bracket(system, self.norm, rtol, _GAIN_WORK, report, _POLISH)
-        return WorstCase(gain.upper, gain.lower, gain.point)
+        return WorstCase(gain.upper, gain.lower, gain.point, values=gain.values)
 
 
 class LeastMu(LeastNorm):
@@ -178,12 +198,15 @@ class FastestDecay(Goal):
     title = "Slowest decay rate"
 
     def measured(self, plants: Scenarios, watched: Array | None) -> Measured:
-        return plants.modes.slowest()
+        return plants.modes.worst(pole_regions.time_constant)
 
     def _on_stable_box(
         self, system: SystemOnBox, loop: Loop, rtol: float, report: Report
     ) -> WorstCase:
-        return WorstCase(*decay_bracket(system, loop, rtol, report))
+        proved, attained, point = pole_bracket(
+            system, loop, pole_regions.time_constant, rtol, report
+        )
+        return WorstCase(1 / proved, 1 / attained, point)
 
 
 class LargestMargin(Goal):

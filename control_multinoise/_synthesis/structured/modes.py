@@ -5,9 +5,11 @@ import numpy as np
 from ..._analysis.branch_and_bound.destabilizing_search import eigenvectors
 from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import TINY, Array, transpose
+from ..._lti import pole_regions
+from ..._lti.pole_regions import Measure
 from ..._lti.system_norms import Measured
 
-# How many of the slowest poles the optimizer sees.
+# How many of the worst poles the optimizer sees.
 _POLES = 6
 
 
@@ -37,14 +39,18 @@ class Modes:
         speeds = np.abs(self.poles).max(1)
         return np.column_stack((speeds, speeds / np.abs(self.rates).min(1)))
 
-    def slowest(self) -> Measured:
-        """Minus the logarithm of the least rates."""
-        order = np.argsort(self.rates, kind="stable")[:, :_POLES]
-        adjoints = (1 / (1 + step_of(self._discrete) * self.poles + TINY) / self.rates)[:, None]
-        chosen = order[..., None] == np.arange(self.rates.shape[1])
-        return Measured(
-            -np.log(np.take_along_axis(self.rates, order, 1)), self._adjoint(adjoints * chosen)
-        )
+    def worst(self, measure: Measure, limit: float = 1.0) -> Measured:
+        """The logarithm of a measure over its limit, for the poles that have the highest."""
+        s = pole_regions.continuous(self.poles, self._discrete)
+        values = measure(s)
+        order = np.argsort(-values * (s.imag >= 0), kind="stable")[:, :_POLES]
+        # The logarithm of each measure is that of |s|, less that of the rate, or one of the two.
+        slopes = 0 * s if measure is pole_regions.time_constant else 1 / s
+        slopes = slopes if measure is pole_regions.frequency else slopes - 1 / s.real
+        adjoints = (slopes / (1 + step_of(self._discrete) * self.poles + TINY))[:, None]
+        chosen = order[..., None] == np.arange(s.shape[1])
+        logs = np.log(np.take_along_axis(values, order, 1) / limit)
+        return Measured(logs, self._adjoint(adjoints * chosen))
 
     def slowness(self) -> Measured:
         """The log of the sum of the time constants of all products of two modes.

@@ -26,7 +26,7 @@ from .structures import Structure
 # until this many have ended within the last number of the best logarithm.
 _WORK, _STARTS_FRACTION, _AGREEING, SAME_VALUE = 40 * SECOND, 0.15, 3, 1e-3
 # The box grows until the margin seems this much larger than it.
-_CLEAR = 1.02
+CLEAR = 1.02
 # With dynamic blocks, the box comes this near to the margin.
 _LEAST_ROOM = 1e-3
 # Without uncertain terms, an optimization takes at most this many rounds.
@@ -38,7 +38,7 @@ _FASTEST, _STIFFEST, _STIFFER = 1e9, 1e7, 1e3
 # An optimizer stalls within this factor of those limits.
 _NEAR_LIMITS = 100.0
 # A result is mended this often with a plant that its proof finds worse by more than this fraction.
-_MENDS, _MISSED = 3, 0.003
+_MENDS, MISSED = 3, 0.003
 
 
 class Trial(NamedTuple):
@@ -75,12 +75,14 @@ class Multistart:
     def limits(self) -> Array:
         return np.maximum(self._usual * [_FASTEST, _STIFFER], [0, _STIFFEST]) * self._leeway
 
-    def objective(self, goal: Goal, x: Array) -> ScenarioObjective:
-        objective = ScenarioObjective(self.structure, goal, self.budget, x)
+    def objective(
+        self, goal: Goal, x: Array, structure: Structure | None = None
+    ) -> ScenarioObjective:
+        objective = ScenarioObjective(structure or self.structure, goal, self.budget, x)
         objective.limits = self.limits
         return objective
 
-    def _grown(self, x: Array, enough: float) -> Candidate:
+    def grown(self, x: Array, enough: float) -> Candidate:
         ascent = Ascent(Optimizer(self.objective(self.barrier, x)), [x])
         best = ascent.starts[0]
         for candidate in () if best.margin > enough else chain(ascent.first(), ascent.rest()):
@@ -104,7 +106,7 @@ class Multistart:
         system, margin = self.structure.fixed(first), np.inf
         if system.sides.any():
             is_endless = self.goal.grows_the_box and not system.blocks
-            x, margin = (best := self._grown(x, np.inf if is_endless else _CLEAR)).K, best.margin
+            x, margin = (best := self.grown(x, np.inf if is_endless else CLEAR)).K, best.margin
             if is_endless:
                 return Trial(-np.log(margin), margin, x, first)
         if self.goal.grows_the_box:
@@ -139,7 +141,7 @@ class Multistart:
     def _largest_block_margin(self, x: Array, first: Array) -> Trial:
         """Lowering mu on the box of the margin pushes that margin out, round by round."""
         system = self.structure.fixed(x)
-        margin, room = block_margin.searched(system), _CLEAR - 1
+        margin, room = block_margin.searched(system), CLEAR - 1
         for _ in range(_MOST_ROUNDS if system.sides.any() else 1):
             if not 0 < margin < np.inf or self.budget.is_spent:
                 break
@@ -202,14 +204,14 @@ class Multistart:
             if optimizer is None or not found:
                 return trial.x
             x, last = found[-1]
-            x = optimizer.cheapest(x if last.is_stable else self._grown(trial.first, _CLEAR).K, 1.0)
+            x = optimizer.cheapest(x if last.is_stable else self.grown(trial.first, CLEAR).K, 1.0)
             rank = optimizer.worst_cost(x, 1.0)[1]
             return x
 
         def prove(x: Array) -> ProofOutcome:
             proof = self.goal.proved(self.structure.fixed(x), report)
             found.append((x, proof))
-            is_expected = self.goal.rank(proof.attained) <= rank + _MISSED
+            is_expected = self.goal.rank(proof.attained) <= rank + MISSED
             if proof.point is None or is_expected or deadline.is_up():
                 return ProofOutcome(proof)
             return ProofOutcome(None, proof.point[None])

@@ -9,7 +9,7 @@ from ..._analysis.branch_and_bound.budget import Budget
 from ..._linalg.dense import Array
 from ..._meansquare.stability import is_stable
 from .goals import TimeConstants
-from .scenario_objective import ScenarioObjective
+from .scenario_objective import ScenarioObjective, basis_of
 from .structures import Structure
 
 # A tuning takes at most this many random starts.
@@ -57,7 +57,7 @@ def scattered(objective: ScenarioObjective, x: Array, rng: np.random.Generator) 
     low, high = objective.structure.low, objective.structure.high
     near = objective.near(x)
     worst, typical = _abscissa(objective, x)
-    basis = near.basis(max(worst + typical, 0))
+    basis = basis_of(near.metric(max(worst + typical, 0)))
     is_ranged = np.isfinite(high - low)
     for k in range(_MOST_STARTS):
         step = _SCATTER[k % len(_SCATTER)] * rng.standard_normal(len(basis)) @ basis

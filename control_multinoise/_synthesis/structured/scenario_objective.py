@@ -1,5 +1,6 @@
 """The optimizer's objective for any structure: a measure of the loop, on the plants of a box."""
 
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import NamedTuple
@@ -24,6 +25,8 @@ from .structures import Structure
 # A round of SLSQP takes at most this many iterations, and changes the loop by at most about this
 # many times its own size. Then the coordinates are chosen anew.
 _ITERATIONS, _REACH = 60, 5.0
+# Its accuracy on the logarithm for several goals, whose plants change from round to round.
+_JOINT_ACCURACY = 1e-5
 # Rounds end after this many, or once one lowers the logarithm by less than this.
 _ROUNDS, _LEAST_GAIN = 4, 1e-3
 # Moves that hardly change the loop still count, as this fraction of their own effect.
@@ -71,8 +74,8 @@ class Neighbourhood:
         labels, sizes = self.system.labels[self.terms :], self.system.sides[1, self.terms :]
         return jacobians([self.family.A_delta.node], labels)[0] * sizes[:, None, None]
 
-    def basis(self, shift: float = 0.0, sees_gain: bool = False) -> Array:
-        """Rows of multiples of the moves, each of which changes the loop by about its own size.
+    def metric(self, shift: float = 0.0, sees_gain: bool = False) -> Array:
+        """The quadratic form in the moves that is 1 where they change the loop by its own size.
 
         That is judged by the resolvent, and by the response if it `sees_gain`, at some frequencies.
         """
@@ -99,10 +102,14 @@ class Neighbourhood:
                 / (system_norms.largest(C @ resolvent @ B + D).max() + TINY)
             )
         flat = np.nan_to_num(np.hstack([each.reshape(len(H), -1) for each in effects]))
-        metric = (flat @ adjoint(flat)).real / len(pencils)
-        sizes = metric.diagonal()
-        white = whitener(metric + np.diag(np.where(sizes > 0, _RIDGE * sizes, 1)))
-        return np.eye(len(H)) if white is None else white
+        return (flat @ adjoint(flat)).real / len(pencils)
+
+
+def basis_of(metric: Array) -> Array:
+    """Rows of multiples of the moves, each of which has the length 1."""
+    sizes = metric.diagonal()
+    white = whitener(metric + np.diag(np.where(sizes > 0, _RIDGE * sizes, 1)))
+    return np.eye(len(metric)) if white is None else white
 
 
 _LAST: WeakKeyDictionary[Structure, Neighbourhood] = WeakKeyDictionary()
@@ -171,32 +178,19 @@ class ScenarioObjective:
 
     def improved(self, x: Array, points: Array, reach: float = _REACH) -> tuple[Array, float]:
         """The result of one round, and by how much it has lowered the worst logarithm."""
+        return improved_together([self], x, [points], reach=reach)
+
+    def local(self, x: Array, points: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """The logarithms on some plants and their derivatives, as a function of the moves."""
         near = self.near(x)
-        basis = near.basis(self.shift, self.goal.sees_gain)
         plants = near.family.at(near.own(points))
         watched = self.goal.watched(plants, near.n, near.discrete, near.balanced.unit)
 
-        def evaluate(z: Array) -> tuple[Array, Array]:
-            logs, jacobian = self._values(near, near.own(points, z @ basis), watched)
-            return logs.ravel(), jacobian[..., self.terms :].reshape(logs.size, -1) @ basis.T
+        def evaluate(step: Array) -> tuple[Array, Array]:
+            logs, jacobian = self._values(near, near.own(points, step), watched)
+            return logs.ravel(), jacobian[..., self.terms :].reshape(logs.size, -1)
 
-        changes = basis @ near.moves.reshape(len(basis), -1)
-        rooms = np.concatenate(((self.high - x).ravel(), (x - self.low).ravel()))
-        rows = np.vstack((changes.T, -changes.T))
-        lengths = np.tile(np.linalg.norm(changes, axis=0), 2)
-        kept = np.isfinite(rooms) & (lengths > 0)
-        limits = rows[kept] / lengths[kept, None], rooms[kept] / lengths[kept]
-        z, gain = minimax(evaluate, len(basis), _ITERATIONS, self.goal.accuracy, reach, limits)
-        moved = np.clip(x + (z @ changes).reshape(x.shape), self.low, self.high)
-        for end in (self.low, self.high):  # An end that is reached is met only to rounding.
-            moved = np.where(np.abs(moved - end) < _AT_END * np.abs(moved - x), end, moved)
-        for trial in (moved, moved + _SHORT_OF_END * (x - moved)) if gain > 0 else ():
-            # The model need not be smooth at the end of a range, as a root is not at zero.
-            with suppress(BadValue):
-                if ((trial == self.low) | (trial == self.high))[self.high > self.low].any():
-                    self.structure.around(trial)
-                return trial, gain
-        return x, 0.0
+        return evaluate
 
     def minimized(self, x: Array, points: Array) -> Array:
         for _ in range(_ROUNDS):
@@ -204,3 +198,66 @@ class ScenarioObjective:
             if gain < _LEAST_GAIN or self.budget.is_spent:
                 break
         return x
+
+
+class Penalty(NamedTuple):
+    """The last objectives are hard: each should be below 0 by its room. Excess has this weight."""
+
+    rooms: Array = np.empty(0)
+    weight: float = 0.0
+
+    def merit(self, logs: Array) -> float:
+        """From the worst logarithm of each objective."""
+        soft, hard = np.split(logs, [len(logs) - len(self.rooms)])
+        return float(soft.max() + self.weight * (hard + self.rooms).max(initial=0))
+
+
+def improved_together(
+    objectives: Sequence[ScenarioObjective],
+    x: Array,
+    points: Sequence[Array],
+    penalty: Penalty | None = None,
+    reach: float = _REACH,
+) -> tuple[Array, float]:
+    """One round for some objectives with the same unknowns, each on its own plants; its gain."""
+    rooms, weight = penalty if penalty and len(penalty.rooms) else Penalty()
+    metrics = [each.near(x).metric(each.shift, each.goal.sees_gain) for each in objectives]
+    basis = basis_of(np.mean(metrics, 0))
+    functions = [each.local(x, own) for each, own in zip(objectives, points, strict=True)]
+    soft, counts = len(objectives) - len(rooms), list[int]()
+
+    def evaluate(z: Array) -> tuple[Array, Array]:
+        logs, jacobians = zip(*(function(z @ basis) for function in functions), strict=True)
+        counts[:] = map(len, logs)
+        shifts = np.repeat(np.append(np.zeros(soft), rooms), counts)
+        return np.concatenate(logs) + shifts, np.vstack(jacobians) @ basis.T
+
+    first = objectives[0]
+    low, high = first.low, first.high
+    changes = basis @ first.near(x).moves.reshape(len(basis), -1)
+    spaces = np.concatenate(((high - x).ravel(), (x - low).ravel()))
+    rows = np.vstack((changes.T, -changes.T))
+    lengths = np.tile(np.linalg.norm(changes, axis=0), 2)
+    kept = np.isfinite(spaces) & (lengths > 0)
+    limits = rows[kept] / lengths[kept, None], spaces[kept] / lengths[kept]
+    accuracy = first.goal.accuracy if penalty is None else _JOINT_ACCURACY
+    z, gain = minimax(
+        evaluate,
+        len(basis),
+        _ITERATIONS,
+        accuracy,
+        reach,
+        limits,
+        soft=lambda: sum(counts[:soft]),
+        penalty=weight,
+    )
+    moved = np.clip(x + (z @ changes).reshape(x.shape), low, high)
+    for end in (low, high):  # An end that is reached is met only to rounding.
+        moved = np.where(np.abs(moved - end) < _AT_END * np.abs(moved - x), end, moved)
+    for trial in (moved, moved + _SHORT_OF_END * (x - moved)) if gain > 0 else ():
+        # The model need not be smooth at the end of a range, as a root is not at zero.
+        with suppress(BadValue):
+            for each in objectives if ((trial == low) | (trial == high))[high > low].any() else ():
+                each.structure.around(trial)
+            return trial, gain
+    return x, 0.0

@@ -1,9 +1,9 @@
 """The unknowns of a structure with the best worst case that can be proved."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from ..._linalg.dense import Array, quiet
 from ..._support.digits import rounded_down
 from ..._support.progress import Report, stage
 from ...errors import UnstabilizableError, UnstableError
-from .goals import Goal
 from .multistart import SAME_VALUE, Multistart, Trial
 from .runaway import pushed_on
 from .structures import Structure
@@ -32,6 +31,7 @@ class Tuning(NamedTuple):
     attained: float
     runaway: np.ndarray
     is_at_limits: bool
+    details: tuple[Any, ...]  # As in `WorstCase`.
 
 
 def _refusal(structure: Structure, trials: list[Trial], report: Report) -> UnstabilizableError:
@@ -51,15 +51,14 @@ def _refusal(structure: Structure, trials: list[Trial], report: Report) -> Unsta
 
 @quiet
 def tune(
-    structure: Structure,
-    goal: Goal,
-    barrier: Goal,
+    make: Callable[[Report], Multistart],
     starts: Sequence[Array],
     rng: np.random.Generator,
     report: Report,
 ) -> Tuning:
     """The best that is found and proved. It is no worse than the first start, as proved."""
-    multistart = Multistart(structure, goal, barrier, stage(report, 0, 0.7))
+    multistart = make(stage(report, 0, 0.7))
+    structure, goal = multistart.structure, multistart.goal
     proving = stage(report, 0.7, 1)
     with multistart.budget.time():
         trials = multistart.trials(starts, rng)
@@ -84,7 +83,7 @@ def tune(
         # Values are never lost to a slow proof: until one succeeds, the best unrefuted ones stand.
         if (rank := goal.rank(proof.proved)) < lowest or not (best or proof.is_refuted):
             attained = proof.attained if proof.is_stable else goal.value(trial.rank)
-            best, lowest = (x, proof.proved, attained), rank
+            best, lowest, details = (x, proof.proved, attained), rank, proof.details
     if best is None:
         raise _refusal(structure, trials, proving)
-    return Tuning(*best, runaway, not deadline.is_up() and multistart.is_at_limits(top.x))
+    return Tuning(*best, runaway, not deadline.is_up() and multistart.is_at_limits(top.x), details)
