@@ -27,6 +27,7 @@ from ._synthesis.structured.goals import LeastNorm
 from ._synthesis.structured.specifications import PoleLimits, StepLimits
 from ._uncertainty.block_set import NamedSystems
 from ._uncertainty.box import required_box, uncertain_system
+from ._uncertainty.hidden_poles import cancelled_pole
 from ._uncertainty.requirements import Requirement, Row, check_fields
 from .statesp import mnss
 
@@ -64,6 +65,7 @@ class GoalCheck(Result):
     frozen: tuple[str, ...]
     approximated: tuple[str, ...]
     is_out_of_time: bool
+    cause: str = ""  # About a pole that is not stable, but cancels.
 
     @property
     def upper(self) -> float:
@@ -159,7 +161,9 @@ class _Goal:
                 proof = min(proof, goal.proved(system, report, gap), key=lambda each: each.proved)
             point = np.zeros(len(system.labels)) if proof.point is None else proof.point
             mu = deviations(point, sides) + 0.0
-            return GoalCheck(**check_fields(rows, parsed.model, parsed.dt, mu, proof))
+            fields = check_fields(rows, parsed.model, parsed.dt, mu, proof)
+        cause = cancelled_pole(parsed).lstrip(". ") if proof.is_refuted else ""
+        return GoalCheck(**fields, cause=cause)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return partial(type(self), **self._limits), (self.system, *self._args)
@@ -334,6 +338,11 @@ class Step(_Goal):
     ) -> None:
         super().__init__(sys, overshoot=overshoot, settling_time=settling_time)
         require_one_channel(sys)
+        if overshoot is not None and checks.number(overshoot, "overshoot") == 0:
+            raise checks.BadValue(
+                "no proof can tell no overshoot from a tiny one, so give a small limit in percent, "
+                "such as overshoot=0.5"
+            )
         given = _given(
             self._function, overshoot=(overshoot, np.inf), settling_time=(settling_time, np.inf)
         )

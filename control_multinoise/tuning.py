@@ -212,7 +212,8 @@ def robust_tune(
         which the worst is made as good as can be. They may be about different loops.
     tunable : Parameter, str, or a sequence or array of those
     require : list of goals, optional
-        Hard goals. They are proved to be met, or else there is an error.
+        Hard goals. They are proved to be met, or else there is an error. Beside an empty list of
+        goals, they are met with as much room as can be.
     objective : {"hinf", "h2", "decay", "margin"}
         The least H-infinity or H2 norm, the fastest decay of the slowest pole for each unit of
         time, or the largest multiple of the box that is stable.
@@ -249,19 +250,17 @@ def robust_tune(
     hard = _listed(require or (), "require")
     has_goals = isinstance(loop, (list, tuple)) or hasattr(loop, "_requirement")
     if has_goals:
-        if not (soft := _listed(loop, "the list of goals")) or objective != "hinf":
-            raise checks.BadValue(
-                "give at least one goal to make as good as can be, and no objective= beside goals"
-            )
-        requirements, loop, objective = (
-            [x._requirement for x in soft],
-            mnss(soft[0].system),
-            "goals",
-        )
+        if not (goals := _listed(loop, "the list of goals") + hard):
+            raise checks.BadValue("give at least one goal")
+        if objective != "hinf":
+            raise checks.BadValue("the goals say what to tune for, so leave out objective=")
+        requirements = [each._requirement for each in goals]
+        loop, objective = mnss(goals[0].system), "goals"
     else:
         requirements = [_of_objective(loop := with_any_states(loop), objective)]
-    soft_count = len(requirements)
-    requirements += [each._requirement for each in hard]
+        requirements += [each._requirement for each in hard]
+    # Hard goals alone are met with as much room as can be.
+    soft_count = len(requirements) - len(hard) or len(hard)
     models = [each.parsed.model for each in requirements]
     chosen = _chosen(models, tunable)
     for each in requirements:

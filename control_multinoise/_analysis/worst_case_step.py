@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .. import _deadline as deadline
 from .._family.corners import some_corners
 from .._family.diagonal_blocks import DiagonalBlock
 from .._family.input_output import BalancedSystem, balanced_system
@@ -26,10 +25,8 @@ _PLANTS = 64
 _BAND, _OVERSHOOT, _SETTLING = 0.008, 0.001, 0.0005
 # A final value below this fraction of the peak is zero. One below the second sets no tolerance.
 _NO_FINAL, _SMALL_FINAL = 1e-9, 0.05
-# Where a gap cannot be proved, one that is this many times wider is tried, up to the second number.
-_GAP_RATIO, _WIDEST_GAP = 5.0, 10.0
-# The fraction of what is left of the budget for each.
-_FRACTION = 0.7
+# After this fraction of the budget, the gap doubles with each further one of the second number.
+_SHARP_FRACTION, _DOUBLING_FRACTION = 0.3, 0.05
 # The settling time of one plant is placed on this many points between two of the grid's.
 _FINE = 64
 
@@ -53,20 +50,23 @@ class _Envelope:
 
     size = np.inf
 
-    def __init__(self, balanced: BalancedSystem, *, needs_band: bool) -> None:
+    def __init__(
+        self, balanced: BalancedSystem, rtol: float, budget: Budget, *, needs_band: bool
+    ) -> None:
+        self._rtol, self._budget = rtol, budget
         self.family, self.n, self._needs_band = balanced.block.family, balanced.n, needs_band
         terms, rng = self.family.terms, np.random.default_rng(0)
         inside = rng.uniform(-1, 1, (_PLANTS, terms))
         points = np.vstack((np.zeros(terms), some_corners(terms, _PLANTS, rng), inside))
         S = self.family.at(points)
-        self.grid = Grid.of(S[:, : self.n, : self.n], self.family.discrete)
+        self.grid = Grid.of(S, self.n, self.family.discrete)
         self.times = self.grid.times
         finals, errors = simulated(S, self.n, self.family.discrete, self.grid)
         peak = np.abs(finals[:, None] + errors).max() or 1.0
         self.has_final_value = bool((finals * np.sign(finals[0]) > _NO_FINAL * peak).all())
         self.scale = max(abs(finals[0]), _SMALL_FINAL * peak) if self.has_final_value else peak
         self.attained: Array = np.full((2, 2, len(self.times)), -np.inf)
-        self.overshoot, self.settling_time, self.gap = -np.inf, -1.0, 0.01
+        self.overshoot, self.settling_time = -np.inf, -1.0
         self.points = [points[0], points[0]]
         self.learn(points)
 
@@ -88,6 +88,13 @@ class _Envelope:
         ends = last_time_above(self.times, np.abs(found[:, 1]), SETTLED)
         if ends.max() > self.settling_time:
             self.settling_time, self.points[1] = float(ends.max()), points[ends.argmax()]
+
+    @property
+    def gap(self) -> float:
+        late = self._budget.spent / self._budget.total - _SHARP_FRACTION
+        if late > 0:
+            self._budget.note_shortage()
+        return self._rtol * float(np.exp2(max(late, 0) / _DOUBLING_FRACTION))
 
     def allowed(self) -> Array:
         found, share = np.full(self.attained.shape, np.inf), self.gap / 0.01
@@ -141,16 +148,13 @@ def step_bracket(
     """For one input and one output. The caller has proved the box stable, or gives no `work`."""
     balanced = balanced_system(system)
     report("simulating some plants", 0.0)
-    envelope, budget = _Envelope(balanced, needs_band=needs_band), Budget(work, report)
-    envelope.gap = rtol
+    budget = Budget(work, report)
+    envelope = _Envelope(balanced, rtol, budget, needs_band=needs_band)
     bounds: Array = np.full(envelope.attained.shape, np.inf)
-    while work and envelope.gap < _WIDEST_GAP and not deadline.is_up():
-        certificate = StepEnclosure(balanced, envelope)
-        driver = Driver([(balanced.block, [certificate])], envelope, budget)
-        if driver.attempt(1.0, 0.0, _FRACTION * budget.left):
-            bounds = certificate.bounds
-            break
-        envelope.gap *= _GAP_RATIO
+    certificate = StepEnclosure(balanced, envelope)
+    driver = Driver([(balanced.block, [certificate])], envelope, budget)
+    if work and driver.attempt(1.0, 0.0, budget.left):
+        bounds = certificate.bounds
     overshoot = settling = None
     if envelope.has_final_value:
         overshoot = 100 * max(envelope.overshoot, 0.0), 100 * max(float(bounds[1, 0].max()), 0.0)

@@ -244,7 +244,7 @@ def own_system(function: str, system: Any, name: str = "sys") -> Any:
             f"{name} must be a StateSpace or a TransferFunction, not a {type(system).__name__}"
         )
     if not is_declared(system):
-        warn_of_no_noise(function, "wrap the system in mn.ss or mn.tf")
+        warn_of_no_noise(function, type(system).__name__, "wrap the system in mn.ss or mn.tf")
     return system
 
 
@@ -274,7 +274,7 @@ def _of_system(
     if noise is not None:
         return construction.with_noise_replaced(model_of(system), noise), dt
     if not is_declared(system):
-        warn_of_no_noise(function, "say so with noise=[]")
+        warn_of_no_noise(function, "StateSpace and no noise=", "say so with noise=[]")
     warn_of_frozen(function, system)
     return model_of(system), dt
 

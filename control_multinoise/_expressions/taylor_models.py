@@ -23,6 +23,7 @@ class Space:
         self.terms, self.order = terms, order
         self.powers = np.vstack([exponents(terms, degree) for degree in range(order + 1)])
         self.starts = np.searchsorted(self.powers.sum(1), np.arange(order + 2))
+        self.by_degree = csr_array((np.arange(order + 1)[:, None] == self.powers.sum(1)) * 1.0)
         # For each degree: what adds up its products with all monomials that stay within the order.
         self.sums = []
         for first in range(order + 1):
@@ -53,7 +54,8 @@ class Taylor(NamedTuple):
 
     def sizes(self) -> Array:
         """A bound on the part of each degree."""
-        return np.add.reduceat(np.abs(self.coefficients), self.space.starts[:-1])
+        flat = np.abs(self.coefficients).reshape(len(self.coefficients), -1)
+        return (self.space.by_degree @ flat).reshape(-1, *self.coefficients.shape[1:])
 
     def bound(self) -> Array:
         return np.abs(self.coefficients).sum(0) + self.remainder

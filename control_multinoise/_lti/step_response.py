@@ -16,10 +16,11 @@ from .system_norms import Measured
 
 # A response has settled once it stays within this fraction of its final value.
 SETTLED = 0.02
-# The first step of a grid is this fraction of the time in which the fastest state can change.
-_FIRST_STEP = 1 / 64
-# The series of its exponential reaches rounding in this many terms, even for a few times as much.
-_SERIES = 10
+# A short step is this fraction of the time in which the fastest state can change. The series of
+# its exponential reaches rounding in so many terms, even for a few times as much.
+_SHORT_STEP, _SERIES = 1 / 64, 10
+# Over half of a grid's first step, the states' second difference is about this fraction of them.
+_BEND = 3e-5
 # A grid has this many steps for each doubling of the time, over the least damping ratio; within the
 # next two limits. It ends after so many of the slowest time constants.
 _STEPS, _FEWEST_STEPS, _MOST_STEPS, _LIFETIME = 32, 64, 2048, 16.0
@@ -30,25 +31,32 @@ _CLOSE = 1e-5
 
 
 class Grid(NamedTuple):
-    """``2**bits`` steps of one `step`, and then as many for each of some doublings of the time."""
+    """``2**bits`` steps of one `step`, and then as many for each of some doublings of the time.
+
+    After so many `halvings`, that step is short beside the fastest state, or one sample.
+    """
 
     step: float
     bits: int
     doublings: int
+    halvings: int
 
     @staticmethod
-    def of(A_delta: Array, discrete: bool) -> Grid:
-        """One that suits a stack of matrices."""
+    def of(S: Array, n: int, discrete: bool) -> Grid:
+        """One that suits a stack of systems."""
+        A_delta, B, _, _ = split(S[:, : n + 1, : n + 1], n)
         s = continuous(np.linalg.eigvals(A_delta), discrete)
-        step = (
-            1.0
-            if discrete
-            else float(np.exp2(np.floor(np.log2(_FIRST_STEP / norms(A_delta).max()))))
-        )
+        shortest = float(np.exp2(np.floor(np.log2(_SHORT_STEP / norms(A_delta).max()))))
+        shortest = 1.0 if discrete else shortest
         steps = np.clip(_STEPS * (np.abs(s) / -s.real).max(), _FEWEST_STEPS, _MOST_STEPS)
         bits = int(np.ceil(np.log2(steps)))
-        end = (_LIFETIME + s.shape[1] / 2) / -s.real.max() + s.shape[1] * discrete
-        return Grid(step, bits, max(int(np.ceil(np.log2(end / step))) - bits, 1))
+        end = (_LIFETIME + n / 2) / -s.real.max() + n * discrete
+        levels = max(int(np.ceil(np.log2(end / shortest))) - bits, 1)
+        # The first step is as long as the second differences of the states allow.
+        x, change, halvings = solve_each(A_delta, B), _first_change(A_delta, shortest, discrete), 0
+        while halvings < levels - 1 and (norms(change @ change @ x) < _BEND * norms(x)).all():
+            change, halvings = 2 * change + change @ change, halvings + 1
+        return Grid(shortest * 2**halvings, bits, levels - halvings, halvings)
 
     @property
     def times(self) -> Array:
@@ -57,9 +65,11 @@ class Grid(NamedTuple):
         return np.append(first, later)
 
 
-def _short_step(X: Array) -> Array:
-    """exp(X) - I, for a matrix whose norm is near `_FIRST_STEP`."""
-    found = X
+def _first_change(A_delta: Array, step: float, discrete: bool) -> Array:
+    """The transition matrix of a short step, less the identity, which would drown its digits."""
+    if discrete:
+        return A_delta
+    found = X = A_delta * step
     for k in range(_SERIES, 1, -1):
         found = X + X @ found / k
     return found
@@ -70,8 +80,9 @@ def simulated(S: Array, n: int, discrete: bool, grid: Grid) -> tuple[Array, Arra
     A_delta, B, C, D = split(S[:, : n + 1, : n + 1], n)
     states = solve_each(A_delta, B)
     final = (D - C @ states)[:, 0, 0]
-    # The change, and not the whole transition, keeps the digits of a short step.
-    change = A_delta if discrete else _short_step(A_delta * grid.step)
+    change = _first_change(A_delta, grid.step / 2**grid.halvings, discrete)
+    for _ in range(grid.halvings):
+        change = 2 * change + change @ change
     for _ in range(grid.bits):
         states = np.concatenate((states, states + change @ states), 2)
         change = 2 * change + change @ change

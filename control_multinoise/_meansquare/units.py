@@ -83,7 +83,7 @@ def osborne(squares: Array) -> Array:
     """
     squares = squares - np.diag(squares.diagonal())
     logs = np.zeros(len(squares))
-    for _ in range(_OSBORNE_STEPS):
+    for _ in range(_OSBORNE_STEPS if squares.any() else 0):
         current = squares * np.exp(2 * (logs[:, None] - logs))
         both = current + current.T
         laplacian = (

@@ -20,6 +20,11 @@ from .._linalg.dense import TINY, Index
 from .._support import checks
 from .._support.warning import caution, listed
 
+_TAKE_BLOCKS = (
+    "robust_margin of a closed loop, the H-infinity worst_case_gain, worst_disk_margins, "
+    "goals.Gain, goals.DiskMargins and a tuning of those"
+)
+
 
 class DynamicBlock(NamedTuple):
     """Any stable system of this shape whose peak gain is at most `bound`."""
@@ -122,14 +127,12 @@ def refuse_or_warn(blocks: Sequence[Block], subject: str) -> None:
         names = [each.name for each in dynamic]
         raise checks.BadValue(
             f"{subject} cannot take uncertain dynamics, such as {listed(names)}. Only "
-            "robust_margin of a closed loop, the H-infinity worst_case_gain, worst_disk_margins "
-            "and robust_tune can. To ask about one such system, put it in with "
+            f"{_TAKE_BLOCKS} can. To ask about one such system, put it in with "
             f"sys.fix({{{names[0]!r}: value}}): a value of 0 leaves the block out"
         )
     caution(
         f"{subject} cannot take an exact delay, so this is about the Pade approximation of "
-        f"{listed([each.name for each in delays(blocks)])}. Only robust_margin of a closed loop, "
-        "the H-infinity worst_case_gain, worst_disk_margins and robust_tune prove the true delay"
+        f"{listed([each.name for each in delays(blocks)])}. Only {_TAKE_BLOCKS} prove the true delay"
     )
 
 

@@ -14,11 +14,11 @@ LOST_NOISE = (
 )
 
 
-def warn_of_no_noise(function: str, remedy: str) -> None:
+def warn_of_no_noise(function: str, given: str, remedy: str) -> None:
     """Warn that a plain system is taken to have no noise."""
     caution(
-        f"{function} was given a plain StateSpace and no noise=, so it takes the system to have "
-        f"no noise. {LOST_NOISE}. If there is no noise, {remedy}"
+        f"{function} was given a plain {given}, so it takes the system to have no noise and no "
+        f"uncertainty. {LOST_NOISE}. If there is none, {remedy}"
     )
 
 

@@ -355,7 +355,7 @@ def goal_check(check: Any) -> str:
     if values := check.worst_parameters:
         plant = "A plant that is not stable" if check.is_unstable else "The worst plant"
         lines.append(f"{plant} has {_at(values)}")
-    return "\n".join(lines + _timing(check))
+    return "\n".join(lines + [check.cause] * bool(check.cause) + _timing(check))
 
 
 def miss(check: Any) -> str:

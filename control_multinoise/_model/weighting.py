@@ -20,19 +20,23 @@ from .._expressions.linear_algebra import solve
 from .._expressions.program import Program
 from .._expressions.varying import Matrix, Varying, block_matrix, lifted
 from .._linalg.delta_operator import growth, step_of
-from .._linalg.dense import TINY, Array, quiet, transpose
+from .._linalg.dense import EPS, TINY, Array, quiet, solve_each, split, transpose
 from .._support import checks
 from .interconnection.operands import formula_of, shared_timebase
 from .interconnection.operators import CLASSES, combined, in_state_space
 from .interconnection.state_space import has_terms, model_of
 from .uncertain_model import Opened, UncertainModel, of_opened, transformed
 
-# A root this near the boundary, relative to its size, is on it. Rounding splits a repeated root of
-# a discrete polynomial by about the second number.
-_ON_THE_BOUNDARY, _AT_ONE = 1e-9, 1e-5
-# A zero belongs to every plant if it is there, to this relative error, for so many random ones,
-# whose terms have moved by up to this fraction.
+# A root this near the boundary, relative to its size, is on it.
+_ON_THE_BOUNDARY = 1e-9
+# L is fitted, to this relative error, to so many random plants whose terms have moved by up to this
+# fraction. A zero that they all have belongs to every plant.
 _EXACT, _PLANTS, _MOVE = 1e-9, 3, 0.1
+# A sum that is below this fraction of its terms is zero but for rounding. `ct.ss` moves an
+# integrator's pole too, as if it were a sum of this fraction of the fastest one.
+_ROUNDING, _DRIFT = 64 * EPS, 1 / 16
+# Apart from that, the quotient must be this accurate at these distances from a cancelled zero.
+_ACCURATE, _DISTANCES = 1e-6, np.geomspace(1e-14, 1e6, 21)
 
 
 def _transposed(M: Matrix) -> Any:
@@ -43,13 +47,16 @@ def _transposed(M: Matrix) -> Any:
     return Varying(M.constant.T, M.features, transpose(M.directions), ())
 
 
+def _moves(model: UncertainModel) -> Array:
+    reach = np.where(model.centres != 0, np.abs(model.centres), model.sides().max(0))
+    fractions = np.random.default_rng(0).uniform(0.3, 1, (_PLANTS, len(reach)))
+    return _MOVE * np.where(reach, reach, 1) * fractions
+
+
 def _samples(M: Matrix, model: UncertainModel) -> Array:
     if not (M := lifted(M)).roots:
         return M.constant[None]
-    reach = np.where(model.centres != 0, np.abs(model.centres), model.sides().max(0))
-    rng = np.random.default_rng(0)
-    moves = _MOVE * np.where(reach, reach, 1) * rng.uniform(0.3, 1, (_PLANTS, len(reach)))
-    return Program([M.node], model.labels).values(moves)[-1]
+    return Program([M.node], model.labels).values(_moves(model))[-1]
 
 
 def _left_factor(K: Matrix, target: Matrix, model: UncertainModel) -> Matrix:
@@ -108,12 +115,85 @@ def _replacing(model: UncertainModel, old: Array, new: Array) -> UncertainModel:
     return of_opened(Opened(found, model.blocks), model) if model.opened else found
 
 
+def _response(S: Array, n: int, points: np.ndarray) -> tuple[np.ndarray, Array]:
+    """The transfer matrix at each point, and the sum of the sizes of the terms that make it."""
+    A, B, C, D = split(S, n)
+    pencils = points[:, None, None] * np.eye(n) - A
+    x = solve_each(pencils, B + 0 * pencils[..., :1])
+    y = transpose(solve_each(transpose(pencils), C.T + 0 * pencils[..., :1]))
+    drift = _DRIFT * np.abs(np.linalg.eigvals(A)).max(initial=0) * np.eye(n)
+    sizes = np.abs(y) @ (np.abs(B) + (np.abs(pencils) + np.abs(A) + drift) @ np.abs(x))
+    return D + C @ x + y @ (B - pencils @ x), np.abs(D) + np.abs(C) @ np.abs(x) + sizes
+
+
+def _is_quotient(
+    found: UncertainModel, model: UncertainModel, factors: list[tuple[Array, Array]]
+) -> bool:
+    """Whether `found` is `model` times each ``new / old``, on the way to the last old root.
+
+    A fit cannot tell a zero from a gain that is small beside a fast pole, but this can.
+    """
+    root = np.roots(factors[-1][0])[0]
+    points = root + np.exp(0.5j) * _DISTANCES
+    ratio = np.prod([np.poly1d(new)(points) for _, new in factors], 0)
+    zeros = np.concatenate([np.roots(old) for old, _ in factors])
+    ratio = ((points[:, None] - zeros).prod(1) / ratio)[:, None, None]
+    for mu in _moves(model):
+        moved = dict(zip(model.labels, mu, strict=True))
+        own = np.array([moved[label] for label in found.labels])
+        true, sizes = _response(model.at(mu, model.centres + mu), model.n, points)
+        ours, more = _response(found.at(own, found.centres + own), found.n, points)
+        room = _ROUNDING * (sizes + np.abs(ratio) * more) + _ACCURATE * np.abs(true)
+        if (np.abs(true - ratio * ours) > room.max((1, 2), keepdims=True)).any():
+            return False
+    return True
+
+
+def _is_root(coefficients: Array, root: complex, times: int) -> bool:
+    """Whether the polynomial has it so many times, but for rounding."""
+    derivatives = (np.polyder(coefficients, k) for k in range(times))
+    return all(
+        abs(np.polyval(each, root)) <= _ROUNDING * np.polyval(np.abs(each), abs(root))
+        for each in derivatives
+    )
+
+
+def _roots(coefficients: Array, discrete: bool) -> np.ndarray:
+    """With repeated ones exactly equal. Rounding scatters them far more than their mean."""
+    found: list[complex] = []
+    for end in (1, -1) if discrete else ():
+        times = sum(_is_root(coefficients, end, k) for k in range(1, len(coefficients)))
+        coefficients = np.polydiv(coefficients, np.atleast_1d(np.poly([end] * times)))[0]
+        found += [end] * times
+    left = np.roots(coefficients).astype(complex)
+    while left.size:
+        left = left[np.argsort(np.abs(left - left[0]))]
+        counts = range(2, len(left) + 1)
+        times = max((k for k in counts if _is_root(coefficients, left[:k].mean(), k)), default=1)
+        mean = left[:times].mean()
+        found += [mean if abs(mean.imag) > _ROUNDING * abs(mean) else mean.real] * times
+        left = left[times:]
+    return np.array(found, complex)
+
+
+def _missing_zero(root: complex, discrete: bool) -> checks.BadValue:
+    is_constant = root == step_of(discrete)
+    where = f"{'z' if discrete else 's'} = {np.real_if_close(root) + 0.0:.6g}"
+    if discrete:
+        example = "z - 0.999 does for z - 1" if is_constant else "z + 0.999 does for z + 1"
+    else:
+        example = "s + 0.001 does for s" if is_constant else "s**2 + 0.01 * s + 1 does for s**2 + 1"
+    return checks.BadValue(
+        f"the limit is zero at {where}, but the system's gain is not, or not for every plant. "
+        f"Give the loop {'an integrator' if is_constant else 'a pole there'}; or move the limit's "
+        f"zero into the stable region, as {example}"
+    )
+
+
 def _stable_roots(coefficients: Array, discrete: bool) -> tuple[float, np.ndarray, np.ndarray]:
     """A gain and stable roots that give the polynomial's magnitude, with those on the boundary."""
     coefficients = np.trim_zeros(coefficients, "f")
-    roots = np.roots(coefficients).astype(complex)
-    for end in (-1, 1) if discrete else ():
-        roots[np.abs(roots - end) < _AT_ONE] = end
+    roots = _roots(coefficients, discrete)
     rates = growth(roots, discrete)
     is_marginal = np.abs(rates) <= _ON_THE_BOUNDARY * np.abs(roots)
     outside, inside = roots[~is_marginal & (rates > 0)], roots[~is_marginal & (rates < 0)]
@@ -161,17 +241,15 @@ def over_limit(system: Any, limit: Any) -> Any:
     if not isinstance(weighted := in_state_space(weighted), StateSpace):
         raise checks.BadValue(
             "this limit cannot be met: at high frequency it falls faster than the system's gain. "
-            "Let it level off, as 10 / s + 0.001 does"
+            f"Let it level off: multiply it by (s / w + 1){f'**{delays}' * (delays > 1)}, for some "
+            "frequency w far above the bandwidth"
         )
-    model = model_of(weighted)
-    for old, new in pairs:
-        try:
-            model = _replacing(model, old, new) if not np.array_equal(old, new) else model
-        except LinAlgError:
-            root = np.real_if_close(np.roots(old)[0]) + 0.0
-            raise checks.BadValue(
-                f"the limit is zero at {'z' if discrete else 's'} = {root:.6g}, but the system's "
-                "gain is not, or not for every plant. Give the loop a pole there, such as an "
-                "integrator; or let the limit level off, as s + 0.001 does in place of s"
-            ) from None
+    model = given = model_of(weighted)
+    pairs = [(old, new) for old, new in pairs if not np.array_equal(old, new)]
+    for k, (old, new) in enumerate(pairs):
+        with suppress(LinAlgError):
+            model = _replacing(model, old, new)
+            if _is_quotient(model, given, pairs[: k + 1]):
+                continue
+        raise _missing_zero(np.roots(old)[0], discrete)
     return CLASSES[StateSpace](model, dt=dt)

@@ -1,7 +1,7 @@
 """A motor's PID under three goals.
 
-It should reject slow disturbances and roll off past 10 rad/s. Its poles must be well damped, and not
-too fast for the drive. The motor and the goals are those of MathWorks' example of robust tuning.
+It should reject slow disturbances and roll off past 10 rad/s. Its poles must be well damped, and
+not too fast for the drive. The motor and the goals are from MathWorks' example of robust tuning.
 """
 
 import matplotlib.pyplot as plt
@@ -13,7 +13,7 @@ R, L, b = P("R", 2, percent=40), P("L", 0.5, percent=40), P("b", 0.2, percent=50
 J, K = P("J", 0.02, percent=20), P("K", 0.015, range=(0.012, 0.019))
 motor = K / ((L * s + R) * (J * s + b) + K**2)
 
-start = {"kp": 10, "ki": 60, "kd": 1, "tf": 0.1}
+start = {"kp": 10, "ki": 20, "kd": 1, "tf": 0.1}
 kp, ki, kd, tf = (P(name, value) for name, value in start.items())
 loop_gain = motor * (kp + ki / s + kd * s / (tf * s + 1))
 S, T = 1 / (1 + loop_gain), loop_gain / (1 + loop_gain)

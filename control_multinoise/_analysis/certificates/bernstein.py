@@ -8,11 +8,13 @@ from math import comb
 
 import numpy as np
 
-from ..._expressions.taylor_models import Space, Taylor
+from ..._expressions.taylor_models import Space, Taylor, space
 from ..._linalg.dense import HUGE, TINY, Array, norms, rounding, sym
 
 # The most Bernstein coefficients of a scalar, past which they cost more than the cells they save.
 _MOST_COEFFICIENTS = 10_000
+# The same for each of the many entries of a response.
+_FEW_COEFFICIENTS = 256
 
 
 @cache
@@ -83,16 +85,21 @@ def extremes(X: Taylor, known: Array) -> tuple[Array, Array]:
     The first is an array (cell, row, which of the two, column), and the second has one more axis,
     of the terms. Only bounds beyond those that are `known` to be reached are made sharp.
     """
-    space, terms = X.space, X.space.terms
-    signed = np.stack((X.coefficients, -X.coefficients), 3)
-    room = (X.remainder + len(signed) * rounding(len(signed)) * X.bound())[:, :, None]
-    values = signed[0] + np.abs(X.coefficients[1:]).sum(0)[:, :, None]
+    terms, sizes = X.space.terms, X.sizes()
+    # Higher degrees are small, and would take many more Bernstein coefficients.
+    degree = max(k for k in range(X.space.order + 1) if (k + 1) ** terms <= _FEW_COEFFICIENTS)
+    low = X.coefficients[: X.space.starts[max(degree, 1) + 1]]
+    signed = np.stack((low, -low), 3)
+    room = X.remainder + len(X.coefficients) * rounding(len(X.coefficients)) * sizes.sum(0)
+    room = (room + sizes[max(degree, 1) + 1 :].sum(0))[:, :, None]
+    values = signed[0] + sizes[1 : max(degree, 1) + 1].sum(0)[:, :, None]
     places = np.moveaxis(np.sign(signed[1 : 1 + terms]), 0, -1)
-    if (space.order + 1) ** terms <= _MOST_COEFFICIENTS:
+    if degree > 1:
         is_open = values + room > known
-        coefficients = signed[:, is_open].T @ _to_bernstein(space).T
+        coefficients = signed[:, is_open].T @ _to_bernstein(space(terms, degree)).T
         best = coefficients.argmax(1)
         values[is_open] = coefficients[np.arange(len(best)), best]
-        indices = np.unravel_index(best, (space.order + 1,) * terms)
-        places[is_open] = 2 * np.transpose(indices) / space.order - 1
+        places[is_open] = (
+            2 * np.transpose(np.unravel_index(best, (degree + 1,) * terms)) / degree - 1
+        )
     return values + room, np.nan_to_num(places)

@@ -21,6 +21,7 @@ import numpy as np
 from ..._expressions import taylor_series
 from ..._expressions.monomials import affordable_order
 from ..._expressions.taylor_models import Taylor
+from ..._family.corners import vertices
 from ..._family.input_output import BalancedSystem
 from ..._linalg.delta_operator import midpoint
 from ..._linalg.dense import TINY, Array, identity, norms, rounding, sym, transpose, whiteners
@@ -28,17 +29,21 @@ from ..._lti.step_response import Grid
 from ..._meansquare.lyapunov import batch_solver
 from ..branch_and_bound.budget import BATCH_NUMBERS, CALL
 from ..branch_and_bound.certificate import STUCK, Cells, Verdicts
-from .bernstein import ceiling, extremes
+from .bernstein import ceiling, extremes, largest
 
 # The Lyapunov matrix is improved this often. Each time, this fraction of its last decay stays.
-_ROUNDS, _KEPT = 2, 0.3
+_ROUNDS, _KEPT = 3, 1.0
+# It is checked at the corners of a cell if there are at most this many.
+_MOST_CORNERS = 64
 # Where a step changes no state by more than the first fraction, all its further halvings together
 # add at most the second fraction of its own E E x.
 _SHORT_STEP, _FURTHER = 0.5, 0.5
+# Once the terms take less than this fraction of its decay, it has less say in which one is split.
+_SMALL_DOUBT = 0.25
 # Each cell that fails offers at most this many plants.
 _SUSPECTS = 8
 # As measured: the work of a product for each pair of entries, and the calls for each doubling.
-_ENTRY, _CALLS = 70.0, 500
+_ENTRY, _CALLS = 70.0, 250
 
 
 class Envelope(Protocol):
@@ -101,7 +106,16 @@ def _contraction(A_delta: Taylor, discrete: bool) -> tuple[np.ndarray, Array]:
     if discrete:
         change = change.plus(A_delta.transposed().times(A_delta))
     white = np.nan_to_num(whiteners(-sym(change.coefficients[0])))
-    highest, parts = ceiling(change.between(white, transpose(white)))
+    form, terms = change.between(white, transpose(white)), change.space.terms
+    highest, parts = ceiling(form)
+    if 2**terms <= _MOST_CORNERS:  # The linear part has its largest eigenvalue at a corner.
+        linear = sym(form.coefficients[: 1 + terms])
+        corners = linear[0] + np.tensordot(vertices(terms, False), linear[1:], 1)
+        rest = form.coefficients.copy()
+        rest[: 1 + terms] = 0
+        room = rounding(len(white[0]) * terms) * norms(linear).sum(0)
+        tops = largest(corners.reshape(-1, *white.shape[1:])).reshape(len(corners), -1).max(0)
+        highest = np.fmin(highest, tops + room + ceiling(form._replace(coefficients=rest))[0])
     return highest < 0, parts
 
 
@@ -132,19 +146,23 @@ class StepEnclosure:
         self.bounds = np.full(envelope.attained.shape, -np.inf)
         pairs, n = comb(2 * self._family.terms + self._order, self._order), self._n
         self.batch = max(1, 8 * BATCH_NUMBERS // (pairs * n * max(n, 2**grid.bits // 2)))
-        levels = grid.bits + grid.doublings
-        self._each = _ENTRY * pairs * n * levels * (2 * n + levels + 2**grid.bits)
+        levels = grid.halvings + grid.bits + grid.doublings
+        columns = levels * (2 * n + grid.doublings) + grid.doublings * 2**grid.bits
+        self._each = _ENTRY * pairs * n * columns
         self._overhead = _CALLS * levels * CALL
 
     def cost(self, cells: Cells) -> float:
-        return cells.expected_tests * self._each + self._overhead
+        """That of one test: as the work goes on, the envelope allows more, so a cover does end."""
+        return min(cells.size, self.batch) * self._each + self._overhead
 
     def _trajectories(self, A_delta: Taylor, C: Taylor, x: Taylor) -> tuple[Taylor, Array]:
         """The outputs C x on the grid; and how far x can be off each chord, and at last from 0."""
         grid, discrete, I = self._grid, self._family.discrete, identity(self._n)
-        changes = [A_delta if discrete else taylor_series.exponential(A_delta.scaled(grid.step))]
-        for _ in range(grid.bits + grid.doublings - 1):
-            changes.append(taylor_series.doubled(changes[-1]))
+        shortest = grid.step / 2**grid.halvings
+        every = [A_delta if discrete else taylor_series.exponential(A_delta.scaled(shortest))]
+        for _ in range(grid.halvings + grid.bits + grid.doublings - 1):
+            every.append(taylor_series.doubled(every[-1]))
+        changes = every[grid.halvings :]
         states, first = x, np.s_[:, :1]
         for change in changes[: grid.bits]:
             states = _side_by_side(states, change.shifted(I).times(states))
@@ -159,12 +177,11 @@ class StepEnclosure:
         last = _column_norms(later.part(slice(None), slice(-1, None)))
         starts_together = _side_by_side(*starts)
         bends = np.zeros((len(last), len(starts)))
-        for level, change in enumerate(changes[: max(grid.doublings - 1, 1)]):
+        for level, change in enumerate(every[: max(grid.halvings + grid.doublings - 1, 1)]):
             sizes = _column_norms(change.times(change.times(starts_together))) / 2
-            # The stretch that begins at start k has a step of the level k - 1.
-            bends[:, level + 2 :] += sizes[:, level + 2 :]
+            bends += sizes * (level < grid.halvings + np.maximum(np.arange(len(starts)) - 1, 0))
             if not (level or discrete):
-                is_short = norms(A_delta.bound()) * grid.step <= _SHORT_STEP
+                is_short = norms(A_delta.bound()) * shortest <= _SHORT_STEP
                 bends += np.where(is_short[:, None], _FURTHER * sizes, np.inf)
         between = np.repeat(bends, 2**grid.bits, 1)
         return _side_by_side(*outputs), np.hstack((between[:, :-1], last))
@@ -191,6 +208,8 @@ class StepEnclosure:
         degrees = outputs.space.powers.sum(1)
         sizes = np.abs(outputs.coefficients).max(3).sum(2).T
         sizes += (np.abs(C.coefficients[0]) @ np.abs(x.coefficients))[..., 0, 0].T
+        # A gain cancels in the relative error, where only the remainder shows that it matters.
+        sizes += np.abs(factor.coefficients * final.coefficients[0] ** 2)[..., 0, 0].T
         return values, places, (sizes * (degrees > 1)) @ outputs.space.powers
 
     def test(self, cells: Cells) -> Verdicts:
@@ -213,7 +232,8 @@ class StepEnclosure:
             is_proved[rows] = (values <= envelope.allowed()).all((1, 2, 3))
             self.bounds = np.maximum(self.bounds, values[is_proved[rows]].max(0, initial=-np.inf))
             shares = np.nan_to_num(bends / bends.sum(1, keepdims=True))
-            scores[rows] = shares + np.nan_to_num(scores[rows] / scores[rows].sum(1, keepdims=True))
+            doubt = np.maximum(scores[rows].sum(1, keepdims=True), _SMALL_DOUBT)
+            scores[rows] = shares + scores[rows] / doubt
         failed = np.flatnonzero(~is_proved)
         axis = np.where(scores.any(1), scores.argmax(1), radii.argmax(1))[failed]
         work = (len(rows) + cells.size / 20) * self._each + self._overhead
