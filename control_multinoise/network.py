@@ -135,7 +135,7 @@ def packet_loss(
     if probability is None and outputs is None:
         raise checks.BadValue("give the probability of a loss: for the inputs, or as outputs=")
     if not is_declared(sys):
-        warn_of_no_noise("packet_loss", "wrap the system in mn.mnss")
+        warn_of_no_noise("packet_loss", "StateSpace", "wrap the system in mn.mnss")
     names = signals(system)
     hold = checks.flag(hold, "hold")
     independent = checks.flag(independent, "independent")

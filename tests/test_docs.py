@@ -97,8 +97,9 @@ def test_motor_pi():
 
 
 def test_motor_pid(monkeypatch):
-    """With less work for its two bands, to save time. The manual's build gives them all."""
-    monkeypatch.setattr("control_multinoise.stepresp.FULL", mn.stepresp.FULL / 6)
+    """The first band is cut short, to save time. The manual's build proves both."""
+    limits, whole = [None, 1], mn.worst_case_step
+    monkeypatch.setattr(mn, "worst_case_step", lambda *x: whole(*x, time_limit=limits.pop()))
     found = example("motor_pid")
     assert found["tuned"].objective < 1.03 * 1.279 and found["tuned"].checks[-1].met
     before, after = found["steps"]

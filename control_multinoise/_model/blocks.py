@@ -132,7 +132,8 @@ def refuse_or_warn(blocks: Sequence[Block], subject: str) -> None:
         )
     caution(
         f"{subject} cannot take an exact delay, so this is about the Pade approximation of "
-        f"{listed([each.name for each in delays(blocks)])}. Only {_TAKE_BLOCKS} prove the true delay"
+        f"{listed([each.name for each in delays(blocks)])}. Only "
+        f"{_TAKE_BLOCKS} prove the true delay"
     )
 
 

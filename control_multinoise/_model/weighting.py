@@ -163,7 +163,8 @@ def _roots(coefficients: Array, discrete: bool) -> np.ndarray:
     found: list[complex] = []
     for end in (1, -1) if discrete else ():
         times = sum(_is_root(coefficients, end, k) for k in range(1, len(coefficients)))
-        coefficients = np.polydiv(coefficients, np.atleast_1d(np.poly([end] * times)))[0]
+        factor = np.atleast_1d(np.poly([end] * times))
+        coefficients = np.asarray(np.polydiv(coefficients, factor)[0], float)
         found += [end] * times
     left = np.roots(coefficients).astype(complex)
     while left.size:

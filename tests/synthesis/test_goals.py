@@ -229,14 +229,14 @@ def test_a_leaky_integrator_gives_no_zero(loop):
 @pytest.mark.parametrize("power", [1, 2, 4])
 def test_a_repeated_zero_of_a_limit(power):
     S = 1 / (1 + 0.1 * K / (z - 1))
-    check = goals.Gain(S**power, (15 * (z - 1)) ** power).check(time_limit=3)
+    check = goals.Gain(S**power, (15 * (z - 1)) ** power).check(time_limit=2)
     assert check.lower == pytest.approx(1.2**-power, rel=1e-4)
 
 
 def test_an_integrator_that_a_realization_has_rounded():
     control = ct.ss(ct.tf([3, 2, 1], [0.01, 1, 0]))
     check = goals.Gain(mn.feedback(mn.ss(K * RESONANCE), control), 2 * s).check()
-    assert 0.5 <= check.lower < 0.51
+    assert check.lower == pytest.approx(0.5)  # At s = 0 it is s over the integral gain.
 
 
 def test_a_limit_that_levels_off_near_one_is_taken_as_typed():
