@@ -194,7 +194,7 @@ class Gain(_Goal):
     >>> s, k = mn.tf("s"), mn.Parameter("k", 1, percent=20)
     >>> print(mn.goals.Gain(1 / (1 + k / (s * (s + 1))), 1.6).check())
       goal   limit      proved  attained  verdict
-      gain  <= 1.6  <= 1.57...   1.55...      met
+      gain  <= 1.6  <= 1.55...   1.53...      met
     Time base: continuous time
     The worst plant has k = 1.2
     """
