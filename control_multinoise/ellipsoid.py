@@ -22,7 +22,7 @@ class Ellipsoid(Result):
 
     Pass it as ``bounds=`` together with the system that `estimate_model` gave, or with any loop
     made from that. The system's terms are the entries of Z, row by row. ``2 * region`` is twice as
-    large.
+    large. For a model of outputs, `left` is zero in the rows that only shift the past along.
 
     Attributes
     ----------
@@ -49,11 +49,15 @@ class Ellipsoid(Result):
     __array_ufunc__ = None
 
     def distance(self, A: ArrayLike, B: ArrayLike | None = None) -> float:
-        """The least multiple of the region that holds this plant."""
+        """The least multiple of the region that holds this plant; infinite if none does."""
         n, width = self.centre.shape
         B = np.zeros((n, 0)) if B is None else B
         plant = np.hstack((checks.matrix(A, "A", n, n), checks.matrix(B, "B", n, width - n)))
-        Z = np.linalg.solve(self.right.T, np.linalg.solve(self.left, plant - self.centre).T)
+        error, rows, columns = plant - self.centre, self.left.any(1), self.right.any(0)
+        if error[~rows].any() or error[:, ~columns].any():
+            return np.inf
+        scaled = np.linalg.solve(self.left[rows], error[np.ix_(rows, columns)])
+        Z = np.linalg.solve(self.right[:, columns].T, scaled.T)
         return float(np.linalg.norm(Z, 2)) / self.radius
 
     def contains(self, A: ArrayLike, B: ArrayLike | None = None) -> bool:

@@ -1,6 +1,7 @@
 """A model and its uncertainty from data."""
 
 import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,11 @@ from ._linalg.dense import Array
 from ._support import checks
 from ._support.warning import caution
 from ._sysid import confidence as reach
-from ._sysid import regression, residual_tests
+from ._sysid import regression
+from ._sysid.arx import Lags
+from ._sysid.model_choice import diagnosed, least_order
 from ._sysid.regression import Fit
+from ._sysid.residual_tests import Fault
 from ._sysid.transitions import Transitions, transitions
 from .builders import terms_from_factor
 from .ellipsoid import Ellipsoid
@@ -25,48 +29,80 @@ _MOST_SAMPLES, _ROOM = 10**6, 2**29
 # A covariance needs about this many samples for each of its rows.
 _SAMPLES_A_TERM = 5
 
+_WRONG = "so the region may well miss the true plant"
+_NOT_WHITE = f"the residuals are not white, or depend on earlier inputs, {_WRONG}"
+_WARNINGS = {
+    Fault.OFFSET: (
+        f"the data have an offset, as around an operating point, {_WRONG}. Pass offset=True to fit "
+        "the constant"
+    ),
+    Fault.SENSOR_NOISE: (
+        f"{_NOT_WHITE}. The likely cause is sensor noise, which biases the estimate however long "
+        'the log: use method="instrumental". If these signals are not all of the states, pass '
+        'order="auto" instead'
+    ),
+    Fault.DYNAMICS: (
+        f"{_NOT_WHITE}. The likely cause is a missing state, such as a lag of the sensor or a dead "
+        'time: pass order="auto", with the default method, to take the signals for outputs'
+    ),
+    Fault.UNEVEN_NOISE: (
+        f'the noise grows with the states or inputs, {_WRONG}. Use method="bootstrap"'
+    ),
+    Fault.WEAK_INSTRUMENTS: (
+        "the past steps say little about some state, so the instruments are weak and the region "
+        "may miss the true plant. Record more, or excite the plant more strongly"
+    ),
+}
 
-def _require_steps(data: Transitions, steps: int, least: int) -> None:
-    if steps < least:
-        n = len(data.after)
-        m = len(data.before) - len(data.after)
-        raise checks.BadValue(
-            f"too little data: a model of {n} states and {m} inputs, and its error, need at least "
-            f"{least} steps, but there are {steps}"
-        )
 
-
-def _fit(
-    data: Transitions, method: str, offset: bool, spare: int
-) -> tuple[Fit, Transitions, str | None]:
-    """The fit, the steps that it rests on, and what is visibly wrong with it."""
-    before, after, follows, _, labels = data
-    n, width = len(after), len(before)
-    names = labels.get("states", [f"x[{i}]" for i in range(n)])
-    names = names + labels.get("inputs", [f"u[{j}]" for j in range(width - n)])
-    if method != "instrumental":
-        _require_steps(data, len(follows), width + offset + spare)
-        fit = regression.fitted(before, after, names, offset)
+def _warning(fault: Fault, data: Transitions, lags: Lags, order: Any, offset: bool) -> str:
+    """With a remedy that suits the call. Instruments are named only if they pass their tests."""
+    if order is not None and fault in (Fault.SENSOR_NOISE, Fault.DYNAMICS):
+        if not isinstance(order, str):
+            return f'{_NOT_WHITE}. The order may be too low, or the delay wrong: pass order="auto"'
         return (
-            fit,
-            data,
-            residual_tests.residual_warning(fit, before, follows, offset, method == "analytic"),
+            f"no order up to {lags.order} explains this log: {_NOT_WHITE}. The plant may be "
+            "nonlinear, or a disturbance may drift. Log it closer to one operating point, with an "
+            "input that changes often"
         )
-    _require_steps(data, int(follows.sum()), (regression.LAGS + 1) * width + offset + spare)
-    instruments = regression.instruments_of(before, n, follows, offset)
-    before, after, follows = before[:, follows], after[:, follows], np.roll(follows, 1)[follows]
-    fit = regression.fitted(before, after, names, offset, instruments)
-    residual_warning = residual_tests.instrumental_warning(
-        fit, before, instruments, follows, offset
-    )
-    return (
-        regression.widened_for_neighbours(fit, follows),
-        Transitions(before, after, follows, *data[3:]),
-        residual_warning,
-    )
+    if fault is Fault.SENSOR_NOISE:
+        with suppress(checks.BadValue):
+            if diagnosed(data, lags, "instrumental", offset, lags.outputs).fault is None:
+                return _WARNINGS[fault]
+        fault = Fault.DYNAMICS
+    return _WARNINGS[fault]
 
 
-def _box(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm], Array]:
+def _lags(data: Transitions, order: Any, delay: Any, method: str) -> Lags:
+    n, width = len(data.after), len(data.before)
+    checks.refuse_oversize((n, width - n), "the model")
+    if not n:
+        raise checks.BadValue(f"{'states' if order is None else 'outputs'} holds no signals")
+    most = checks.MAX_DIMENSION
+    lags = Lags(n, width - n, delay=checks.count(delay, "delay (in samples)", 0, most))
+    if isinstance(order, str):
+        checks.choice(order, "order", ("auto",))
+    elif order is not None:
+        pair = order if isinstance(order, (tuple, list)) and len(order) == 2 else (order, order)
+        outputs, inputs = (checks.count(each, "order", 1, most) for each in pair)
+        lags = lags._replace(order=outputs, input_order=inputs)
+    if method == "instrumental" and (order is not None or lags.delay):
+        raise checks.BadValue(
+            'method="instrumental" is for logs of all the states, with no order or delay. Leave '
+            'it out, and pass order="auto": a higher order allows for sensor noise'
+        )
+    checks.refuse_oversize((lags.nstates, lags.inputs), "the model")
+    return least_order(data, lags) if isinstance(order, str) else lags
+
+
+def _labels(data: Transitions, lags: Lags, has_outputs: bool) -> dict[str, list[str]]:
+    if not (has_outputs or lags.depth):
+        return data.labels
+    names, p = data.names, lags.outputs
+    return {"states": lags.names(names)[: lags.nstates], "outputs": names[:p], "inputs": names[p:]}
+
+
+def _box(fit: Fit, lags: Lags, confidence: float, resampling: Any) -> tuple[list[NoiseTerm], Array]:
     """`resampling` is the bootstrap's count and seed, or None."""
     terms = fit.estimate.size
     factor: Any = np.kron(fit.left.T, fit.right)
@@ -77,23 +113,40 @@ def _box(fit: Fit, confidence: float, resampling: Any) -> tuple[list[NoiseTerm],
         samples = checks.count(samples, "samples", fewest, min(_MOST_SAMPLES, _ROOM // terms))
         spread, sigmas = reach.resampled_box(fit, confidence, samples, np.random.default_rng(rng))
         factor = spread @ factor
-    noise = terms_from_factor(factor, len(fit.left))
+    rows = factor.reshape(terms, *fit.estimate.shape) @ lags.selection()
+    rows = np.pad(rows, ((0, 0), (0, lags.nstates - lags.outputs), (0, 0)))
+    noise = terms_from_factor(rows.reshape(terms, -1), lags.nstates)
     return noise, sigmas * np.sqrt([term.variance for term in noise])
 
 
 def _ellipsoid(
-    fit: Fit, confidence: float, resampling: Any, bias: float
+    fit: Fit, lags: Lags, confidence: float, resampling: Any, bias: float
 ) -> tuple[list[NoiseTerm], Ellipsoid]:
     radius = reach.radius(fit, confidence)
     if resampling is not None:
         samples, rng = resampling
         samples = checks.count(samples, "samples", round(1 / (1 - confidence)), _MOST_SAMPLES)
         radius = reach.resampled_radius(fit, confidence, samples, np.random.default_rng(rng))
-    left, right = np.linalg.norm(fit.left, axis=0), np.linalg.norm(fit.right, axis=1)
-    noise = outer_terms(fit.left / left, fit.right / right[:, None], np.outer(left, right) ** 2)
-    return noise, Ellipsoid(
-        fit.estimate, fit.left, fit.right, math.hypot(radius, bias), fit.basis.shape[1]
+    left = np.pad(fit.left, ((0, lags.nstates - lags.outputs), (0, 0)))
+    right = fit.right @ lags.selection()
+    columns, rows = np.linalg.norm(left, axis=0), np.linalg.norm(right, axis=1)
+    noise = outer_terms(left / columns, right / rows[:, None], np.outer(columns, rows) ** 2)
+    centre, steps = lags.matrix(fit.estimate), fit.basis.shape[1]
+    return noise, Ellipsoid(centre, left, right, math.hypot(radius, bias), steps)
+
+
+def _set_operating_point(system: Any, fit: Fit, data: Transitions, lags: Lags) -> None:
+    at_rest, n, p = lags.at_rest(), lags.nstates, lags.outputs
+    constant, point, is_found = regression.operating_point(
+        fit, data.before, data.after, lags.selection() @ at_rest
     )
+    if not is_found:
+        caution(
+            "the model has no equilibrium near the data: some state keeps drifting, as a clock "
+            "does. operating_point is only the middle of the data"
+        )
+    system.offset = np.pad(constant, (0, n - p))
+    system.operating_point = OperatingPoint(at_rest[:n] @ point, point[p:], point[:p])
 
 
 def estimate_model(
@@ -107,10 +160,16 @@ def estimate_model(
     rng: Any = None,
     offset: bool = False,
     region: str = "box",
+    order: int | tuple[int, int] | str | None = None,
+    delay: int = 0,
 ) -> tuple[MultNoiseStateSpace, Any]:
     """Fit ``x[t+1] = A x + B u`` to a log, with a region that holds the true plant.
 
-    The plant must be linear and time-invariant, with every state measured, and white process noise
+    The log holds every state; or with `order`, only some outputs y. The model is then the ARX model
+    ``y[t+1] = A_0 y[t] + A_1 y[t-1] + ... + B_0 u[t-delay] + B_1 u[t-delay-1] + ...``, whose states
+    are those past outputs and inputs. ``sys.controller(K)`` makes a gain a system that reads y.
+
+    The plant must be linear and time-invariant, with no feedthrough, and with white process noise
     that the present and past inputs do not depend on. Inputs must be held between samples, which
     python-control's continuous-time responses do not do. The confidence is statistical, not proved:
     it is approached as the data grow. Where the residuals show that an assumption is broken, a
@@ -122,7 +181,8 @@ def estimate_model(
         One run: pandas tables with time in rows, or arrays (signal, time). There may be an input
         at the last state, or no inputs at all. Several runs are lists of those, or arrays (signal,
         trace, time). Or `states` alone is a `control.TimeResponseData`, or a list of them. Column
-        names become signal names. A missing value splits its run.
+        names become signal names. A missing value splits its run. With `order`, the first argument
+        is the outputs.
     confidence : float
         The probability that the region holds the true (A, B).
     dt : float or True
@@ -141,12 +201,19 @@ def estimate_model(
         Whether to fit a constant too, as data around an operating point need.
     region : {"box", "ellipsoid"}
         An ellipsoid needs far less data for a proof, and far less time and memory.
+    order : int, pair of int or "auto", optional
+        How many values of each output and of each input the model reads; a pair gives the two
+        separately. "auto" takes the least order whose residuals pass the tests, and looks for a
+        dead time too. ``sys.order`` and ``sys.delay`` say what it took, and so does ``print(sys)``.
+    delay : int
+        The dead time, in samples, beyond the one sample that every sampled plant takes to respond.
+        With ``order="auto"``, it is the least that is tried.
 
     Returns
     -------
     sys : MultNoiseStateSpace
-        The estimate, with the states as outputs. Its terms are the uncorrelated parts of the
-        estimation error, one for each entry of ``[A B]``. With `offset`, it is about deviations
+        The estimate, whose outputs are the logged signals. Its terms are the uncorrelated parts of
+        the estimation error, one for each coefficient. With `offset`, it is about deviations
         from ``sys.operating_point``: the equilibrium nearest the middle of the data, as a
         `control.OperatingPoint`. The constant in ``x[t+1] = A x + B u + c`` is ``sys.offset``.
     bounds : ndarray or Ellipsoid
@@ -168,35 +235,37 @@ def estimate_model(
     is_box = checks.choice(region, "region", ("box", "ellipsoid")) == "box"
     if not checks.is_discrete(dt := checks.timebase(dt)):
         raise checks.BadValue("samples give a discrete-time model: dt must be True or the period")
-    data = transitions(states, inputs, dt)
-    n, width = len(data.after), len(data.before)
-    checks.refuse_oversize((n, width - n), "the model")
-    if not n:
-        raise checks.BadValue("states holds no signals")
-    if is_box and (n * width) ** 2 > checks.MAX_ENTRIES:
+    log = transitions(states, inputs, dt, "states" if order is None else "outputs")
+    lags = _lags(log, order, delay, method)
+    n, p = lags.nstates, lags.outputs
+    if is_box and p * lags.width * n * (n + lags.inputs) > checks.MAX_ENTRIES:
         raise checks.BadValue(
-            f"a box for {n} states is too large: its {n * width} dense terms pass the size limit. "
-            'Pass region="ellipsoid"'
+            f"a box for {n} states is too large: its {p * lags.width} dense terms pass the size "
+            'limit. Pass region="ellipsoid"'
         )
-    # The residuals must span all the states, and for a norm of their matrix one more.
-    fit, data, residual_warning = _fit(data, method, offset, n if is_box else n + 1)
+    # The residuals must span all the outputs, and for a norm of their matrix one more.
+    fit, data, fault = diagnosed(log, lags, method, offset, p if is_box else p + 1)
     resampling = (samples, rng) if method == "bootstrap" else None
     bounds: Any
     if is_box:
-        noise, bounds = _box(fit, confidence, resampling)
+        noise, bounds = _box(fit, lags, confidence, resampling)
     else:
-        bias = 0.0 if method == "instrumental" else reach.bias(fit, data.before, data.after, offset)
-        noise, bounds = _ellipsoid(fit, confidence, resampling, bias)
-    system = mnss(fit.estimate[:, :n], fit.estimate[:, n:], dt=data.dt, noise=noise, **data.labels)
+        bias = 0.0
+        if method != "instrumental":
+            bias = reach.bias(fit, data.before, data.after, offset, lags.order)
+        noise, bounds = _ellipsoid(fit, lags, confidence, resampling, bias)
+    G, labels = lags.matrix(fit.estimate), _labels(log, lags, order is not None)
+    outputs = (np.eye(p, n), np.zeros((p, lags.inputs))) if "outputs" in labels else ()
+    system = mnss(G[:, :n], G[:, n:], *outputs, dt=data.dt, noise=noise, **labels)
+    if outputs:
+        system.order, system.delay = (lags.order, lags.input_order), lags.delay
     if offset:
-        system.offset, point = regression.operating_point(fit, data.before, data.after)
-        if point is None:
-            point = data.before.mean(1)
-            caution(
-                "the model has no equilibrium near the data: some state keeps drifting, as a clock "
-                "does. operating_point is only the middle of the data"
-            )
-        system.operating_point = OperatingPoint(point[:n], point[n:], point[:n])
-    if residual_warning:
-        caution(residual_warning)
+        _set_operating_point(system, fit, data, lags)
+    if still := [x for x, row in zip(log.names, log.after, strict=False) if not np.ptp(row)]:
+        caution(
+            f"{', '.join(still)} is constant throughout the data, as a dead sensor would be, and "
+            "the model takes it for a pole at 1. Leave it out, and pass offset=True"
+        )
+    if fault:
+        caution(_warning(fault, log, lags, order, offset))
     return system, bounds

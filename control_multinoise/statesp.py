@@ -29,6 +29,7 @@ from ._support.time_base import (
     warn_of_default_timebase,
     warn_of_no_timebase,
 )
+from ._sysid.arx import controller_matrices
 from .noise import NoiseTerm
 from .parameters import nominal_of
 
@@ -134,6 +135,53 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         checks.gain(nominal_of(K), self.ninputs, model.n)
         gain = construction.of_gain(K, "K", self.ninputs, model.n)
         return MultNoiseStateSpace(under_gain(model, gain), dt=self.dt, **names)
+
+    def controller(self, K: ArrayLike, integral_action: ArrayLike | None = None) -> StateSpace:
+        """A gain as a plain system that reads only the outputs, for a model from `estimate_model`.
+
+        It remembers the past outputs and inputs that are this model's other states. Its output is
+        ``K x``, so ``ct.feedback(plant, controller)`` applies ``u = -K x``. Fed with the error
+        ``r - y``, its output is u.
+
+        Parameters
+        ----------
+        K : array_like
+            The gain, as `robust_design` or `mlqr` gave it.
+        integral_action : array_like, optional
+            The same as for the design, such as ``sys.C``.
+
+        Returns
+        -------
+        StateSpace
+
+        Examples
+        --------
+        >>> u = np.random.default_rng(0).standard_normal(100)
+        >>> plant = ct.tf(1, [1, -1.2, 0.5], True)
+        >>> sys, region = mn.estimate_model(ct.forced_response(plant, inputs=u), order=2)
+        >>> K = mn.mlqr(sys, 1, 1)[0]
+        >>> bool(max(abs(ct.feedback(plant, sys.controller(K)).poles())) < 1)
+        True
+        """
+        n, p, model = self.nstates, self.noutputs, model_of(self)
+        G, outputs = np.vsplit(model.nominal, [n])
+        moved = (x for term in self.noise for x in (term.A, term.B) if x is not None)
+        if not (
+            checks.is_discrete(self.dt)
+            and np.array_equal(outputs, np.eye(*outputs.shape))
+            and not np.linalg.matrix_power(G[p:, p:n], n - p).any()
+            and not any(np.any(x[p:]) for x in moved)
+        ):
+            raise checks.BadValue(
+                "controller needs a model from estimate_model, whose states are the outputs and "
+                "past signals. For other systems, mlqg and robust_lqg design output feedback"
+            )
+        if integral_action is not None:
+            C = checks.matrix(integral_action, "integral_action", None, n)
+            G = Integrators(C, True).appended(G)
+        matrices = controller_matrices(G, checks.gain(K, self.ninputs, len(G)), p)
+        names = {"inputs": self.output_labels, "outputs": self.input_labels}
+        return MultNoiseStateSpace(*matrices, dt=self.dt, **names).nominal
 
     def _like(self, model: UncertainModel) -> MultNoiseStateSpace:
         is_same = model.n == self.nstates and len(model.blocks) == len(self._model.blocks)
@@ -251,12 +299,18 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         lines.append(", ".join(f"{key}={value!r}" for key, value in options.items()))
         return f"{type(self).__name__}(\n" + "\n".join(lines) + ")"
 
+    def _about(self) -> str:
+        about = printout.system(self._model, self.dt)
+        if {"order", "delay"} <= vars(self).keys():
+            about += f"\nFitted to a log with order={self.order} and delay={self.delay}"
+        return about
+
     def __str__(self) -> str:
-        return f"{super().__str__()}\n\n{printout.system(self._model, self.dt)}"
+        return f"{super().__str__()}\n\n{self._about()}"
 
     def _repr_html_(self) -> str:
         nominal = super()._repr_html_() or escape(self._repr_info_())
-        return f"{nominal}\n<pre>{escape(printout.system(self._model, self.dt))}</pre>"
+        return f"{nominal}\n<pre>{escape(self._about())}</pre>"
 
 
 operators.CLASSES[StateSpace] = MultNoiseStateSpace

@@ -4,6 +4,7 @@ import warnings
 
 import control as ct
 import numpy as np
+from scipy.signal import lfilter
 
 import control_multinoise as mn
 
@@ -74,3 +75,49 @@ def repeated(plant, steps, repeats, log=None, **options):
             for seed in range(repeats)
         ]
     return sum(holds(*fit, *plant[:2]) for fit in fits), [str(each.message) for each in caught]
+
+
+def lagging_sensor():
+    """A heater whose sensor lags, held at 3 s."""
+    heater = ct.ss([[-1 / 130, 0], [1 / 22, -1 / 22]], [[0.4 / 130], [0]], [[0, 1]], 0)
+    return ct.c2d(heater, 3)
+
+
+def heated(seed, steps=200):
+    """Its readings around 21 degrees with noise of deviation 0.1, under a new input every 20."""
+    rng = np.random.default_rng(seed)
+    u = rng.uniform(0, 100, steps // 20).repeat(20)
+    y = ct.forced_response(lagging_sensor(), inputs=u).outputs
+    return 21 + y + 0.1 * rng.standard_normal(steps), u
+
+
+def dead_time(seed, steps=200):
+    """A lag behind a dead time of 2 to 10 samples, under a white input; and that dead time."""
+    rng, delay = np.random.default_rng(seed), 2 + seed % 9
+    u = rng.standard_normal(steps + delay)
+    drive = 0.5 * u[:-delay] + 0.1 * rng.standard_normal(steps)
+    return lfilter([0, 1], [1, -0.9], drive), u[delay:], delay
+
+
+def warned(call, *args, **options):
+    """Its result, and the texts of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return call(*args, **options), [str(each.message) for each in caught]
+
+
+def integral_control(y, u, **options):
+    """The model of a log of outputs, and a proved controller with integral action, or None."""
+    options = {"order": "auto", "offset": True, "region": "ellipsoid"} | options
+    sys, region = mn.estimate_model(y, u, **options)
+    try:
+        K = mn.robust_design(sys, 1, 1, bounds=region, integral_action=sys.C).K
+    except mn.UnstabilizableError:
+        return sys, None
+    return sys, sys.controller(K, sys.C)
+
+
+def stabilizes(plant, controller):
+    """Whatever their periods."""
+    loop = ct.feedback(ct.ss(*ct.ssdata(plant), True), ct.ss(*ct.ssdata(controller), True))
+    return bool(np.abs(loop.poles()).max() < 1)

@@ -134,7 +134,7 @@ def gain(value: Any, inputs: int, states: int) -> Array:
         if np.size(value) <= inputs * states or np.ndim(value) > 2:
             raise
         raise ControlDimension(
-            f"{error}. If it has integrators, robust_margin and closed_loop take integral_action="
+            f"{error}. If it has integrators, pass the same integral_action= as for the design"
         ) from None
 
 

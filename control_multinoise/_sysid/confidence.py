@@ -49,13 +49,15 @@ def radius(fit: Fit, confidence: float) -> float:
     return float(spare * np.exp(centre + spread * quantile)) ** 0.5
 
 
-def bias(fit: Fit, before: Array, after: Array, is_centred: bool) -> float:
+def bias(fit: Fit, before: Array, after: Array, is_centred: bool, order: int) -> float:
     """About the norm of the mean of Z, by the formula of Pope (1990).
 
     The states hold the earlier noise, so a log that is short beside the plant's time constants
     makes it seem faster than it is.
     """
-    n, steps = after.shape
+    n, steps = order * len(after), after.shape[1]
+    left = np.eye(n, len(after)) @ fit.left
+    after = np.vstack((after, before))[:n]
     x, after = (centred(rows) if is_centred else rows for rows in (before[:n], after))
     units = np.linalg.norm(x, axis=1)[:, None]
     inverse = np.linalg.pinv(x / units)
@@ -68,9 +70,7 @@ def bias(fit: Fit, before: Array, after: Array, is_centred: bool) -> float:
     total = is_centred * np.linalg.inv(I - F) + F @ np.linalg.inv(I - F @ F)
     total = total + (poles * np.linalg.inv(I - poles * F)).sum(0).real
     return float(
-        np.linalg.norm(
-            (fit.left / units).T @ total @ np.array(np.linalg.qr(inverse, mode="r")).T, 2
-        )
+        np.linalg.norm((left / units).T @ total @ np.array(np.linalg.qr(inverse, mode="r")).T, 2)
     )
 
 

@@ -44,6 +44,12 @@ class Fit(NamedTuple):
         return solve_triangular(self.left, self.residuals, lower=True)
 
 
+def directions(remains: Array) -> Array:
+    """Orthonormal rows for what a projection has left of rows of length 1, if not only rounding."""
+    _, values, V = np.linalg.svd(remains, full_matrices=False)
+    return V[values > _NEW]
+
+
 def span(rows: Array, known: Array | None = None) -> Array:
     """Orthonormal rows for what these add to the `known` orthonormal ones, if not only rounding."""
     sizes = np.linalg.norm(rows, axis=1)
@@ -51,13 +57,20 @@ def span(rows: Array, known: Array | None = None) -> Array:
     if known is not None:
         for _ in range(2):  # The second pass removes the first one's rounding.
             rows = rows - rows @ known.T @ known
-    _, values, V = np.linalg.svd(rows, full_matrices=False)
-    return V[values > _NEW]
+    return directions(rows)
 
 
 def lagged(rows: Array, follows: np.ndarray) -> Array:
     """The values one step earlier, and zero where that step is not known."""
     return np.roll(rows, 1, axis=1) * follows
+
+
+def history(rows: Array, follows: np.ndarray, depth: int) -> Array:
+    """Those from 0 to `depth` steps earlier, as an array (age, row, step)."""
+    found = [rows]
+    for _ in range(depth):
+        found.append(lagged(found[-1], follows))
+    return np.array(found)
 
 
 def _whitened(before: Array, names: list[str], is_centred: bool) -> tuple[Array, Array]:
@@ -71,6 +84,8 @@ def _whitened(before: Array, names: list[str], is_centred: bool) -> tuple[Array,
     left, values, V = np.linalg.svd(before / sizes[:, None], full_matrices=False)
     if values[-1] < _DEPENDENT * values[0]:
         tied = ", ".join(x for x, w in zip(names, left[:, -1], strict=True) if abs(w) > _INVOLVED)
+        if "(t-" in tied:
+            advice += ". If the log has no noise, the order may be too high"
         raise BadValue(
             f"not enough excitation: {tied} move together in the data, so their effects cannot be "
             f"told apart, as under pure feedback or in a run that blows up. {advice}"
@@ -122,10 +137,8 @@ def instruments_of(before: Array, n: int, follows: np.ndarray, is_centred: bool)
     that noise. A second lag is zero where the run is too young for it.
     """
     before = centred(before) if is_centred else before
-    past = [lagged(before, follows)]
-    while len(past) < LAGS:
-        past.append(lagged(past[-1], follows))
-    known, before = np.vstack(past)[:, follows], before[:, follows]
+    known = np.vstack(list(history(before, follows, LAGS)[1:]))[:, follows]
+    before = before[:, follows]
     if is_centred:
         known, before = centred(known), centred(before)
     known = span(known)
@@ -150,23 +163,27 @@ def widened_for_neighbours(fit: Fit, follows: np.ndarray) -> Fit:
     overlap, common = fit.basis @ lagged(fit.basis, follows).T, both.trace() / n
     rest = 2 * np.linalg.norm(both - common * np.eye(n), 2) * np.linalg.norm(overlap, 2)
     # An estimate of the correlation is itself off by about this.
-    residual_warning = 2 / follows.size**0.5
-    spread = (1 + rest + residual_warning) * np.eye(len(overlap)) + max(common, -0.5) * (
-        overlap + overlap.T
-    )
+    doubt = 2 / follows.size**0.5
+    spread = (1 + rest + doubt) * np.eye(len(overlap)) + max(common, -0.5) * (overlap + overlap.T)
     return fit._replace(right=gram_root(spread).T @ fit.right)
 
 
-def operating_point(fit: Fit, before: Array, after: Array) -> tuple[Array, Array | None]:
-    """The model's constant, and its equilibrium (x, u) nearest the data, if one is near."""
+def operating_point(
+    fit: Fit, before: Array, after: Array, at_rest: Array
+) -> tuple[Array, Array, bool]:
+    """The model's constant, its equilibrium (y, u) nearest the data, and whether one is near.
+
+    If none is, the point is the middle of the data. `at_rest` takes (y, u) to the regressors.
+    """
     n = len(after)
-    middle = before.mean(1)
-    constant = after.mean(1) - fit.estimate @ middle
-    spread = np.linalg.inv(fit.right)
+    constant = after.mean(1) - fit.estimate @ before.mean(1)
+    middle = at_rest.T @ before.mean(1) / at_rest.sum(0)
+    spread = np.linalg.inv(np.linalg.qr(fit.right @ at_rest, mode="r"))
     units = centred(before[:n]).std(1)[:, None]
-    drift = (fit.estimate - np.eye(*fit.estimate.shape)) @ spread / units
-    wanted = (middle[:n] - after.mean(1)) / units[:, 0]
+    drift = (fit.estimate @ at_rest - np.eye(n, len(middle))) @ spread / units
+    change = after.mean(1) - middle[:n] + fit.estimate @ (at_rest @ middle - before.mean(1))
+    wanted = -change / units[:, 0]
     step = np.linalg.lstsq(drift, wanted)[0]
     is_near = np.linalg.norm(step) * len(before.T) ** 0.5 < _FAR
-    is_found = is_near and np.linalg.norm(drift @ step - wanted) < _NEW
-    return constant, middle + spread @ step if is_found else None
+    is_found = bool(is_near and np.linalg.norm(drift @ step - wanted) < _NEW)
+    return constant, middle + spread @ step if is_found else middle, is_found

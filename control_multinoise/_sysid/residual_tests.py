@@ -1,16 +1,21 @@
-"""Whether the residuals visibly break what the confidence rests on, and the likely cause.
+"""Whether the residuals are white and independent of the past inputs, as the confidence needs.
 
 Each test sums products that have mean zero if all is well, and divides by the root of their own
 squares. So noise with heavy tails or a changing size gives no false alarm.
 """
 
+from enum import Enum, auto
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import chdtri, ndtri
 
-from .._linalg.dense import TINY, Array
-from .regression import Fit, lagged, neighbouring, span
+from .._linalg.dense import TINY, Array, sym
+from .arx import Lags
+from .regression import Fit, centred, directions, history, lagged, neighbouring, span
+from .transitions import Transitions
 
-# The chance of a false alarm from each of the five tests. Together that is 1 in 2,000, which leaves
+# The chance of a false alarm from each of seven tests. Together that is 1 in 1,400, which leaves
 # room for short logs, where the tests' laws hold only roughly.
 _ALARM = 1e-4
 # Near an integrator, a constant's score has far heavier tails than the normal law (Dickey and
@@ -25,16 +30,52 @@ _HARMFUL = 0.01
 _UNEVEN = 1.3
 # Instruments are weak below this first-stage F, the usual rule of Staiger and Stock.
 _WEAK = 10.0
+# The past inputs are tested in windows of so many steps beyond the model's own, and the past
+# outputs of an ARX model in these. A window takes at most this fraction of the degrees of freedom,
+# and so many regressors: more would take long, and add little power.
+_INPUT_WINDOWS, _OUTPUT_WINDOWS, _WIDEST, _MOST_REGRESSORS = (2, 5, 12, 32), (1, 3, 8), 1 / 3, 64
+# A missing lag spreads its effect over many steps, so the inputs are also filtered with these time
+# constants, in steps. Each gives one regressor, and so a more powerful test than a window.
+_INPUT_LAGS = np.array([2, 5, 12])
 
-_WRONG = "so the region may well miss the true plant"
-_SENSORS = (
-    'sensor noise, which biases the estimate however long the log: use method="instrumental". A '
-    "missing state can look the same"
-)
-_MISSING = (
-    "a missing state, such as a slow disturbance, an actuator or a delay: add it, or earlier "
-    "inputs, to the states. A nonlinear plant or sensor noise can look the same"
-)
+
+class Fault(Enum):
+    OFFSET = auto()
+    SENSOR_NOISE = auto()  # The residuals reverse, as sensor noise makes them do.
+    DYNAMICS = auto()  # They depend on the past in another way.
+    UNEVEN_NOISE = auto()
+    WEAK_INSTRUMENTS = auto()
+
+
+class Past(NamedTuple):
+    """The outputs and inputs of the whole log, and which of its steps a fit has kept."""
+
+    signals: Array
+    follows: np.ndarray
+    kept: np.ndarray
+    lags: Lags
+
+    def inputs(self, spare: int, newest: int = 0) -> list[Array]:
+        """Sets of the inputs that are at least so old: windows, and the outputs of some lags."""
+        m, depth = self.lags.inputs, self.lags.depth
+        if not m:
+            return []
+        most = int(min(_WIDEST * spare, _MOST_REGRESSORS) / m)
+        sizes = sorted({min(size, most) for size in _INPUT_WINDOWS} - {0})
+        inputs, window = self.signals[-m:], []
+        filtered = np.zeros((len(_INPUT_LAGS), m, int(self.kept.sum())))
+        for age in range(depth + max(_INPUT_WINDOWS) + 1):
+            if age >= newest:
+                filtered += np.exp(-age / _INPUT_LAGS)[:, None, None] * inputs[:, self.kept]
+                window += [inputs[:, self.kept]] if age <= depth + most else []
+            inputs = lagged(inputs, self.follows)
+        return [np.vstack(window[: depth + size + 1 - newest]) for size in sizes] + list(filtered)
+
+    def both(self) -> list[Array]:
+        """Those of all the signals. For a model of the states, one step more has all there is."""
+        sizes = _OUTPUT_WINDOWS if self.lags.depth else (1,)
+        past = history(self.signals, self.follows, self.lags.order - 1 + max(sizes))[..., self.kept]
+        return [np.vstack(list(past[: self.lags.order + size])) for size in sizes]
 
 
 def _above(fit: Fit, measure: Array, least: float) -> tuple[Array, Array]:
@@ -82,25 +123,28 @@ def _echo(fit: Fit, noise: Array, white: Array, follows: np.ndarray) -> float:
     )
 
 
+def _ranks(values: Array) -> Array:
+    """Along the last axis, with mean zero."""
+    return values.argsort(kind="stable").argsort() - (values.shape[-1] - 1) / 2
+
+
+def _persists(noise: Array, follows: np.ndarray) -> bool:
+    """Whether neighbours are alike in rank. A few large residuals hide that from a sum."""
+    ranks = _ranks(noise)
+    return _score((ranks * lagged(ranks, follows)).sum(0)) > -ndtri(_ALARM)
+
+
 def _is_uneven(fit: Fit, noise: Array) -> bool:
     """By the ranks of the residuals' sizes and of the steps' leverages."""
     leverages = (fit.basis**2).sum(0)
     sizes = (noise**2).sum(0) / np.maximum(1 - leverages, _HARMFUL)
     if not sizes @ leverages > _UNEVEN * sizes.sum() * leverages.mean():
         return False
-    first, second = (
-        x.argsort(kind="stable").argsort() - (len(x) - 1) / 2 for x in (sizes, leverages)
-    )
-    return _score(first * second) > -ndtri(_ALARM)
+    return _score(_ranks(sizes) * _ranks(leverages)) > -ndtri(_ALARM)
 
 
-def _offset(fit: Fit, noise: Array, inflation: float) -> str | None:
-    if _is_explained(fit, noise, np.ones_like(noise[:1]), _OFFSET_ALARM, inflation):
-        return (
-            f"the data have an offset, as around an operating point, {_WRONG}. Pass offset=True to "
-            "fit the constant"
-        )
-    return None
+def _has_offset(fit: Fit, noise: Array, inflation: float) -> bool:
+    return _is_explained(fit, noise, np.ones_like(noise[:1]), _OFFSET_ALARM, inflation)
 
 
 def _with_constant(fit: Fit) -> Fit:
@@ -108,52 +152,76 @@ def _with_constant(fit: Fit) -> Fit:
     return fit._replace(basis=np.vstack((fit.basis, constant)))
 
 
-def residual_warning(
-    fit: Fit, before: Array, follows: np.ndarray, is_centred: bool, needs_even_noise: bool
-) -> str | None:
+def fault(
+    fit: Fit, past: Past, follows: np.ndarray, is_centred: bool, needs_even_noise: bool
+) -> Fault | None:
     """What is wrong with a plain fit, if anything shows."""
     noise = _noise(fit)
     if not len(noise):
         return None
     if is_centred:
         fit = _with_constant(fit)
-        before = before - before.mean(1, keepdims=True)
-    elif found := _offset(fit, noise, 1.0):
-        return found
+    elif _has_offset(fit, noise, 1.0):
+        return Fault.OFFSET
     noise, white = _harmful(fit)
     if not len(noise):
         return None
-    echo = _echo(fit, noise, white, follows)
-    bar = -ndtri(_ALARM)
-    if abs(echo) > bar or _is_explained(fit, noise, lagged(before, follows), _ALARM, 1.0):
-        cause = _SENSORS if echo < -bar / 2 else _MISSING
-        return f"the residuals are not white, {_WRONG}. The likely cause is {cause}"
-    if needs_even_noise and _is_uneven(fit, noise):
-        return f'the noise grows with the states or inputs, {_WRONG}. Use method="bootstrap"'
-    return None
+    echo, bar = _echo(fit, noise, white, follows), -ndtri(_ALARM)
+    windows = past.both()
+    if (
+        abs(echo) > bar
+        or _persists(noise, follows)
+        or any(_is_explained(fit, noise, rows, _ALARM / len(windows), 1.0) for rows in windows)
+        or _depends_on(fit, noise, fit.basis, past.inputs(fit.spare), follows)
+    ):
+        return Fault.SENSOR_NOISE if echo < -bar / 2 else Fault.DYNAMICS
+    return Fault.UNEVEN_NOISE if needs_even_noise and _is_uneven(fit, noise) else None
 
 
-def instrumental_warning(
-    fit: Fit, before: Array, instruments: Array, follows: np.ndarray, is_centred: bool
-) -> str | None:
+def _depends_on(
+    fit: Fit, noise: Array, regressors: Array, sets: list[Array], follows: np.ndarray
+) -> bool:
+    """Sargan's test with each set as further instruments, for residuals that neighbours share.
+
+    Sensor noise makes neighbours cancel, and a slow signal then shows a far smaller fault.
+    """
+    # In the eigenvectors of both correlations between neighbours, the products are uncorrelated.
+    shared, turn = np.linalg.eigh(sym(noise @ lagged(noise, follows).T))
+    noise, shared, doubt = turn.T @ noise, shared.clip(-0.5, 0.5), 2 * follows.size**-0.5
+    projection = np.linalg.solve(fit.basis @ regressors.T, fit.basis)
+    for rows in map(span, sets):
+        # Less what the estimate's own error would add to their products with the residuals.
+        if not len(more := directions(rows - rows @ regressors.T @ projection)):
+            continue
+        overlap, turn = np.linalg.eigh(sym(more @ lagged(more, follows).T))
+        products = noise @ (more := turn.T @ more).T
+        # Noise may be larger where the signals are. What they explain is no such noise.
+        sizes = np.maximum((noise - products @ more) ** 2 @ (more**2).mean(0), 1 / fit.spare)
+        variances = sizes[:, None] * (1 + doubt + 2 * np.outer(shared, overlap))
+        if (products**2 / variances).sum() > chdtri(products.size, _ALARM / len(sets)):
+            return True
+    return False
+
+
+def instrumental_fault(
+    fit: Fit, data: Transitions, past: Past, instruments: Array, is_centred: bool
+) -> Fault | None:
     """The same for a fit with instruments, whose neighbouring residuals may be correlated."""
     noise = _noise(fit)
     if not len(noise):
         return None
-    inflation = 1 + 2 * float(np.linalg.norm(neighbouring(fit, follows), 2))
-    if not is_centred and (found := _offset(fit, noise, inflation)):
-        return found
-    if len(noise := _harmful(fit)[0]) and _is_explained(fit, noise, instruments, _ALARM, inflation):
-        return (
-            "the residuals depend on earlier steps, which white noise in the sensors or the "
-            f"process cannot explain, {_WRONG}. The likely cause is a missing state, or filtered "
-            "sensors"
-        )
-    regressors = span(before - before.mean(1, keepdims=True) if is_centred else before)
+    inflation = 1 + 2 * float(np.linalg.norm(neighbouring(fit, data.follows), 2))
+    if not is_centred and _has_offset(fit, noise, inflation):
+        return Fault.OFFSET
+    regressors = span(centred(data.before) if is_centred else data.before)
+    if len(noise := _harmful(fit)[0]):
+        # Under feedback the present input holds the sensors' noise, so it is no instrument.
+        windows = [centred(x) if is_centred else x for x in past.inputs(fit.spare, newest=1)]
+        if _is_explained(fit, noise, instruments, _ALARM, inflation) or _depends_on(
+            fit, noise, regressors, windows, data.follows
+        ):
+            return Fault.DYNAMICS
     explained = np.linalg.svd(regressors @ instruments.T, compute_uv=False)[-1] ** 2
     if explained * fit.spare < _WEAK * (1 - explained) * (len(instruments) - len(regressors) + 1):
-        return (
-            "the past steps say little about some state, so the instruments are weak and the "
-            "region may miss the true plant. Record more, or excite the plant more strongly"
-        )
+        return Fault.WEAK_INSTRUMENTS
     return None

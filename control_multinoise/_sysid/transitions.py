@@ -10,7 +10,7 @@ from .._linalg.dense import Array
 from .._support import checks
 from .._support.time_base import agreed_timebase
 from .._support.warning import caution
-from .clock import JITTER, clock, is_pandas
+from .clock import JITTER, Period, clock, is_pandas
 from .logs import Log, array_of, of_pandas
 
 _LAYOUT = "arrays are (signal, time) as in python-control, so this looks transposed"
@@ -27,6 +27,13 @@ class Transitions(NamedTuple):
     follows: np.ndarray
     dt: Any
     labels: dict[str, list[str]]
+    letter: str = "x"  # That of the first signals, if they have no names.
+
+    @property
+    def names(self) -> list[str]:
+        n, m = len(self.after), len(self.before) - len(self.after)
+        first = self.labels.get("states", [f"{self.letter}[{k}]" for k in range(n)])
+        return first + self.labels.get("inputs", [f"u[{k}]" for k in range(m)])
 
 
 def _is_list_of_runs(value: Any) -> bool:
@@ -90,18 +97,25 @@ def _no_inputs(states: list[Log]) -> list[Log]:
     return [Log(x.values[:0]) for x in states]
 
 
-def _from_responses(responses: list[Any]) -> tuple[list[Log], list[Log], float | None]:
+def _from_responses(responses: list[Any], name: str) -> tuple[list[Log], list[Log], float | None]:
     states, inputs = list[Log](), list[Log]()
     for response in responses:
-        if response.x is None:
-            raise checks.BadValue("the response holds no states, and all of them are needed")
-        states += (
-            xs := [x._replace(names=response.state_labels) for x in _log(response.x, "states")]
-        )
+        if name == "outputs":
+            values, labels = response.y, response.output_labels
+        elif response.x is None:
+            raise checks.BadValue(
+                'the response holds no states. To fit its outputs, pass order="auto"'
+            )
+        else:
+            values, labels = response.x, response.state_labels
+        states += (xs := [x._replace(names=labels) for x in _log(values, name)])
         us = _no_inputs(xs) if response.u is None else _log(response.u, "inputs")
         inputs += [u._replace(names=response.input_labels) if len(u.values) else u for u in us]
-    if all(np.isfinite(log.values).all() for log in states + inputs):
-        _require_held_inputs(*([log.values for log in logs] for logs in (states, inputs)))
+    # The states show best whether the inputs were held.
+    has_states = all(response.x is not None and len(response.x) for response in responses)
+    shown = [x for each in responses for x in _log(each.x, "states")] if has_states else states
+    if all(np.isfinite(log.values).all() for log in shown + inputs):
+        _require_held_inputs(*([log.values for log in logs] for logs in (shown, inputs)))
     steps = np.concatenate([np.diff(response.t) for response in responses])
     if steps.size and np.ptp(steps) > 1e-6 * steps[0]:
         raise checks.BadValue("the response's time points must be equally spaced")
@@ -123,80 +137,86 @@ def _in_one_order(logs: list[Log], name: str) -> list[Log]:
     return found
 
 
-def _require_shapes(xs: list[Log], us: list[Log]) -> None:
+def _require_shapes(xs: list[Log], us: list[Log], name: str) -> None:
     if len(xs) != len(us):
-        raise ControlDimension(f"states has {len(xs)} runs, but inputs has {len(us)}")
+        raise ControlDimension(f"{name} has {len(xs)} runs, but inputs has {len(us)}")
     n, m = len(xs[0].values), len(us[0].values)
     for (x, *_), (u, *_) in zip(xs, us, strict=True):
-        shapes = f"states has shape {x.shape} and inputs {u.shape}"
+        shapes = f"{name} has shape {x.shape} and inputs {u.shape}"
         hint = f"; {_LAYOUT}" if len(x) > x.shape[1] or len(u) > u.shape[1] else ""
         if (len(x), len(u)) != (n, m):
             raise ControlDimension(
-                f"the first run has {n} states and {m} inputs, but {shapes}{hint}"
+                f"the first run has {n} {name} and {m} inputs, but {shapes}{hint}"
             )
         if x.shape[1] - u.shape[1] not in (0, 1):
             raise ControlDimension(
-                f"{shapes}, but inputs must have as many time points as states, or one fewer{hint}"
+                f"{shapes}, but inputs must have as many time points as {name}, or one fewer{hint}"
             )
     if (
         n > max(max(x.values.shape[1] for x in xs), 4)
         and sum(x.values.shape[1] - 1 for x in xs) < 2 * n + m
     ):
-        raise ControlDimension(f"states has shape {xs[0].values.shape}, far too short; {_LAYOUT}")
+        raise ControlDimension(f"{name} has shape {xs[0].values.shape}, far too short; {_LAYOUT}")
 
 
-def _joins(x: Log, u: Log) -> tuple[np.ndarray, float | None]:
+def _joins(x: Log, u: Log, has_dt: bool) -> tuple[np.ndarray, Period | None]:
     """Whether each time point of a run is followed by the next, and the period if it has one."""
     steps = max(x.values.shape[1] - 1, 0)
     is_paired = all(log.index is not None and not log.is_transposed for log in (x, u))
     if is_paired and not x.index[: len(u.index)].equals(u.index):
         k = next((k for k, (a, b) in enumerate(zip(x.index, u.index, strict=False)) if a != b), 0)
         raise checks.BadValue(
-            f"states and inputs must have the same index, but row {k} is {x.index[k]} in one and "
+            f"the two tables must have the same index, but row {k} is {x.index[k]} in one and "
             f"{u.index[k]} in the other"
         )
     if (index := u.index if x.index is None else x.index) is None:
         return np.ones(steps, bool), None
-    joins, period = clock(index)
+    joins, period = clock(index, has_dt)
     return np.append(joins, True)[:steps], None if x.is_transposed or u.is_transposed else period
 
 
-def _timebase(periods: list[float], dt: Any, is_strict: bool) -> Any:
+def _timebase(periods: list[Period], dt: Any, is_strict: bool) -> Any:
     """That of the logs' own clocks and the argument. Clocks agree only to their jitter."""
     if not periods:
         return agreed_timebase(None, dt)
-    if np.ptp(periods) > JITTER * periods[0]:
+    values, (period, seconds, is_firm) = [each.value for each in periods], periods[0]
+    if np.ptp(values) > JITTER * period:
         raise checks.BadValue(
-            f"the runs have different periods: {min(periods):g} and {max(periods):g}"
+            f"the runs have different periods: {min(values):g} and {max(values):g}"
         )
     if dt is True or dt is None:
-        return periods[0]
-    if abs(dt / periods[0] - 1) > JITTER:
-        clash = f"dt={dt} contradicts the log's own period, {periods[0]:g}"
-        if is_strict:
+        if seconds != period:
+            caution(
+                f"the index does not count seconds, so the period dt={period:g} is in its own "
+                f"units. For seconds, pass dt={seconds:g}"
+            )
+        return period
+    if min(abs(dt / period - 1), abs(dt / seconds - 1)) > JITTER:
+        clash = f"dt={dt} contradicts the log's own period, {period:g}"
+        if is_strict and is_firm:
             raise checks.BadValue(f"{clash}. To count time in other units, drop the index")
         caution(f"{clash}, and is used in its place")
     return dt
 
 
-def transitions(states: Any, inputs: Any, dt: Any) -> Transitions:
+def transitions(states: Any, inputs: Any, dt: Any, name: str = "states") -> Transitions:
     """Check the data of `estimate_model`, and put its runs side by side.
 
-    A step with a missing value is left out, which splits its run.
+    A step with a missing value is left out, which splits its run. The `name` may be "outputs".
     """
     items = list(states) if isinstance(states, (list, tuple)) else [states]
     if items and all(isinstance(item, TimeResponseData) for item in items):
         if inputs is not None:
             raise ControlArgument("a TimeResponseData holds its own inputs; pass no others")
-        xs, us, period = _from_responses(items)
+        xs, us, period = _from_responses(items, name)
         dt = agreed_timebase(period, dt)
     else:
-        xs = _runs(states, "states", listed := _is_list_of_runs(states), inputs)
+        xs = _runs(states, name, listed := _is_list_of_runs(states), inputs)
         us = _no_inputs(xs) if inputs is None else _runs(inputs, "inputs", listed, states)
-    _require_shapes(xs, us)
-    xs, us = _in_one_order(xs, "states"), _in_one_order(us, "inputs")
+    _require_shapes(xs, us, name)
+    xs, us = _in_one_order(xs, name), _in_one_order(us, "inputs")
     pairs = list(zip(xs, us, strict=True))
-    joins, periods = zip(*(_joins(x, u) for x, u in pairs), strict=True)
+    joins, periods = zip(*(_joins(x, u, dt is not True) for x, u in pairs), strict=True)
     before = np.hstack(
         [np.vstack((x[:, :-1], u[:, : x.shape[1] - 1])) for (x, *_), (u, *_) in pairs]
     )
@@ -205,11 +225,12 @@ def transitions(states: Any, inputs: Any, dt: Any) -> Transitions:
     kept = np.concatenate(joins) & is_whole
     is_first = np.concatenate([np.arange(len(j)) == 0 for j in joins])
     if is_whole.size and not is_whole.any():
-        name = "inputs" if np.isfinite(after).all(0).any() else "states"
+        name = "inputs" if np.isfinite(after).all(0).any() else name
         raise checks.BadValue(f"{name} must be finite in some steps, but every step has a NaN")
     # A Series has always been read as a plain array, whatever its index, so its dt is no error.
     is_strict = any(is_pandas(item, "DataFrame") for item in items)
     dt = _timebase([each for each in periods if each], dt, is_strict)
     labels = {key: logs[0].names for key, logs in (("states", xs), ("inputs", us)) if logs[0].names}
+    letter = "x" if name == "states" else "y"
     follows = (np.roll(kept, 1) & ~is_first)[kept]
-    return Transitions(before[:, kept], after[:, kept], follows, dt, labels)
+    return Transitions(before[:, kept], after[:, kept], follows, dt, labels, letter)

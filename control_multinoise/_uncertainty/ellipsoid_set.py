@@ -76,14 +76,14 @@ def _norm_bounded(parsed: ParsedSystem, region: Ellipsoid) -> NormBounded:
     variances = np.outer(left, right).ravel() ** 2
     if (
         is_plain
-        and len(parsed.terms) == region.centre.size
+        and len(parsed.terms) == variances.size
         and np.allclose(parsed.variances, variances, _ROUNDING, 0)
-        and (found := _factors(parsed, *region.centre.shape))
+        and (found := _factors(parsed, len(left), len(right)))
     ):
         return NormBounded(G, found[0] * left * region.radius, found[1] * right[:, None])
-    origin = " from elsewhere" if len(parsed.terms) == region.centre.size else ""
+    origin = " from elsewhere" if len(parsed.terms) == variances.size else ""
     raise checks.BadValue(
-        f"the region is about the {region.centre.size} terms of the system that estimate_model "
+        f"the region is about the {variances.size} terms of the system that estimate_model "
         f"gave with it, but this one has {len(parsed.terms) or 'no'} terms"
         f"{origin}. Pass that system, or a "
         "loop made from it in which nothing else is uncertain and no term meets another"

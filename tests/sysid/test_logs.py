@@ -45,7 +45,10 @@ def fit(log, **options):
         (pd.date_range("2024-01-01", periods=61).date, 86400),
         (pd.period_range("2024-01", periods=61, freq="M"), True),
         (np.round(np.arange(61) / 60, 3), 1 / 60),
-        (np.round(np.arange(61) * 1000 / 30).astype(int), True),
+        (pd.Index(2 * np.arange(61), name="Time (s)"), 2),
+        (pd.RangeIndex(0, 305, 5), True),
+        (pd.date_range("2024-01-01", periods=61, freq="10s").as_unit("ms"), 10),
+        (pd.CategoricalIndex(np.arange(61) / 4), 0.25),
         (pd.timedelta_range(0, periods=61, freq="20ms"), 0.02),
         (pd.period_range("2024-01-01", periods=61, freq="h"), 3600),
         (pd.date_range("2024-01-01", periods=61, freq="s").astype(str), 1),
@@ -97,6 +100,67 @@ def test_dropped_rows_and_masks_split_it_too():
         assert_allclose(fit(table(np.arange(61) / 2).drop(10.0)).A, expected)
 
 
+@pytest.mark.parametrize("kind", ["timestamp[ms]", "timestamp[us, tz=UTC]", "duration[us]"])
+def test_an_index_that_arrow_stores(kind):
+    times = pd.timedelta_range(0, periods=61, freq="10s")
+    times = times if kind.startswith("duration") else times + pd.Timestamp("2024-01-01")
+    times = times.tz_localize("UTC") if "tz" in kind else times
+    assert fit(table(pd.Index(times, dtype=f"{kind}[pyarrow]"))).dt == 10
+
+
+@pytest.mark.parametrize(
+    ("index", "advice", "dt"),
+    [
+        (pd.Index(100 * np.arange(61), name="millis"), "dt=0.1", 100),
+        (pd.Index(100 * np.arange(61), name="Time (ms)"), "dt=0.1", 100),
+        (pd.Index(1e5 * np.arange(61), name="t_us"), "dt=0.1", 1e5),
+        (1_700_000_000_000 + 100 * np.arange(61), "dt=0.1", 100),
+        (pd.Index(np.round(np.arange(61) * 1000 / 30).astype(int)), "unit is not known", True),
+    ],
+)
+def test_a_clock_that_does_not_count_seconds(index, advice, dt):
+    with pytest.warns(mn.ModelWarning, match=advice):
+        assert fit(table(index)).dt == dt
+    assert fit(table(index), dt=0.1).dt == 0.1
+
+
+@pytest.mark.parametrize("jitter", [0.01, 0.1, 0.2, 0.25])
+@pytest.mark.parametrize("is_cumulative", [False, True])
+def test_a_clock_that_jitters(jitter, is_cumulative):
+    errors = np.random.default_rng(1).uniform(-jitter, jitter, 61)
+    times = 3 * (np.arange(61) + (errors.cumsum() if is_cumulative else errors))
+    sys, warned = logs.warned(fit, table(times))
+    assert_allclose(sys.A, EXPECTED.A)
+    assert sys.dt == pytest.approx(3, rel=jitter / 5)
+    assert [text[:17] for text in warned] == ["the clock jitters"] * (jitter > 0.05)
+
+
+@pytest.mark.parametrize(("late", "words"), [(0.07, None), (0.3, "9.0 to 10.3"), (40.6, "split")])
+def test_a_late_row_or_a_pause(late, words):
+    sys, warned = logs.warned(fit, table(np.arange(61) + late * (np.arange(61) > 9)))
+    parts = mn.estimate_model([X[:, :10], X[:, 10:]], [U[:, :9], U[:, 10:]])[0]
+    assert_allclose(sys.A, parts.A if words else EXPECTED.A)
+    assert sys.dt == 1 and (words in warned[0] if words else not warned)
+
+
+def test_blank_and_repeated_stamps():
+    log = table(np.arange(61) / 20)
+    padded = pd.read_csv(io.StringIO(log.to_csv() + ",,,\n,,,\n"), index_col=0)
+    assert_allclose(fit(padded).A, EXPECTED.A)
+    blank = log.set_axis(np.where(np.arange(61) == 20, np.nan, log.index))
+    assert_allclose(fit(blank).A, fit(table().drop(20)).A)
+    with pytest.warns(mn.ModelWarning, match="the stamp 1.0 is repeated"):
+        assert_allclose(fit(pd.concat([log.iloc[:21], log.iloc[20:]])).A, EXPECTED.A)
+    twice = pd.concat([log, log]).sort_index()
+    with pytest.raises(ValueError, match=r"log\[~log.index.duplicated\(\)\]"):
+        fit(twice)
+    assert_allclose(fit(twice[~twice.index.duplicated()]).A, EXPECTED.A)
+
+
+def test_a_constant_state_is_named():
+    assert "rate is constant" in logs.warned(fit, table().assign(rate=4.0))[1][0]
+
+
 def with_cell(value):
     log = table().astype(object)
     log.loc[17, "rate"] = value
@@ -113,7 +177,8 @@ def with_cell(value):
         ),
         (lambda: fit(with_cell(np.inf)), "inf in row 17 and column 'rate'"),
         (lambda: mn.estimate_model([[1, 2, "x"]], [1, 2]), r"'x' at \[0, 2\]"),
-        (lambda: fit(table(np.arange(61) + 0.3 * (np.arange(61) > 9))), "uneven.*9.0 to 10.3"),
+        (lambda: fit(table(np.random.default_rng(0).exponential(1, 61).cumsum())), "uneven"),
+        (lambda: fit(table(np.arange(61) // 4 * 1.0)), "repeats its stamps, such as 0.0"),
         (lambda: fit(table(np.arange(61.0)[::-1])), "sort_index"),
         (lambda: fit(table().sample(frac=1, random_state=0)), "sort_index"),
         (lambda: fit(with_cell("1,5")), "decimal"),
