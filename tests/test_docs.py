@@ -6,6 +6,7 @@ import runpy
 import warnings
 from pathlib import Path
 
+import logs
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -53,7 +54,8 @@ def test_the_pages_with_code(tmp_path):
     assert (mn.worst_case_gain(found["weighted"]).upper < 1) == found["closed"].met
     assert page("specifications", tmp_path)["step"].overshoot[1] < 12.1
     assert page("matlab", tmp_path)["gain"].lower == pytest.approx(1.0475, rel=1e-4)
-    assert page("data", tmp_path)["region"].contains(0.95, 0.03)
+    found = page("data", tmp_path)
+    assert found["margin"].met and logs.stabilizes(found["heater"], found["controller"])
 
 
 def test_pendulum_prints_table_1(capsys):
@@ -122,6 +124,15 @@ def test_dead_time():
 def test_distillation():
     tuned = example("distillation")["tuned"]
     assert tuned.objective <= 1.01 and tuned.margin.met
+
+
+def test_learning(tmp_path):
+    """With fewer runs, to save time. The manual's build has them all."""
+    text = (DOCS / "examples" / "learning.py").read_text(encoding="utf-8")
+    (tmp_path / "brief.py").write_text(text.replace("640), 50", "640), 12"), "utf-8")
+    robust, trusting = example("brief", tmp_path)["results"].values()
+    assert 5 * np.isinf(robust).sum() < np.isinf(trusting).sum()
+    assert 1 < np.median(robust[:, -1]) < 1.3 < 3 < np.median(robust[:, 0])
 
 
 def test_data_to_controller(tmp_path):

@@ -36,9 +36,12 @@ class NormBounded(NamedTuple):
     def units(self) -> Array:
         """Powers of two in which the error reads all states and inputs alike.
 
-        What it does not read is scaled like the largest of what drives it.
+        What it reads only later, as behind a dead time, is scaled like the largest of what that
+        drives. What it never reads is scaled like the largest of what drives it.
         """
         sizes = np.linalg.norm(self.V, axis=0)
+        while (later := (sizes[: self.n, None] * np.abs(self.G)).max(0) * (sizes == 0)).any():
+            sizes = sizes + later
         drive = (np.abs(self.G[:, sizes > 0]) / sizes[sizes > 0]).max(1, initial=0.0)
         sizes[: self.n] = np.where(
             sizes[: self.n] > 0, sizes[: self.n], 1 / np.where(drive, drive, 1)

@@ -84,17 +84,20 @@ def _best_inputs(data: Transitions, least: Lags) -> list[Lags]:
     R, p, steps = np.array(np.linalg.qr(rows.T, mode="r")), least.outputs, int(kept.sum())
     floor = _NO_NOISE * np.linalg.norm(R[:, -p:], axis=0) + TINY
 
-    def criterion(lags: Lags) -> float:
+    def deviance(lags: Lags) -> float:
         columns = [age * len(data.before) + k for age, k in lags.regressors()]
         errors = np.diagonal(np.linalg.qr(R[:, [*columns, *range(-p, 0)]], mode="r"))[-p:]
-        price = np.log(steps) * p * lags.width + _PRICE_OF_DELAY * lags.delay
-        return float(2 * steps * np.log(np.abs(errors) + floor).sum() + price)
+        return float(2 * steps * np.log(abs(errors) + floor).sum() + _PRICE_OF_DELAY * lags.delay)
 
     orders = [each for each in _ORDERS if each <= least.order]
     pairs = product(orders, range(least.delay, least.delay + more + 1))
     every = (least._replace(input_order=k, delay=delay) for k, delay in pairs)
-    ranked = sorted((criterion(lags), lags) for lags in every)[:_TRIED]
-    return [lags for value, lags in ranked if value < ranked[0][0] + _PLAUSIBLE]
+    fits = [(deviance(lags), p * lags.width, lags) for lags in every]
+    ranked = sorted((value + np.log(steps) * count, lags) for value, count, lags in fits)[:_TRIED]
+    found = [lags for value, lags in ranked if value < ranked[0][0] + _PLAUSIBLE]
+    # Schwarz's may leave out what a long log's tests still see, so Akaike's choice comes last.
+    generous = min((value + 2 * count, lags) for value, count, lags in fits)[1]
+    return list(dict.fromkeys([*found, generous]))
 
 
 def _candidates(data: Transitions, least: Lags) -> Iterator[list[Lags]]:

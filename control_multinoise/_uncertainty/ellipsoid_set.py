@@ -187,11 +187,13 @@ class EllipsoidSet(NamedTuple):
     def _refusal(self, limit: float) -> UnstabilizableError:
         """With about how much data would do. The region shrinks as the root of that."""
         factor = limit**-2
-        steps = self.ellipsoid.steps
+        steps, lower = self.ellipsoid.steps, ""
+        if not self.ellipsoid.left[-1].any():  # Some states are past values.
+            lower = ". A lower order= gives a smaller region, around a rougher model"
         return UnstabilizableError(
             f"the region is too large: no gain is proved for more than {rounded_down(limit)} "
-            f"times it. That takes about {factor:.2g} times as much data of the same kind, so "
-            f"{ceil(steps * factor):,} steps in place of {steps:,}; or stronger inputs",
+            f"times it. That takes about {factor:.3g} times as much data of the same kind, so "
+            f"{ceil(steps * factor):,} steps in place of {steps:,}; or stronger inputs{lower}",
             limit,
         )
 

@@ -63,5 +63,7 @@ for name, design in (("Robust", robust), ("Certainty equivalence", trusting)):
 left.axhline(1, color="black", linestyle="--", label="Optimum for the true plant")
 left.set(xlabel="Steps logged", ylabel="Cost / optimum (median and quartiles)")
 right.set(xlabel="Steps logged", ylabel="Gains that are unstable (%)")
+left.set_yticks([1, 2, 3, 5], [1, 2, 3, 5])
+left.minorticks_off()
 left.legend()
 plt.show()

@@ -12,6 +12,8 @@ from timing import ms, row, side_by_side, table
 
 import control_multinoise as mn
 
+METHODS = "analytic", "bootstrap", "instrumental"
+
 
 def _refused(design):
     with suppress(mn.UnstabilizableError):
@@ -109,3 +111,27 @@ def lengths():
         failures = sum(np.abs(np.linalg.eigvals(A - B @ K)).max() >= 1 for K in gains)
         box = _proofs(plant, steps, 3, "box") if steps >= 50 else ("", "")
         row(steps, f"{failures} of 100", *_proofs(plant, steps, 100, "ellipsoid"), *box)
+
+
+def outputs():
+    table("Wrong models that are warned of", "Log", *map('"{}"'.format, METHODS))
+    for name, log in (("Lagging sensor", logs.heated), ("Dead time", logs.dead_time)):
+        fit = partial(logs.warned, mn.estimate_model, offset=True, region="ellipsoid", samples=20)
+        counts = (
+            sum(bool(fit(*log(seed)[:2], method=method, rng=0)[1]) for seed in range(100))
+            for method in METHODS
+        )
+        row(name, *(f"{count} of 100" for count in counts))
+
+    columns = "Median order", "Warned", "Proved controllers", "Of those, stable on the true plant"
+    table("The lagging sensor", "Steps", *columns)
+    for steps, count in ((200, 300), (2000, 30)):
+        runs = [logs.warned(logs.integral_control, *logs.heated(k, steps)) for k in range(count)]
+        proved = [control for (_, control), _ in runs if control is not None]
+        row(
+            f"{steps:,}",
+            f"{np.median([sys.order[0] for (sys, _), _ in runs]):g}",
+            sum(bool(texts) for _, texts in runs),
+            f"{len(proved)} of {count}",
+            sum(logs.stabilizes(logs.lagging_sensor(), control) for control in proved),
+        )

@@ -48,6 +48,7 @@ SECTIONS = {
     "ellipsoids": data.ellipsoids,
     "lengths": data.lengths,
     "coverage": data.coverage,
+    "outputs": data.outputs,
     "simulation": robustness.simulation,
 }
 

@@ -121,11 +121,14 @@ def test_the_margin_fails_just_past_its_worst_plant():
     assert not mn.robust_margin(sys, K, bounds=1.01 * margin.scale * region).met
 
 
-def test_two_heaters_in_any_units():
-    plant, units = ct.append(logs.lagging_sensor(), logs.lagging_sensor()), np.diag([1e4, 1e-3])
-    (y, u), (z, v) = logs.heated(0, 1000), logs.heated(1, 1000)
-    sys, control = logs.integral_control(units @ [y + 0.3 * z, z], np.array([u, v]))
-    assert sys.noutputs == 2 and logs.stabilizes(units @ [[1, 0.3], [0, 1]] * plant, control)
+@pytest.mark.parametrize(("outputs", "inputs"), [([1, 1], 1), ([1e3, 1e-2], 1), ([1, 1], 1e6)])
+def test_two_loops_with_dead_time_in_any_units(outputs, inputs):
+    (y, u), (z, v) = second_order(0, delay=3), second_order(1, delay=3)
+    mixing = np.diag(outputs) @ [[1, 0.3], [0, 1]]
+    sys, control = logs.integral_control(mixing @ [y, z], inputs * np.array([u, v]))
+    one = ct.ss(ct.tf(NUMERATOR, [*DENOMINATOR, 0, 0, 0], True))
+    assert (sys.order, sys.delay) == ((2, 2), 3)
+    assert logs.stabilizes(mixing / inputs * ct.append(one, one), control)
 
 
 @pytest.mark.parametrize("method", ["analytic", "bootstrap", "instrumental"])
@@ -140,6 +143,15 @@ def test_the_advice_for_a_lagging_sensor_gives_controllers_that_hold():
     controllers = [logs.integral_control(*logs.heated(seed))[1] for seed in range(20)]
     proved = [each for each in controllers if each is not None]
     assert len(proved) >= 18 and all(logs.stabilizes(logs.lagging_sensor(), x) for x in proved)
+
+
+def test_the_advice_for_a_high_order():
+    y, u = logs.heated(2, 400)
+    sys, region = mn.estimate_model(y, u, order=12, offset=True, region="ellipsoid")
+    with pytest.raises(mn.UnstabilizableError, match="A lower order="):
+        mn.robust_design(sys, 1, 1, bounds=region, integral_action=sys.C)
+    with pytest.warns(mn.ModelWarning, match="order may be too low"):
+        assert logs.stabilizes(logs.lagging_sensor(), logs.integral_control(y, u, order=4)[1])
 
 
 def test_the_advice_for_a_dead_time_and_for_a_low_order():
@@ -163,10 +175,10 @@ def test_the_bootstrap_is_not_advised_for_correlated_residuals():
 
 
 def test_a_plant_that_no_order_explains():
-    u = np.random.default_rng(0).standard_normal(600)
-    y = lfilter([0, 1], [1] + [0] * 34 + [-0.9], u)
+    """A finite past cannot predict noise that has been differenced four times."""
+    y = np.diff(np.random.default_rng(0).standard_normal(2000), 4)
     with pytest.warns(mn.ModelWarning, match="no order up to 30 explains"):
-        mn.estimate_model(y, u, order="auto")
+        mn.estimate_model(y, order="auto")
 
 
 @pytest.mark.parametrize(
