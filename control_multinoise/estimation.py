@@ -13,6 +13,7 @@ from ._support.warning import caution
 from ._sysid import confidence as reach
 from ._sysid import regression
 from ._sysid.arx import Lags
+from ._sysid.causality import causality
 from ._sysid.model_choice import diagnosed, least_order
 from ._sysid.regression import Fit
 from ._sysid.residual_tests import Fault
@@ -48,6 +49,12 @@ _WARNINGS = {
     Fault.UNEVEN_NOISE: (
         f'the noise grows with the states or inputs, {_WRONG}. Use method="bootstrap"'
     ),
+    Fault.FEEDTHROUGH: (
+        "an output moves with the input of the same row, which this model cannot describe, "
+        f"{_WRONG}. If the outputs were read after the inputs had acted, or the plant has a "
+        "feedthrough, pass y[:-1] and u[1:] (with pandas, y.shift()): the controller then uses the "
+        "last row's reading. If the input is feedback, add a larger random signal to it"
+    ),
     Fault.WEAK_INSTRUMENTS: (
         "the past steps say little about some state, so the instruments are weak and the region "
         "may miss the true plant. Record more, or excite the plant more strongly"
@@ -61,9 +68,10 @@ def _warning(fault: Fault, data: Transitions, lags: Lags, order: Any, offset: bo
         if not isinstance(order, str):
             return f'{_NOT_WHITE}. The order may be too low, or the delay wrong: pass order="auto"'
         return (
-            f"no order up to {lags.order} explains this log: {_NOT_WHITE}. The plant may be "
-            "nonlinear, or a disturbance may drift. Log it closer to one operating point, with an "
-            "input that changes often"
+            f"no order up to {lags.order} explains this log: {_NOT_WHITE}. The input may change "
+            "too seldom, a given delay may be too long, sensor noise may need a higher order, or "
+            "the plant may be nonlinear or drift. Log it near one operating point, with an input "
+            "that changes often"
         )
     if fault is Fault.SENSOR_NOISE:
         with suppress(checks.BadValue):
@@ -73,7 +81,7 @@ def _warning(fault: Fault, data: Transitions, lags: Lags, order: Any, offset: bo
     return _WARNINGS[fault]
 
 
-def _lags(data: Transitions, order: Any, delay: Any, method: str) -> Lags:
+def _lags(data: Transitions, order: Any, delay: Any, method: str, offset: bool) -> Lags:
     n, width = len(data.after), len(data.before)
     checks.refuse_oversize((n, width - n), "the model")
     if not n:
@@ -92,7 +100,7 @@ def _lags(data: Transitions, order: Any, delay: Any, method: str) -> Lags:
             'it out, and pass order="auto": a higher order allows for sensor noise'
         )
     checks.refuse_oversize((lags.nstates, lags.inputs), "the model")
-    return least_order(data, lags) if isinstance(order, str) else lags
+    return least_order(data, lags, offset) if isinstance(order, str) else lags
 
 
 def _labels(data: Transitions, lags: Lags, has_outputs: bool) -> dict[str, list[str]]:
@@ -236,7 +244,7 @@ def estimate_model(
     if not checks.is_discrete(dt := checks.timebase(dt)):
         raise checks.BadValue("samples give a discrete-time model: dt must be True or the period")
     log = transitions(states, inputs, dt, "states" if order is None else "outputs")
-    lags = _lags(log, order, delay, method)
+    lags = _lags(log, order, delay, method, offset)
     n, p = lags.nstates, lags.outputs
     if is_box and p * lags.width * n * (n + lags.inputs) > checks.MAX_ENTRIES:
         raise checks.BadValue(
@@ -266,6 +274,8 @@ def estimate_model(
             f"{', '.join(still)} is constant throughout the data, as a dead sensor would be, and "
             "the model takes it for a pole at 1. Leave it out, and pass offset=True"
         )
+    if order is not None and causality(log).has_feedthrough:
+        fault = Fault.FEEDTHROUGH
     if fault:
         caution(_warning(fault, log, lags, order, offset))
     return system, bounds

@@ -139,9 +139,9 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
     def controller(self, K: ArrayLike, integral_action: ArrayLike | None = None) -> StateSpace:
         """A gain as a plain system that reads only the outputs, for a model from `estimate_model`.
 
-        It remembers the past outputs and inputs that are this model's other states. Its output is
-        ``K x``, so ``ct.feedback(plant, controller)`` applies ``u = -K x``. Fed with the error
-        ``r - y``, its output is u.
+        It remembers the past outputs and inputs that are this model's other states. It is meant for
+        negative feedback: ``ct.feedback(plant, controller)`` applies ``u = -K x``. To follow a
+        reference r, feed it the error ``r - y``, as ``ct.feedback(plant * controller, 1)`` does.
 
         Parameters
         ----------

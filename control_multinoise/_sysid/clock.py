@@ -15,7 +15,8 @@ from ..errors import BadValue
 # with stamps in whole milliseconds.
 JITTER = 0.05
 # A step is one period if it is off by at most the first fraction. On a clock that jitters, it may
-# be off by so many median errors, up to the last fraction: each of its stamps by a quarter.
+# be off by so many median errors, or as far as many others are, up to the last fraction: each of
+# its stamps by a quarter.
 _LATE, _MEDIAN_ERRORS, _LATEST = 0.25, 6, 0.5
 # With stamps that are spread over a quarter of the period each way, the median error is 0.15.
 _MOST_MEDIAN_ERROR = 0.18
@@ -28,6 +29,9 @@ _TIME_NAME = re.compile(r"^(t|s|ms|sec|seconds|millis)($|[^a-z])|time|^unnamed: 
 _CLOCK_NAME = re.compile(r"time|stamp|epoch|elapsed|clock|(^|[^a-z])(t|s|secs?|seconds)($|[^a-z])")
 # The seconds in a unit that a name may state. A Unix time in that unit is about 1e9 over it.
 _UNITS = {r"ms|msec|milli\w*": 1e-3, r"[uµ]s|usec|micro\w*": 1e-6, r"ns|nano\w*": 1e-9}
+_UNITS |= {r"min|mins|minutes?": 60, r"h|hrs?|hours?": 3600, r"days?": (_DAY := 86400)}
+# A spreadsheet counts days, and these are the years 1995 to 2064. Its steps are whole seconds.
+_SERIAL_DATES = 35_000, 60_000
 
 
 class Period(NamedTuple):
@@ -71,8 +75,13 @@ def _unit(index: Any) -> float:
     """The seconds in one unit of an index of numbers, if its name or size shows that; or 1."""
     for pattern, unit in _UNITS.items():
         is_named = re.search(f"(^|[^a-z])({pattern})($|[^a-z])", str(index.name).lower())
-        if is_named or 1e9 < float(index.max()) * unit < 1e10:
+        if is_named or (unit < 1 and 1e9 < float(index.max()) * unit < 1e10):
             return unit
+    if _SERIAL_DATES[0] < float(index.max()) < _SERIAL_DATES[1] and index.dtype.kind == "f":
+        step = float(np.nanmedian(np.diff(index.to_numpy(float, na_value=np.nan))))
+        is_round = np.isclose(step, float(f"{step:.3g}"), 1e-4, 0)
+        if not is_round and np.isclose(step * _DAY, np.round(step * _DAY), 1e-3, 0):
+            return _DAY
     return 1.0
 
 
@@ -95,7 +104,7 @@ def _stamps(index: Any) -> tuple[Array, Period | None]:
     stamps = (index - index.min()).to_numpy(float, na_value=np.nan)
     name, unit = str(index.name).lower(), _unit(index)
     is_firm = index.dtype.kind == "f" or name in ("t", "time")
-    is_time = is_firm or unit != 1 or _CLOCK_NAME.search(name)
+    is_time = is_firm or unit < 1 or _CLOCK_NAME.search(name)
     return stamps, Period(1.0, unit, is_firm) if is_time else None
 
 
@@ -129,7 +138,8 @@ def _median_period(forward: Array) -> tuple[float, float]:
     for _ in range(_ROUNDS):
         period = float(np.median(forward[forward < (1 + _LATEST) * period]))
     periods = forward / period
-    error = float(np.median(np.abs(periods - np.maximum(periods.round(), 1))))
+    errors = np.abs(periods - np.maximum(periods.round(), 1))
+    error, common = np.quantile(errors, [0.5, _NEARLY_ALL])
     if error > _MOST_MEDIAN_ERROR:
         raise BadValue(
             f"the time index is uneven: its steps run from {forward.min():.6g} to "
@@ -137,7 +147,7 @@ def _median_period(forward: Array) -> tuple[float, float]:
             "equally spaced, to a quarter of the period. If only the stamps are off, drop them "
             "with reset_index(drop=True), and pass dt="
         )
-    return period, float(np.clip(_MEDIAN_ERRORS * error, _LATE, _LATEST))
+    return period, float(np.clip(max(_MEDIAN_ERRORS * error, common + _AGREE), _LATE, _LATEST))
 
 
 def clock(index: Any, has_dt: bool) -> tuple[np.ndarray, Period | None]:
@@ -171,7 +181,11 @@ def clock(index: Any, has_dt: bool) -> tuple[np.ndarray, Period | None]:
         k = breaks[0]
         where = f"the step from {index[k]} to {index[k + 1]} is {steps[k]:.6g}, not {period:.6g}"
         where = where if steps[k] else f"the stamp {index[k]} is repeated"
-        caution(f"the time index is uneven: {where}. The log is split at each such place")
+        coarse = (
+            f", which leaves out {breaks.size} of its {len(steps)} steps. If no rows are missing, "
+            "but the stamps are rounded, drop them with reset_index(drop=True), and pass dt="
+        ) * bool(breaks.size > (1 - _NEARLY_ALL) * len(steps))
+        caution(f"the time index is uneven: {where}. The log is split at each such place{coarse}")
     if unit is not None:
         return joins, Period(period, period * unit.seconds, unit.is_firm)
     if not (has_dt or is_pandas(index, "RangeIndex")):

@@ -11,6 +11,7 @@ from .._linalg.dense import TINY
 from ..errors import BadValue
 from . import regression, residual_tests
 from .arx import Lags, run_ages
+from .causality import causality
 from .regression import Fit
 from .residual_tests import Fault
 from .transitions import Transitions
@@ -101,24 +102,29 @@ def _best_inputs(data: Transitions, least: Lags) -> list[Lags]:
 
 
 def _candidates(data: Transitions, least: Lags) -> Iterator[list[Lags]]:
-    ages = run_ages(data.follows)
+    # Under feedback, a past output can stand in for an input. To leave the input out would claim
+    # that it has no effect, where the log says nothing.
+    ages, may_leave_out = run_ages(data.follows), not causality(data).is_mostly_feedback
     for order in _ORDERS:
         lags = least._replace(order=order, input_order=order)
         if (ages >= lags.depth).sum() < _STEPS_A_REGRESSOR * lags.width + lags.outputs:
             return
-        yield _best_inputs(data, lags)
+        yield _best_inputs(data, lags) if may_leave_out else [lags]
 
 
-def least_order(data: Transitions, least: Lags) -> Lags:
-    """The first whose residuals pass the tests; or else the highest that can be fitted.
+def _passes(data: Transitions, lags: Lags, offset: bool) -> bool:
+    """With a constant, and also as it will be fitted. A higher order is no remedy for an offset."""
+    faults = (diagnosed(data, lags, "bootstrap", x, lags.outputs).fault for x in {True, offset})
+    return all(fault in (None, Fault.OFFSET) for fault in faults)
 
-    Each is fitted with a constant. Otherwise a higher order would take an offset for a pole at 1.
-    """
+
+def least_order(data: Transitions, least: Lags, offset: bool) -> Lags:
+    """The first whose residuals pass the tests; or else the highest that can be fitted."""
     found = least
     for candidates in _candidates(data, least):
         with suppress(BadValue):
             for lags in candidates:
-                if diagnosed(data, lags, "bootstrap", True, lags.outputs).fault is None:
+                if _passes(data, lags, offset):
                     return lags
             found = candidates[0]
     return found

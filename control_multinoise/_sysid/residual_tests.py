@@ -45,6 +45,7 @@ class Fault(Enum):
     DYNAMICS = auto()  # They depend on the past in another way.
     UNEVEN_NOISE = auto()
     WEAK_INSTRUMENTS = auto()
+    FEEDTHROUGH = auto()
 
 
 class Past(NamedTuple):

@@ -114,6 +114,7 @@ def test_an_index_that_arrow_stores(kind):
         (pd.Index(100 * np.arange(61), name="millis"), "dt=0.1", 100),
         (pd.Index(100 * np.arange(61), name="Time (ms)"), "dt=0.1", 100),
         (pd.Index(1e5 * np.arange(61), name="t_us"), "dt=0.1", 1e5),
+        (pd.Index(np.arange(61) / 600, name="time_min"), "dt=0.1", pytest.approx(1 / 600)),
         (1_700_000_000_000 + 100 * np.arange(61), "dt=0.1", 100),
         (pd.Index(np.round(np.arange(61) * 1000 / 30).astype(int)), "unit is not known", True),
     ],
@@ -141,6 +142,20 @@ def test_a_late_row_or_a_pause(late, words):
     parts = mn.estimate_model([X[:, :10], X[:, 10:]], [U[:, :9], U[:, 10:]])[0]
     assert_allclose(sys.A, parts.A if words else EXPECTED.A)
     assert sys.dt == 1 and (words in warned[0] if words else not warned)
+
+
+def test_the_dates_of_a_spreadsheet():
+    with pytest.warns(mn.ModelWarning, match="For seconds, pass dt=3$"):
+        fit(table(45717 + 3 * np.arange(61) / 86400))
+    assert fit(table(45717 + np.arange(61) / 10)).dt == pytest.approx(0.1)
+
+
+def test_stamps_that_are_rounded():
+    with pytest.warns(mn.ModelWarning, match="jitters"):
+        sys = fit(table(np.round(np.arange(61) / 30, 2)))
+    assert sys.dt == pytest.approx(1 / 30) and np.allclose(sys.A, EXPECTED.A)
+    with pytest.warns(mn.ModelWarning, match="leaves out 30 of its 60 steps.*pass dt="):
+        fit(table(np.floor(1.5 * np.arange(61))))
 
 
 def test_blank_and_repeated_stamps():

@@ -174,6 +174,44 @@ def test_the_bootstrap_is_not_advised_for_correlated_residuals():
     assert_allclose(mn.estimate_model(y, u, order="auto")[0](POINTS), logs.lagging_sensor()(POINTS))
 
 
+def under_feedback(seed, dither, sensor=0.0):
+    """An unstable lag under a gain."""
+    v, w, d = np.random.default_rng(seed).standard_normal((3, 600))
+    x = lfilter([0, 1], [1, -0.7], 0.5 * (dither * d - 0.8 * sensor * v) + 0.1 * w * (not sensor))
+    return (y := x + sensor * v), dither * d - 0.8 * y
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_feedback_is_not_taken_for_a_dead_time(seed):
+    with pytest.raises(ValueError, match="pure feedback"):
+        mn.estimate_model(*under_feedback(seed, 0, 0.1), order="auto")
+    rounded = np.round(under_feedback(seed, 0, 0.1), 3)
+    assert logs.warned(logs.integral_control, *rounded)[0][1] is None
+    control = logs.integral_control(*under_feedback(seed, 0.3))[1]
+    assert logs.stabilizes(ct.tf(0.5, [1, -1.1], True), control)
+
+
+@pytest.mark.parametrize("hold", [1, 20])
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_a_feedthrough_and_the_advice_for_it(noise, hold):
+    plant, rng = ct.c2d(ct.tf([1, 2], [1, 1]), 0.1), np.random.default_rng(1)
+    u = rng.standard_normal(400 // hold).repeat(hold)
+    y = ct.forced_response(plant, inputs=u).outputs + noise * rng.standard_normal(400)
+    with pytest.warns(mn.ModelWarning, match=r"same row.*pass y\[:-1\] and u\[1:\]"):
+        mn.estimate_model(y, u, order="auto")
+    for shifted in ((y[:-1], u[1:]), (pd.Series(y).shift(), pd.Series(u))):
+        sys = mn.estimate_model(*shifted, order="auto")[0]
+        assert_allclose(sys(POINTS), plant(POINTS) / POINTS, atol=0.03)
+
+
+def test_auto_is_not_warned_of_its_own_choice():
+    plant = ct.c2d(ct.tf(2, [1, 1.5, 1]), 0.1)
+    for seed in range(5):
+        u, v = np.random.default_rng(seed).standard_normal((2, 400))
+        y = ct.forced_response(plant, inputs=u).outputs + 0.002 * v
+        assert mn.estimate_model(y, u, order="auto")[0].dcgain() == pytest.approx(2, rel=0.03)
+
+
 def test_a_plant_that_no_order_explains():
     """A finite past cannot predict noise that has been differenced four times."""
     y = np.diff(np.random.default_rng(0).standard_normal(2000), 4)
