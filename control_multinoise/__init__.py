@@ -15,7 +15,7 @@ from .diskmargins import WorstDiskMargins, worst_disk_margins
 from .ellipsoid import Ellipsoid
 from .errors import ModelWarning, UnstabilizableError, UnstableError
 from .estimation import estimate_model
-from .lqg import Compensator, mlqe, mlqg
+from .lqg import Compensator, FiniteCompensator, mlqe, mlqg, mlqg_finite
 from .margins import RobustMargin, robust_margin
 from .mateqn import mcare, mclyap, mdare, mdlyap
 from .meansquare import (
@@ -44,6 +44,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Compensator",
     "Ellipsoid",
+    "FiniteCompensator",
     "ModelWarning",
     "MomentResponse",
     "MonteCarloResponse",
@@ -80,6 +81,7 @@ __all__ = [
     "mean_square_radius",
     "mlqe",
     "mlqg",
+    "mlqg_finite",
     "mlqr",
     "mlqr_finite",
     "mnss",

@@ -10,18 +10,19 @@ from control import ControlArgument, ControlDimension, InputOutputSystem, StateS
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
-from ._arguments.costs import cost_of
+from ._arguments.costs import cost_of, costs_by_step
 from ._arguments.parsing import ParsedSystem, parse
 from ._linalg.dense import Array, ComplexArray, eigenvalues
 from ._meansquare.compensator import LQGProblem, solve_compensator
 from ._meansquare.estimator import solve_estimator
+from ._meansquare.finite_compensator import FiniteLQG
 from ._model.plain_systems import state_space
 from ._model.printout import setting
 from ._model.results import Result
 from ._support import checks
 from .statesp import MultNoiseStateSpace, mnss
 
-__all__ = ["Compensator", "mlqe", "mlqg"]
+__all__ = ["Compensator", "FiniteCompensator", "mlqe", "mlqg", "mlqg_finite"]
 
 
 def _plant(parsed: ParsedSystem) -> LQGProblem:
@@ -188,3 +189,104 @@ def mlqg(
     with parsed.explaining_noise():
         K, L, cost = solve_compensator(plant, cost_of(Q, R, None, n, m).semidefinite(), covariance)
     return Compensator(K, L, cost, mnss(sys.A, sys.B, sys.C, sys.D, parsed.dt))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FiniteCompensator(Result):
+    """The result of `mlqg_finite`. `moment_response` and `monte_carlo_response` take it as ``K=``.
+
+    It stands for ``u[t] = -K[t] xhat``, with ``xhat[t+1] = A xhat + B u + L[t] (y - C xhat - D u)``
+    and ``xhat[0] = initial_state``.
+
+    Attributes
+    ----------
+    K, L : ndarray
+        Arrays (time, input, state) and (time, state, output).
+    cost : float
+        The expected total.
+    plant : MultNoiseStateSpace
+        The nominal plant, which the estimator copies.
+    W, V, initial_state, initial_covariance : ndarray
+        What it was designed for.
+    """
+
+    K: Array
+    L: Array
+    cost: float
+    plant: MultNoiseStateSpace
+    W: Array
+    V: Array
+    initial_state: Array
+    initial_covariance: Array
+
+    def __repr__(self) -> str:
+        head = f"Gains K[t] and L[t] for {len(self.K)} steps, at a local optimum"
+        return f"{head}\nExpected cost: {self.cost:.6g}\n{setting(self.plant.dt)}"
+
+
+def mlqg_finite(
+    sys: Any,
+    Q: ArrayLike,
+    R: ArrayLike,
+    W: ArrayLike,
+    V: ArrayLike,
+    *,
+    horizon: int,
+    Qf: ArrayLike | None = None,
+    initial_state: ArrayLike = 0,
+    initial_covariance: ArrayLike = 0,
+    noise: Any = None,
+) -> FiniteCompensator:
+    """The gains of a regulator and an estimator over a finite horizon, in discrete time.
+
+    They minimize the expected sum of ``x' Q x + u' R u`` over `horizon` steps, plus ``x' Qf x`` at
+    the end, with terms on A, B, C and D that the controller cannot see. u[t] uses y up to t - 1, as
+    with `control.dlqe`. The two gains depend on each other, and the optimum is only **local**.
+    Without terms, they are those of `mlqr_finite` and of the Kalman filter.
+
+    Parameters
+    ----------
+    sys : StateSpace
+    Q, R : array_like
+        Positive semidefinite weights; or one for each step, with time first.
+    W, V, noise
+        As for `mlqg`.
+    horizon : int
+        The number of steps.
+    Qf : array_like, optional
+        The weight on the last state; by default none.
+    initial_state, initial_covariance : array_like
+        The mean and the covariance of x[0]. The controller knows both.
+
+    Returns
+    -------
+    FiniteCompensator
+
+    See Also
+    --------
+    mlqg, mlqr_finite
+
+    Examples
+    --------
+    To move in one step, with a command whose error is as large as itself, aim half as far:
+
+    >>> sys = mn.mnss(1, 1, noise=mn.NoiseTerm(B=1))
+    >>> design = mn.mlqg_finite(sys, 0, 0, 0, 1, horizon=1, Qf=1, initial_state=2)
+    >>> design.K.ravel(), design.cost
+    (array([0.5]), 2.0)
+    """
+    parsed, _ = parse(
+        "mlqg_finite", (state_space(sys),), noise, None, inputs=True, reading="noise and outputs"
+    )
+    weights, last = costs_by_step("mlqg_finite", parsed, (Q, R, None, Qf), horizon)
+    plant, n = _plant(parsed), len(parsed.A)
+    for weight in {id(each): each for each in weights}.values():
+        checks.covariance(weight[:n, :n], "Q", n)
+        checks.covariance(weight[n:, n:], "R", len(weight) - n)
+    W, V = checks.covariance(W, "W", n), checks.covariance(V, "V", len(plant.C))
+    mean = checks.state(initial_state, "initial_state", n)
+    spread = checks.covariance(initial_covariance, "initial_covariance", n)
+    last = checks.covariance(last, "Qf", n)
+    K, L, cost = FiniteLQG(plant, weights, last, block_diag(W, V), mean, spread).solved()
+    nominal = mnss(sys.A, sys.B, sys.C, sys.D, parsed.dt)
+    return FiniteCompensator(K, L, cost, nominal, W, V, mean, spread)

@@ -11,7 +11,7 @@ import numpy as np
 from control import ControlArgument, ControlDimension, ControlPlot, TimeResponseData
 from numpy.typing import ArrayLike
 
-from ._arguments.experiment import experiment, refuse_steps
+from ._arguments.experiment import Experiment, experiment, refuse_steps, with_estimator
 from ._arguments.parsing import with_any_states
 from ._linalg.dense import Array, gram_root, is_finite, quiet
 from ._meansquare import moments, sample_paths
@@ -20,6 +20,7 @@ from ._model.printout import setting
 from ._model.results import Result
 from ._plots import drawing
 from ._support import checks
+from .lqg import FiniteCompensator
 
 __all__ = ["MomentResponse", "MonteCarloResponse", "moment_response", "monte_carlo_response"]
 
@@ -149,6 +150,15 @@ def _unless_zero(state: Any) -> Any:
     return None if np.isscalar(state) and state == 0 else state
 
 
+def _experiment(
+    function: str, sys: Any, timepts: Any, inputs: Any, start: Any, *, K: Any, **given: Any
+) -> tuple[Any, Experiment]:
+    if isinstance(K, FiniteCompensator):
+        return with_estimator(function, sys, timepts, inputs, start, K, **given)
+    sys = with_any_states(sys, given["noise"], K, given["W"], _unless_zero(start))
+    return sys, experiment(function, sys, timepts, inputs, start, K=K, **given)
+
+
 def _refuse_size(numbers: int, advice: str) -> None:
     if numbers > _MAX_NUMBERS:
         raise checks.BadValue(
@@ -167,10 +177,10 @@ def moment_response(
     sys: Any,
     timepts: ArrayLike,
     inputs: ArrayLike = 0,
-    initial_state: ArrayLike = 0,
+    initial_state: ArrayLike | None = None,
     *,
     noise: Any = None,
-    K: ArrayLike | None = None,
+    K: Any = None,
     W: ArrayLike | None = None,
     V: ArrayLike | None = None,
 ) -> MomentResponse:
@@ -185,13 +195,14 @@ def moment_response(
     inputs : array_like
         An array (input, time), or a constant. As in `control.forced_response`, its values are
         joined by straight lines.
-    initial_state : array_like
-        Known exactly. A scalar stands for that value in every state.
+    initial_state : array_like, optional
+        Known exactly; by default zero. A scalar stands for that value in every state.
     noise : NoiseTerm or sequence of NoiseTerm, optional
         Replaces the system's own noise.
-    K : array_like, optional
+    K : array_like or FiniteCompensator, optional
         A gain, so that ``u = -K x + inputs``. In discrete time it may be one for each step, with
-        time first, as from `mlqr_finite`.
+        time first, as from `mlqr_finite`. With the result of `mlqg_finite`, the estimates follow
+        the system's own states, and `initial_state`, W and V are by default those of the design.
     W, V : array_like, optional
         The covariances of additive white noise on the state and on the output, as for `mlqg`. In
         continuous time W is an intensity, and there can be no V.
@@ -205,8 +216,7 @@ def moment_response(
     >>> response.mean[0, ::25].round(2), response.covariance[0, 0, ::25].round(2)
     (array([1.  , 0.07, 0.01]), array([ 0.  ,  4.29, 18.42]))
     """
-    sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
-    run = experiment(
+    sys, run = _experiment(
         "moment_response", sys, timepts, inputs, initial_state, noise=noise, K=K, W=W, V=V
     )
     n, m = run.parsed.B.shape
@@ -282,10 +292,10 @@ def monte_carlo_response(
     sys: Any,
     timepts: ArrayLike,
     inputs: ArrayLike = 0,
-    initial_state: ArrayLike = 0,
+    initial_state: ArrayLike | None = None,
     *,
     noise: Any = None,
-    K: ArrayLike | None = None,
+    K: Any = None,
     W: ArrayLike | None = None,
     V: ArrayLike | None = None,
     trials: int = 1000,
@@ -322,8 +332,7 @@ def monte_carlo_response(
     (1, 200, 51)
     """
     trials = checks.count(trials, "trials", 1, _MAX_TRIALS)
-    sys = with_any_states(sys, noise, K, W, _unless_zero(initial_state))
-    run = experiment(
+    sys, run = _experiment(
         "monte_carlo_response", sys, timepts, inputs, initial_state, noise=noise, K=K, W=W, V=V
     )
     parsed, times = run.parsed, run.times
@@ -356,7 +365,7 @@ def monte_carlo_response(
         outputs += rows[:, n:]
     if sys.D.any():
         outputs += sys.D @ applied
-    if run.V is not None:
+    if run.V is not None and not run.correction:  # An estimator has drawn that noise already.
         outputs += (root := gram_root(run.V)) @ rng.standard_normal(
             (len(times), root.shape[1], trials)
         )

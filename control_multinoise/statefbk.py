@@ -2,24 +2,17 @@
 
 from __future__ import annotations
 
-from itertools import cycle, islice
 from typing import Any
 
-import numpy as np
-from control import ControlDimension
 from numpy.typing import ArrayLike
 
-from ._arguments.costs import cost_of
+from ._arguments.costs import cost_of, costs_by_step
 from ._arguments.parsing import back_end, parse
 from ._linalg.dense import Array, ComplexArray
 from ._meansquare.dynamics import Dynamics
 from ._meansquare.finite_horizon import backward_sweep
-from ._support import checks
 
 __all__ = ["mlqr", "mlqr_finite"]
-
-# A million steps take about a minute.
-_MOST_STEPS = 10**6
 
 
 def mlqr(
@@ -90,21 +83,6 @@ def mlqr(
     return K, S, dynamics.poles(K)
 
 
-def _per_step(value: Any, name: str, horizon: int, may_be_scalars: bool) -> list[Any]:
-    """A weight for each step; or only one, if it serves them all."""
-    if value is None:
-        return [None]
-    array = checks.real_array(value, name)
-    if array.ndim != 3 and not (may_be_scalars and array.ndim == 1 and array.size > 1):
-        return [value]
-    if len(array) != horizon:
-        raise ControlDimension(
-            f"{name} must be one weight, or one for each of the {horizon} steps with time first, "
-            f"but has shape {array.shape}"
-        )
-    return list(np.asarray(value))
-
-
 def mlqr_finite(
     *args: Any,
     Q: ArrayLike | None = None,
@@ -149,16 +127,5 @@ def mlqr_finite(
     parsed, (Q, R, N) = parse(
         "mlqr_finite", args, noise, dt, inputs=True, required={"Q": Q, "R": R}, optional={"N": N}
     )
-    if not parsed.discrete:
-        raise checks.BadValue("mlqr_finite is for discrete time: sample the system with ct.c2d")
-    n, m = parsed.B.shape
-    horizon = checks.count(
-        horizon, "horizon", 1, min(_MOST_STEPS, checks.MAX_ENTRIES // (n + m) ** 2)
-    )
-    parts = [
-        _per_step(x, name, horizon, name != "N") for x, name in zip((Q, R, N), "QRN", strict=True)
-    ]
-    steps = islice(zip(*map(cycle, parts), strict=False), max(map(len, parts)))
-    weights = [cost_of(Q, R, N, n, m).weight for Q, R, N in steps]
-    last = checks.symmetric(0 if Qf is None else Qf, "Qf", n)
-    return backward_sweep(parsed.dynamics(), weights * (horizon // len(weights)), last)
+    weights, last = costs_by_step("mlqr_finite", parsed, (Q, R, N, Qf), horizon)
+    return backward_sweep(parsed.dynamics(), weights, last)

@@ -109,6 +109,13 @@ def test_motor_pid(monkeypatch):
     assert (after.lower <= after.worst).all() and (after.worst <= after.upper).all() and after
 
 
+def test_reaching_arm():
+    found = example("reaching_arm")
+    assert found["design"].cost == pytest.approx(0.00122980913, rel=1e-8)
+    expected = [202.378539, 38.916151, 1.233297, 0.913796, -202.378539]
+    assert found["design"].K[0, 0] == pytest.approx(expected, abs=1e-5)
+
+
 def test_two_masses():
     found = example("two_masses")
     assert found["plain_margin"].upper_scale < 0.14

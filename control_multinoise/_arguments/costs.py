@@ -1,5 +1,6 @@
 """The weights of a quadratic cost, checked, and the solver that suits them."""
 
+from itertools import cycle, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,10 @@ from .._meansquare.indefinite_riccati import solve_indefinite
 from .._meansquare.riccati import Solution, solve_riccati
 from .._support import checks
 from ..errors import NoOptimum
+from .parsing import ParsedSystem
+
+# A million steps take about a minute.
+_MOST_STEPS = 10**6
 
 
 class Cost(NamedTuple):
@@ -60,3 +65,33 @@ def cost_of(Q: Any, R: Any, N: Any, n: int, m: int, cross: str = "N") -> Cost:
         if not checks.is_semidefinite(block, max(map(checks.rounding_of, given))):
             return Cost(weight, name, float(np.linalg.eigvalsh(block)[0]))
     return Cost((root := gram_root(weight)) @ root.T)
+
+
+def _per_step(value: Any, name: str, horizon: int, may_be_scalars: bool) -> list[Any]:
+    """A weight for each step; or only one, if it serves them all."""
+    if value is None:
+        return [None]
+    array = checks.real_array(value, name)
+    if array.ndim != 3 and not (may_be_scalars and array.ndim == 1 and array.size > 1):
+        return [value]
+    if len(array) != horizon:
+        raise ControlDimension(
+            f"{name} must be one weight, or one for each of the {horizon} steps with time first, "
+            f"but has shape {array.shape}"
+        )
+    return list(np.asarray(value))
+
+
+def costs_by_step(
+    function: str, parsed: ParsedSystem, given: tuple[Any, ...], horizon: Any
+) -> tuple[list[Array], Array]:
+    """From Q, R, N and Qf: the weight on (x, u) at each step, and that on the last state."""
+    if not parsed.discrete:
+        raise checks.BadValue(f"{function} is for discrete time: sample the system with ct.c2d")
+    (n, m), (*each, Qf) = parsed.B.shape, given
+    most = min(_MOST_STEPS, checks.MAX_ENTRIES // (n + m) ** 2)
+    horizon = checks.count(horizon, "horizon", 1, most)
+    parts = [_per_step(x, name, horizon, name != "N") for x, name in zip(each, "QRN", strict=True)]
+    steps = islice(zip(*map(cycle, parts), strict=False), max(map(len, parts)))
+    weights = [cost_of(Q, R, N, n, m).weight for Q, R, N in steps]
+    return weights * (horizon // len(weights)), checks.symmetric(0 if Qf is None else Qf, "Qf", n)

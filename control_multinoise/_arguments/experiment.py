@@ -4,14 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from control import ControlDimension
+from scipy.linalg import block_diag
 
 from .._linalg.dense import Array
 from .._meansquare.dynamics import Dynamics
-from .._meansquare.moments import Drive
+from .._meansquare.moments import Correction, Drive
+from .._model.interconnection.wiring import signals
 from .._model.plain_systems import state_space
 from .._support import checks
 from .._support.warning import caution
 from ..noise import has_output, whole_direction
+from ..statesp import mnss
 from .parsing import ParsedSystem, parse
 
 _MAX_STEPS = 10**6
@@ -28,6 +31,7 @@ class Experiment(NamedTuple):
     gains: Array | None  # (step, input, state), or one for all steps.
     W: Array | None
     V: Array | None
+    correction: Correction | None = None
 
     @property
     def steps(self) -> int:
@@ -35,10 +39,11 @@ class Experiment(NamedTuple):
 
     def output_noise(self) -> Array | None:
         """Each term's [C_k D_k] times its standard deviation; None if all are zero."""
-        if not self.parsed.discrete or not any(map(has_output, self.parsed.terms)):
+        terms, n = self.parsed.terms, len(self.start)
+        if not (self.correction or (self.parsed.discrete and any(map(has_output, terms)))):
             return None
-        n = len(self.start)
-        return np.array([whole_direction(t)[n:] * t.variance**0.5 for t in self.parsed.terms])
+        rows = [whole_direction(term)[n:] * term.variance**0.5 for term in terms]
+        return np.reshape(rows, (len(terms), *self.parsed.model.nominal[n:].shape))
 
     def every_gain(self) -> Array | None:
         """The gain at every step. After the last of a finite horizon there is none."""
@@ -58,7 +63,8 @@ class Experiment(NamedTuple):
             steps = np.arange(self.steps + 1)
             inputs = np.array([np.interp(steps, known, u) for u in inputs.T])
             inputs = inputs.reshape(-1, len(steps)).T
-        return Drive(inputs, self.every_gain() if self.parsed.discrete else None, self.W)
+        gains = self.every_gain() if self.parsed.discrete else None
+        return Drive(inputs, gains, self.W, self.correction)
 
     def closing(self) -> Array:
         """The map from (x, v) to (x, u) that continuous time builds into its dynamics."""
@@ -160,9 +166,46 @@ def experiment(
             f"inputs must have shape ({m}, {len(times)}), but has shape {u.shape}"
         )
     u = np.broadcast_to(u.reshape(m, -1) if u.ndim else u, (m, len(times)))
-    x = checks.real_array(0 if start is None else start, "initial_state")
-    x = np.full(n, x) if x.ndim == 0 else checks.vector(x, "initial_state", n, "state")
+    x = checks.state(start, "initial_state", n)
     gains = None if K is None else _gains(K, parsed, (len(times) - 1) * stride)
     return Experiment(
         parsed=parsed, times=times, inputs=u.T, start=x, stride=stride, gains=gains, W=W, V=V
     )
+
+
+def with_estimator(
+    function: str, sys: Any, timepts: Any, inputs: Any, start: Any, design: Any, **given: Any
+) -> tuple[Any, Experiment]:
+    """The system with the estimates of a FiniteCompensator as further states, and its run."""
+    own = design.plant
+    sys = mnss(state_space(sys), noise=given["noise"])
+    if (sizes := (sys.nstates, *sys.shape)) != (own.nstates, *own.shape):
+        raise ControlDimension(
+            f"the design is for {(own.nstates, *own.shape)} states, outputs and inputs, but the "
+            f"system has {sizes}"
+        )
+    n, names = sys.nstates, signals(sys)
+    names["states"] += [f"estimate of {name}" for name in names["states"]]
+    whole = mnss(sys + mnss(own.A, own.B, 0 * own.C, 0 * own.D, own.dt), **names)
+    W = design.W if given["W"] is None else checks.covariance(given["W"], "W", n)
+    first = design.initial_state if start is None else checks.state(start, "initial_state", n)
+    none = np.zeros((n, n))
+    run = experiment(
+        function,
+        whole,
+        timepts,
+        inputs,
+        np.append(first, design.initial_state),
+        noise=None,
+        K=np.pad(design.K, ((0, 0), (0, 0), (n, 0))),
+        W=block_diag(W, none),
+        V=(design.V if given["V"] is None else given["V"]),
+    )
+    correction = Correction(
+        L=np.pad(design.L, ((0, 0), (n, 0), (0, 0))),
+        innovation=np.hstack((sys.C, -own.C, sys.D - own.D)),
+        noise=run.parsed.whole()[1].noise(run.parsed.variances),
+        V=np.asarray(run.V),
+        spread=block_diag(design.initial_covariance if start is None else none, none),
+    )
+    return whole, run._replace(correction=correction)

@@ -75,13 +75,11 @@ def _precisely(matrices: Precise, step: Basis) -> Precise:
     rows, columns = step
     n = len(rows)
     moved = matrices.times(columns).transposed().times(rows.T).transposed()
-    mismatch, residual_warning = Precise.of(rows).times(columns).plus(-np.eye(n)).rounded()
+    mismatch, doubt = Precise.of(rows).times(columns).plus(-np.eye(n)).rounded()
     # The product is (I + mismatch) times what is wanted.
     mend = np.linalg.solve(np.eye(n) + mismatch, mismatch)
     rounding_error = (
-        4 * (rounding(n) * norm(mismatch) + norm(residual_warning))
-        if norm(mismatch) < 0.5
-        else np.inf
+        4 * (rounding(n) * norm(mismatch) + norm(doubt)) if norm(mismatch) < 0.5 else np.inf
     )
     error = (
         rounding_error * np.linalg.norm(moved.high, axis=-2, keepdims=True)

@@ -203,10 +203,8 @@ class Coupling:
             level, before = self.response.level, level
             # The factor that this size took is the level too, though a rougher one.
             factor = size / self._size(self._joined(self.response.images))
-            residual_warning = max(
-                abs(log(level / before)) if step else 0.0, log(level / factor) ** 2
-            )
-            if max(residual_warning, residual**2) < rtol * abs(log(level)) and residual < rtol**0.5:
+            doubt = max(abs(log(level / before)) if step else 0.0, log(level / factor) ** 2)
+            if max(doubt, residual**2) < rtol * abs(log(level)) and residual < rtol**0.5:
                 break
         return level
 

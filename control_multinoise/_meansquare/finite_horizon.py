@@ -20,19 +20,20 @@ from .dynamics import Dynamics
 from .stability import ACCURACY
 
 
-def _gain(dynamics: Dynamics, weight: Array, S: Array, t: int) -> Array:
+def best_gain(dynamics: Dynamics, weight: Array, S: Array, t: int) -> Array:
+    """For step t, after which the cost to go is ``x' S x``."""
     n, G = dynamics.n, dynamics.G
     H = (weight + G.T @ S @ G + dynamics.noise(S))[n:]
     sizes = np.abs(S).max(1) if (S.diagonal() <= 0).any() else S.diagonal()
     # What rounding can leave of the input block: its terms, before any of them cancel.
     terms = sizes @ (G**2 + dynamics.noise.squares())[:, n:] + np.abs(weight.diagonal()[n:])
-    residual_warning = np.diag(n * EPS * terms)
+    rounding = np.diag(n * EPS * terms)
     if (
-        is_definite(H[:, n:] - residual_warning / ACCURACY)
+        is_definite(H[:, n:] - rounding / ACCURACY)
         and (K := solve_definite(H[:, n:], H[:, :n])) is not None
     ):
         return K
-    if is_definite(H[:, n:] - residual_warning):
+    if is_definite(H[:, n:] - rounding):
         raise LinAlgError(
             f"the gain at step {t} cannot be computed accurately in double precision: some input "
             "costs next to nothing, beside the others"
@@ -52,7 +53,7 @@ def backward_sweep(
     S = np.empty((len(weights) + 1, *last.shape))
     S[-1] = last
     for t in reversed(range(len(weights))):
-        K[t] = _gain(dynamics, weights[t], S[t + 1], t)
+        K[t] = best_gain(dynamics, weights[t], S[t + 1], t)
         # As the cost of this gain, which is a sum of squares, and so cancels less.
         loop = dynamics.closed(K[t])
         feedback = feedback_map(K[t])

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from .._linalg.dense import Array, halvings, sym
+from .directions import Noise
 from .dynamics import Dynamics
 from .units import units
 
@@ -19,12 +20,26 @@ _KEPT_STEPS = 8
 _FEWEST_TERMS, _MOST_TERMS, _NEGLIGIBLE = 5, 30, 1e-17
 
 
+class Correction(NamedTuple):
+    """An estimator's correction ``L[k] (innovation @ (x, u) + the output's noise)`` of the state.
+
+    `noise` is that on [A B; C D], and `spread` the covariance of the first state.
+    """
+
+    L: Array
+    innovation: Array
+    noise: Noise
+    V: Array
+    spread: Array
+
+
 class Drive(NamedTuple):
     """What moves a system beside its terms: u = inputs[k] - gains[k] x, and additive noise."""
 
     inputs: Array
     gains: Array | None
     W: Array | None
+    correction: Correction | None = None
 
 
 def speeds(dynamics: Dynamics) -> tuple[float, float]:
@@ -48,21 +63,26 @@ def ramp_generator(G: Array) -> Array:
 def discrete_moments(dynamics: Dynamics, drive: Drive, start: Array) -> tuple[Array, Array]:
     """Means (time, state) and covariances (time, state, state)."""
     n = dynamics.n
-    G = dynamics.G
-    spread = dynamics.noise.transposed()
+    G, correction = dynamics.G, drive.correction
+    spread = (correction or dynamics).noise.transposed()
     count = len(drive.inputs)
     means, covariances = np.zeros((count, n)), np.zeros((count, n, n))
-    means[0] = start
+    means[0], covariances[0] = start, correction.spread if correction else 0
     reads = np.eye(G.shape[1], n)
     W = 0.0 if drive.W is None else drive.W
     for k, u in enumerate(drive.inputs[:-1]):
         if drive.gains is not None:
             reads[n:] = -drive.gains[k]
-        z, F = reads @ means[k], G @ reads
+        z = reads @ means[k]
         z[n:] += u
         moment = np.outer(z, z) + reads @ covariances[k] @ reads.T
-        means[k + 1] = G @ z
-        covariances[k + 1] = sym(F @ covariances[k] @ F.T + spread(moment) + W)
+        added = spread(moment)
+        if correction:
+            L = correction.L[k]
+            G, both = dynamics.G + L @ correction.innovation, np.hstack((np.eye(n), L))
+            added = both @ added @ both.T + L @ correction.V @ L.T
+        means[k + 1], F = G @ z, G @ reads
+        covariances[k + 1] = sym(F @ covariances[k] @ F.T + added + W)
     return means, covariances
 
 

@@ -168,8 +168,8 @@ def _is_below_cost(equation: Equation, K: Array, slack: Array) -> bool:
 def _fixes_the_gain(equation: Equation, X: Array, error: float) -> bool:
     """Whether an X with this error gives an accurate gain. A cheap input magnifies the error."""
     n = equation.n
-    residual_warning = equation.dynamics.term_sizes(np.abs(X.diagonal()))[n:] * (error / _SURE)
-    return is_definite(equation.form(X)[n:, n:] - np.diag(residual_warning))
+    doubt = equation.dynamics.term_sizes(np.abs(X.diagonal()))[n:] * (error / _SURE)
+    return is_definite(equation.form(X)[n:, n:] - np.diag(doubt))
 
 
 def newton(equation: Equation, X: Array) -> Iterate | None:

@@ -75,6 +75,13 @@ def discrete_paths(
     n = len(G)
     z = np.empty((G.shape[1], paths.shape[2]))
     z[:n] = paths[0, :n]
+
+    def normal(covariance_root: Array) -> Array:
+        return covariance_root @ rng.standard_normal((covariance_root.shape[1], z.shape[1]))
+
+    if correction := drive.correction:
+        z[:n] += normal(gram_root(correction.spread))
+        sensors = gram_root(correction.V)
     root = None if drive.W is None else gram_root(drive.W)
     for k, u in enumerate(drive.inputs):
         is_kept, is_last = k % stride == 0, k + 1 == len(drive.inputs)
@@ -83,11 +90,16 @@ def discrete_paths(
         if is_last and paths.shape[1] == n:
             return
         z[n:] = u[:, None] if drive.gains is None else u[:, None] - drive.gains[k] @ z[:n]
-        np.add(G.dot(z), (noise := kick(z))[:n], out=z[:n])
+        noise = kick(z)
+        if correction:
+            noise[n:] += normal(sensors)
+            if not is_last:
+                noise[:n] += correction.L[k] @ (correction.innovation @ z + noise[n:])
+        np.add(G.dot(z), noise[:n], out=z[:n])
         if is_kept:
             paths[k // stride, n:] = noise[n:]
         if root is not None:
-            z[:n] += root @ rng.standard_normal((root.shape[1], z.shape[1]))
+            z[:n] += normal(root)
 
 
 def substeps(dynamics: Dynamics, times: Array) -> Array:

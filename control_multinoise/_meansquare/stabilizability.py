@@ -150,14 +150,28 @@ def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:
         dynamics = dynamics.projected(kept.T, columns)
 
 
-def _needs_no_feedback(dynamics: Dynamics) -> bool:
-    """Whether weak gains tolerate any noise: there is none, or none on A and no unstable pole."""
-    n = dynamics.n
-    squares = dynamics.noise.squares()
-    if squares[:, :n].any():
-        return False
-    if not squares.any():
+def _reads_only_filtered_inputs(dynamics: Dynamics) -> bool:
+    """Whether the states that the noise reads are those of a stable filter that it cannot reach."""
+    n, squares = dynamics.n, dynamics.noise.squares()
+    A, read = dynamics.G[:, :n], squares[:, :n].any(0)
+    while (more := A[read].any(0) & ~read).any():
+        read |= more
+    if not read.any():
         return True
+    states = np.flatnonzero(read)
+    return not squares[read].any() and is_stable(dynamics.nominal.part(states, inputs=False), None)
+
+
+def _needs_no_feedback(dynamics: Dynamics) -> bool:
+    """Whether weak gains tolerate any noise.
+
+    They do if no pole is unstable, and the noise multiplies only what vanishes with the inputs.
+    """
+    n = dynamics.n
+    if not dynamics.noise.squares().any():
+        return True
+    if not _reads_only_filtered_inputs(dynamics):
+        return False
     for block in blocks(dynamics.nominal.part(np.arange(n), inputs=False)):
         poles = np.linalg.eigvals(block.G)
         # Rounding scatters a repeated pole. It counts as marginal if rounding can put it back.

@@ -138,6 +138,12 @@ def gain(value: Any, inputs: int, states: int) -> Array:
         ) from None
 
 
+def state(value: Any, name: str, states: int) -> Array:
+    """A state vector. A scalar stands for that value in every state, and None for zero."""
+    x = real_array(0 if value is None else value, name)
+    return np.full(states, x) if x.ndim == 0 else vector(x, name, states, "state")
+
+
 def square(value: Any, name: str) -> Array:
     """A square matrix of any size."""
     array = real_array(value, name, limited=True)
