@@ -6,8 +6,8 @@ import numpy as np
 from numpy.linalg import LinAlgError
 
 from .._linalg.basis import Basis
-from .._linalg.delta_operator import growth, nearest_marginal
-from .._linalg.dense import EPS, Array, norm, quiet
+from .._linalg.delta_operator import growth
+from .._linalg.dense import Array, norm, quiet
 from ..errors import UnstabilizableError
 from .cancellation import uncancelled
 from .continuation import Journey, Path, Point, follow, noise_path
@@ -15,7 +15,8 @@ from .dynamics import Dynamics
 from .lyapunov import floored
 from .noise_free import candidate_gains
 from .stability import is_stable, natural_noise_level, noise_limit, start_at
-from .units import blocks, units
+from .units import units
+from .weak_gains import needs_no_feedback, without_slow_modes
 
 # A mode is called immovable only if a change of the entries by this fraction would make it so.
 _IMMOVABLE = 1e-12
@@ -26,9 +27,6 @@ _REFINEMENTS = 3
 _SUSPECT, _MOST_SUSPECTS = 1e-7, 10
 # An input is free of noise below the first fraction, and drives a state above the second.
 _CLEAN, _DRIVEN = 1e-14, 1e-11
-# Rounding scatters a pole that is repeated up to this often; the mean of such a cluster is good to
-# the second number of roundings.
-_MOST_REPEATS, _MEAN_ROUNDINGS = 8, 100
 # A journey that got stuck still gives a limit if its gap is below this fraction of it; or, for a
 # refusal, below the second fraction of its distance from 1. A limit above 1 by the third is surely
 # above it.
@@ -150,52 +148,6 @@ def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:
         dynamics = dynamics.projected(kept.T, columns)
 
 
-def _reads_only_filtered_inputs(dynamics: Dynamics) -> bool:
-    """Whether the states that the noise reads are those of a stable filter that it cannot reach."""
-    n, squares = dynamics.n, dynamics.noise.squares()
-    A, read = dynamics.G[:, :n], squares[:, :n].any(0)
-    while (more := A[read].any(0) & ~read).any():
-        read |= more
-    if not read.any():
-        return True
-    states = np.flatnonzero(read)
-    return not squares[read].any() and is_stable(dynamics.nominal.part(states, inputs=False), None)
-
-
-def _needs_no_feedback(dynamics: Dynamics) -> bool:
-    """Whether weak gains tolerate any noise.
-
-    They do if no pole is unstable, and the noise multiplies only what vanishes with the inputs.
-    """
-    n = dynamics.n
-    if not dynamics.noise.squares().any():
-        return True
-    if not _reads_only_filtered_inputs(dynamics):
-        return False
-    for block in blocks(dynamics.nominal.part(np.arange(n), inputs=False)):
-        poles = np.linalg.eigvals(block.G)
-        # Rounding scatters a repeated pole. It counts as marginal if rounding can put it back.
-        for pole in nearest_marginal(poles[growth(poles, block.discrete) > 0], block.discrete):
-            nearness = np.linalg.svd(block.G - pole * np.eye(block.n), compute_uv=False)[-1]
-            if nearness > 4 * EPS * norm(block.G) * (block.n > 1) or _is_apart(poles, pole, block):
-                return False
-    return True
-
-
-def _is_apart(poles: np.ndarray, marginal: complex, block: Dynamics) -> bool:
-    """Whether the poles around a marginal point lie outside it even on average."""
-    distances = np.abs(poles - marginal)
-    outside = distances[growth(poles, block.discrete) > 0].min()
-    cluster = poles[
-        distances
-        <= 4 * max(outside, EPS ** (1 / min(block.n, _MOST_REPEATS)) * norm(block.A_delta))
-    ]
-    return bool(
-        growth(cluster.mean(keepdims=True), block.discrete)[0]
-        > _MEAN_ROUNDINGS * EPS * norm(block.G)
-    )
-
-
 @quiet
 def path_limit(path: Path) -> float:
     """The t beyond which no gain stabilizes; it may be infinite."""
@@ -204,9 +156,11 @@ def path_limit(path: Path) -> float:
     reduced = _without_free_gain(path.dynamics) if has_free_gain(path.dynamics) else path.dynamics
     # Whether a pole is marginal to rounding depends on the entries that were rounded.
     judged = given if reduced is path.dynamics else reduced
-    endless = judged is None or (not path.rate[1] and _needs_no_feedback(judged))
+    endless = judged is None or (not path.rate[1] and needs_no_feedback(judged))
     if not path.dynamics.m and not path.rate[1]:
         return noise_limit(path.dynamics)
+    if not (endless or reduced is None or path.rate[1]):
+        reduced = without_slow_modes(reduced)
     if endless or reduced is not path.dynamics:
         explore(path, target=0.0)  # Raises if the nominal pair is at fault.
     if endless or reduced is None:
@@ -229,7 +183,8 @@ def stabilizing_gain(dynamics: Dynamics, method: str | None) -> tuple[Basis, Arr
     journey = explore(path, method, target=1.0)
     if journey.outcome == "target" and journey.gain is not None:
         return journey.gain
-    if has_free_gain(dynamics) or _needs_no_feedback(dynamics):
+    has_weak_gains = needs_no_feedback(dynamics) or without_slow_modes(dynamics) is not dynamics
+    if has_free_gain(dynamics) or has_weak_gains:
         limit = path_limit(path)
         if limit > 1 + _ABOVE:
             raise LinAlgError(
