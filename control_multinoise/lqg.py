@@ -240,17 +240,21 @@ def mlqg_finite(
     """The gains of a regulator and an estimator over a finite horizon, in discrete time.
 
     They minimize the expected sum of ``x' Q x + u' R u`` over `horizon` steps, plus ``x' Qf x`` at
-    the end, with terms on A, B, C and D that the controller cannot see. u[t] uses y up to t - 1, as
-    with `control.dlqe`. The two gains depend on each other, and the optimum is only **local**.
-    Without terms, they are those of `mlqr_finite` and of the Kalman filter.
+    the end, under multiplicative noise on A, B, C and D. u[t] uses y up to t - 1, as with
+    `control.dlqe`. The two gains depend on each other, and the optimum is only **local**: the cost
+    is exact for them, but it is not proved that no others cost less. Without multiplicative noise,
+    they are the gains of `mlqr_finite` and of the Kalman filter.
 
     Parameters
     ----------
     sys : StateSpace
     Q, R : array_like
-        Positive semidefinite weights; or one for each step, with time first.
-    W, V, noise
-        As for `mlqg`.
+        Positive semidefinite weights; or one for each step, with time first. Every input must cost
+        something at every step, through R or through the states that it moves.
+    W, V : array_like
+        The covariances of additive white noise on the state and on the output, at every step.
+    noise : NoiseTerm or sequence of NoiseTerm, optional
+        Replaces the system's own noise.
     horizon : int
         The number of steps.
     Qf : array_like, optional

@@ -189,7 +189,7 @@ def moment_response(
     Parameters
     ----------
     sys : StateSpace
-        For a loop, pass ``sys.closed_loop(K)``.
+        For a loop, pass `K` too, or ``sys.closed_loop(K)`` here.
     timepts : array_like or float
         The times, or the final one. In discrete time they must be equally spaced.
     inputs : array_like
@@ -201,8 +201,10 @@ def moment_response(
         Replaces the system's own noise.
     K : array_like or FiniteCompensator, optional
         A gain, so that ``u = -K x + inputs``. In discrete time it may be one for each step, with
-        time first, as from `mlqr_finite`. With the result of `mlqg_finite`, the estimates follow
-        the system's own states, and `initial_state`, W and V are by default those of the design.
+        time first, as from `mlqr_finite`. Or the whole result of `mlqg_finite`. Its estimates
+        are then appended to the states. They start at the design's `initial_state`, and take
+        `inputs` into account. W and V are by default the design's. Unless you give an exact
+        `initial_state` here, x[0] is random, with the design's mean and covariance.
     W, V : array_like, optional
         The covariances of additive white noise on the state and on the output, as for `mlqg`. In
         continuous time W is an intensity, and there can be no V.

@@ -12,6 +12,7 @@ from .._meansquare.moments import Correction, Drive
 from .._model.interconnection.wiring import signals
 from .._model.plain_systems import state_space
 from .._support import checks
+from .._support.time_base import agreed_timebase
 from .._support.warning import caution
 from ..noise import has_output, whole_direction
 from ..statesp import mnss
@@ -184,6 +185,9 @@ def with_estimator(
             f"the design is for {(own.nstates, *own.shape)} states, outputs and inputs, but the "
             f"system has {sizes}"
         )
+    times, stride = _time_points(timepts, agreed_timebase(sys.dt, own.dt))
+    if (steps := (len(times) - 1) * stride) > len(design.K):
+        raise ControlDimension(f"the design covers {len(design.K)} steps, but timepts has {steps}")
     n, names = sys.nstates, signals(sys)
     names["states"] += [f"estimate of {name}" for name in names["states"]]
     whole = mnss(sys + mnss(own.A, own.B, 0 * own.C, 0 * own.D, own.dt), **names)

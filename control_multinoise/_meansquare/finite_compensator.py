@@ -88,4 +88,4 @@ class FiniteLQG(NamedTuple):
 
 def _require_finite(M: Array) -> None:
     if not is_finite(M):
-        raise LinAlgError("the cost leaves the range of floating point; shorten the horizon")
+        raise LinAlgError("the cost or the variance of some state overflows; shorten the horizon")

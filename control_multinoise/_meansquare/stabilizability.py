@@ -172,7 +172,7 @@ def _settled(journey: Journey) -> float:
     if journey.outcome == "stuck" and not journey.gap < _LIMIT_RTOL * journey.limit:
         raise LinAlgError(
             "the limit of stabilizability cannot be computed accurately in double precision, "
-            f"as the problem is too ill-conditioned; it is at least {journey.reached:.6g}"
+            f"as the problem is too ill-conditioned; the search ended near {journey.reached:.3g}"
         )
     return journey.limit
 

@@ -94,7 +94,7 @@ def test_slips():
         mn.mlqg_finite(mn.ss(-1, 1, 1, 0), 1, 1, 1, 1, horizon=3)
     with pytest.raises(ValueError, match="Q"):
         mn.mlqg_finite(plant(0), -1, 1, 1, 1, horizon=3)
-    with pytest.raises(ct.ControlDimension, match="each of the 9 steps"):
+    with pytest.raises(ct.ControlDimension, match="covers 6 steps, but timepts has 9"):
         mn.moment_response(plant(0), 9, K=designed(plant(0)))
     with pytest.raises(ct.ControlDimension, match="the design is for"):
         mn.moment_response(mn.mnss(1, 1), 3, K=designed(plant(0)))
