@@ -20,8 +20,9 @@ from ._model.interconnection.state_space import model_of, under_gain, with_integ
 from ._model.lost_uncertainty import warn_of_loss
 from ._model.plain_systems import initialize, state_space
 from ._model.sampling import sampled
+from ._model.substitution import with_values
 from ._model.system_base import UncertainSystem
-from ._model.uncertain_model import UncertainModel, with_values
+from ._model.uncertain_model import UncertainModel
 from ._support import checks
 from ._support.time_base import (
     agreed_timebase,

@@ -18,7 +18,8 @@ from ._model.interconnection.state_space import model_of
 from ._model.interconnection.wiring import io_names, signals
 from ._model.plain_systems import LOST_NOISE
 from ._model.results import Result
-from ._model.uncertain_model import UncertainModel, with_values
+from ._model.substitution import with_values
+from ._model.uncertain_model import UncertainModel
 from ._support import checks
 from ._support.progress import stage
 from ._support.time_base import hinting_design

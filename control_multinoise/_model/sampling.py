@@ -12,7 +12,8 @@ from .._expressions.varying import Matrix, Varying, block_matrix, lifted
 from .._linalg.dense import spectral_size, split
 from .._support import checks
 from ..noise import with_variance
-from .uncertain_model import UncertainModel, transformed, with_pade_models
+from .substitution import with_pade_models
+from .uncertain_model import UncertainModel, transformed
 
 _ALPHAS = {"bilinear": 0.5, "tustin": 0.5, "euler": 0.0, "forward_diff": 0.0, "backward_diff": 1.0}
 

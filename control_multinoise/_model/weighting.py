@@ -25,7 +25,8 @@ from .._support import checks
 from .interconnection.operands import formula_of, shared_timebase
 from .interconnection.operators import CLASSES, combined, in_state_space
 from .interconnection.state_space import has_terms, model_of
-from .uncertain_model import Opened, UncertainModel, of_opened, transformed
+from .substitution import of_opened
+from .uncertain_model import Opened, UncertainModel, transformed
 
 # A root this near the boundary, relative to its size, is on it.
 _ON_THE_BOUNDARY = 1e-9

@@ -14,7 +14,8 @@ from .._family.plant_matrix import ExpressionMatrix, deviations
 from .._family.system import SystemOnBox
 from .._linalg.dense import Array
 from .._model.results import values_at
-from .._model.uncertain_model import UncertainModel, with_values
+from .._model.substitution import with_values
+from .._model.uncertain_model import UncertainModel
 from .._support import checks
 from .._synthesis.structured.goals import Goal, WorstCase
 from .._synthesis.structured.joint import Part

@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import control_multinoise as mn
-from control_multinoise._model.uncertain_model import with_values
+from control_multinoise._model.substitution import with_values
 
 P = mn.Parameter
 pytestmark = pytest.mark.filterwarnings("error:.*run away")

@@ -30,7 +30,8 @@ from ..._expressions.substitution import substituted_scalar
 from ...errors import BadValue
 from ...noise import whole_direction
 from ...parameters import Parameter, by_name
-from ..uncertain_model import UncertainModel, with_values
+from ..substitution import with_values
+from ..uncertain_model import UncertainModel
 
 # Formulas are walked by recursion, and Python allows about 1,000 calls.
 MOST_DEPTH = 120
