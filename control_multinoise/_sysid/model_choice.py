@@ -72,14 +72,15 @@ def _best_inputs(data: Transitions, least: Lags) -> list[Lags]:
     """The best few delays and input orders by Schwarz's criterion, on the steps that all can use.
 
     An input that is held for long has lags that the log cannot tell apart, and each that is left
-    out makes the region smaller.
+    out makes the region smaller. `least` has the least delay, and the highest input order.
     """
     if not least.inputs:
         return [least]
-    ages, most = run_ages(data.follows), least._replace(input_order=least.order)
-    more = int(min(_MOST_DELAY, np.quantile(ages[ages >= most.depth], _LOST_STEPS) - most.depth))
-    kept = ages >= most.depth + more
-    past = regression.history(data.before, data.follows, most.depth + more)[..., kept]
+    ages = run_ages(data.follows)
+    deepest = np.quantile(ages[ages >= least.depth], _LOST_STEPS)
+    more = int(min(_MOST_DELAY, deepest - least.depth))
+    kept = ages >= least.depth + more
+    past = regression.history(data.before, data.follows, least.depth + more)[..., kept]
     rows = regression.centred(np.vstack((*past, data.after[:, kept])))
     # The triangular factor has the same inner products as the data, in far fewer numbers.
     R, p, steps = np.array(np.linalg.qr(rows.T, mode="r")), least.outputs, int(kept.sum())

@@ -152,6 +152,11 @@ def neighbouring(fit: Fit, follows: np.ndarray) -> Array:
     return e @ lagged(e, follows).T / max(int(follows.sum()), 1)
 
 
+def correlation_error(steps: int) -> float:
+    """Two standard errors of a correlation that is estimated from so many steps."""
+    return 2 / steps**0.5
+
+
 def widened_for_neighbours(fit: Fit, follows: np.ndarray) -> Fit:
     """The fit with an error that allows for residuals whose neighbours are correlated.
 
@@ -162,8 +167,7 @@ def widened_for_neighbours(fit: Fit, follows: np.ndarray) -> Fit:
     n = len(fit.left)
     overlap, common = fit.basis @ lagged(fit.basis, follows).T, both.trace() / n
     rest = 2 * np.linalg.norm(both - common * np.eye(n), 2) * np.linalg.norm(overlap, 2)
-    # An estimate of the correlation is itself off by about this.
-    doubt = 2 / follows.size**0.5
+    doubt = correlation_error(follows.size)
     spread = (1 + rest + doubt) * np.eye(len(overlap)) + max(common, -0.5) * (overlap + overlap.T)
     return fit._replace(right=gram_root(spread).T @ fit.right)
 

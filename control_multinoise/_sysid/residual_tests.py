@@ -1,7 +1,7 @@
 """Whether the residuals are white and independent of the past inputs, as the confidence needs.
 
-Each test sums products that have mean zero if all is well, and divides by the root of their own
-squares. So noise with heavy tails or a changing size gives no false alarm.
+Each test sums products that have mean zero if all is well, and takes their variance from the
+residuals themselves. So noise with heavy tails or a changing size gives no false alarm.
 """
 
 from enum import Enum, auto
@@ -12,7 +12,16 @@ from scipy.special import chdtri, ndtri
 
 from .._linalg.dense import TINY, Array, sym
 from .arx import Lags
-from .regression import Fit, centred, directions, history, lagged, neighbouring, span
+from .regression import (
+    Fit,
+    centred,
+    correlation_error,
+    directions,
+    history,
+    lagged,
+    neighbouring,
+    span,
+)
 from .transitions import Transitions
 
 # The chance of a false alarm from each of seven tests. Together that is 1 in 1,400, which leaves
@@ -188,7 +197,7 @@ def _depends_on(
     """
     # In the eigenvectors of both correlations between neighbours, the products are uncorrelated.
     shared, turn = np.linalg.eigh(sym(noise @ lagged(noise, follows).T))
-    noise, shared, doubt = turn.T @ noise, shared.clip(-0.5, 0.5), 2 * follows.size**-0.5
+    noise, shared, doubt = turn.T @ noise, shared.clip(-0.5, 0.5), correlation_error(follows.size)
     projection = np.linalg.solve(fit.basis @ regressors.T, fit.basis)
     for rows in map(span, sets):
         # Less what the estimate's own error would add to their products with the residuals.
