@@ -3,6 +3,7 @@
 import itertools
 import warnings
 
+import mpmath
 import numpy as np
 import scipy.linalg
 import scipy.optimize
@@ -318,3 +319,35 @@ def best_static_norm(A, B, C, K, dt=0):
         return np.log(P.trace()), slope.ravel() / P.trace()
 
     return np.exp(scipy.optimize.minimize(cost, K.ravel(), jac=True, method="BFGS").fun / 2)
+
+
+def riccati_in_many_digits(sys, K, Q, R, steps=8):
+    """Newton's method in 80 digits from a stabilizing gain: the Riccati solution and its gain."""
+    n, m = sys.B.shape
+    pairs = [(i, j) for i in range(n) for j in range(i, n)]
+    with mpmath.workdps(80):
+        big = np.vectorize(mpmath.mpf, otypes=[object])
+        G, K, weight = big(np.hstack((sys.A, sys.B))), big(K), big(scipy.linalg.block_diag(Q, R))
+        terms = [(t.variance, big(whole(t)[:n])) for t in sys.noise]
+        same = big(np.eye(n, n + m))
+
+        def change(X):
+            drift = G.T @ X @ G - same.T @ X @ same if sys.dt else G.T @ X @ same + same.T @ X @ G
+            return drift + sum(variance * (H.T @ X @ H) for variance, H in terms)
+
+        def unit(i, j):
+            X = big(np.zeros((n, n)))
+            X[i, j] = X[j, i] = mpmath.mpf(1)
+            return X
+
+        images = [change(unit(*pair)) for pair in pairs]
+        for _ in range(steps):
+            loop = np.vstack((big(np.eye(n)), -K))
+            *columns, cost = [(loop.T @ M @ loop)[np.triu_indices(n)] for M in (*images, weight)]
+            packed = mpmath.lu_solve(mpmath.matrix(np.array(columns).T.tolist()), (-cost).tolist())
+            X = sum(unit(*pair) * value for pair, value in zip(pairs, packed, strict=True))
+            H = change(X) + weight
+            gain = mpmath.matrix(H[n:, n:].tolist()) ** -1 * mpmath.matrix(H[n:, :n].tolist())
+            K = np.array(gain.tolist())
+        mpmath.cholesky(mpmath.matrix(X.tolist()))  # Only the stabilizing solution is definite.
+        return X.astype(float), K.astype(float)

@@ -33,6 +33,7 @@ from .detectability import (
     require_no_free_marginal_moment,
 )
 from .dynamics import Dynamics
+from .feedthrough import without_feedthrough
 from .lyapunov import Effort, Solver
 from .noise_free import candidate_gains
 from .policy_iteration import Equation, Iterate, hasty_equation, newton, value_steps
@@ -171,7 +172,11 @@ def _give_up(equation: Equation, found: Iterate | None) -> NoReturn:
         require_no_free_marginal_moment(dynamics, weight, found.K)
     if not is_regular(weight[n:, n:]):
         raise _free_input()
-    raise LinAlgError(
+    raise _inaccurate()
+
+
+def _inaccurate() -> LinAlgError:
+    return LinAlgError(
         "some gain stabilizes the system, but the best one cannot be computed accurately in "
         "double precision: the noise is too close to its limit, or the problem too ill-conditioned"
     )
@@ -216,10 +221,19 @@ def _solve(dynamics: Dynamics, weight: Array, method: str | None, regular: bool)
         found = _hasty(equation, weight[:n, :n])
         if found is not None and _is_accepted(equation, found):
             return Solution(found.X, found.K)
-    scale = units(dynamics)
+    changed, base = without_feedthrough(dynamics)
+    if base is not None:
+        feedback = np.block([[np.eye(n), np.zeros(base.T.shape)], [-base, np.eye(len(base))]])
+        weight = sym(feedback.T @ weight @ feedback)
+    scale = units(changed)
     weight = weight / np.outer(scale, scale)
-    X, K = _solve_balanced(Equation(dynamics.scaled(scale), weight, method, Effort.PATIENT))
-    return Solution(X * np.outer(scale[:n], scale[:n]), K * scale[:n] / scale[n:, None])
+    X, K = _solve_balanced(Equation(changed.scaled(scale), weight, method, Effort.PATIENT))
+    K = K * scale[:n] / scale[n:, None]
+    if base is not None:
+        K = K + base
+        if not is_stable(dynamics.closed(K), method):  # The sum was rounded.
+            raise _inaccurate()
+    return Solution(X * np.outer(scale[:n], scale[:n]), K)
 
 
 @quiet

@@ -12,6 +12,7 @@ from ..errors import UnstabilizableError
 from .cancellation import uncancelled
 from .continuation import Journey, Path, Point, follow, noise_path
 from .dynamics import Dynamics
+from .feedthrough import without_feedthrough
 from .lyapunov import floored
 from .noise_free import candidate_gains
 from .stability import is_stable, natural_noise_level, noise_limit, start_at
@@ -106,6 +107,11 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
     return journey._replace(gain=(Basis(np.diag(scale[:n]), np.diag(1 / scale)).then(basis), K))
 
 
+def require_nominal_gain(path: Path) -> None:
+    """Raise unless some gain stabilizes the path's start."""
+    explore(path._replace(dynamics=without_feedthrough(path.dynamics)[0]), target=0.0)
+
+
 def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
     """Bases of the noisy inputs, and of the states that the other inputs do and do not drive."""
     n, m = dynamics.n, dynamics.m
@@ -159,13 +165,14 @@ def path_limit(path: Path) -> float:
     endless = judged is None or (not path.rate[1] and needs_no_feedback(judged))
     if not path.dynamics.m and not path.rate[1]:
         return noise_limit(path.dynamics)
-    if not (endless or reduced is None or path.rate[1]):
-        reduced = without_slow_modes(reduced)
+    if not (endless or judged is None or path.rate[1]):
+        unstable_part = without_slow_modes(judged)
+        reduced = reduced if unstable_part is judged else unstable_part
     if endless or reduced is not path.dynamics:
-        explore(path, target=0.0)  # Raises if the nominal pair is at fault.
+        require_nominal_gain(path)
     if endless or reduced is None:
         return np.inf
-    return _settled(explore(path._replace(dynamics=reduced)))
+    return _settled(explore(path._replace(dynamics=without_feedthrough(reduced)[0])))
 
 
 def _settled(journey: Journey) -> float:

@@ -1,6 +1,6 @@
 """The box of real parameters as an uncertainty set."""
 
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -141,7 +141,8 @@ class BoxSet(NamedTuple):
             found = methods.design(
                 own.plant, weight, method, backoff, self.box.is_tolerance, report
             )
-        return own._gain(found, weight)
+        with nullcontext() if self.box.is_tolerance else riccati_designs.advising_backoff():
+            return own._gain(found, weight)
 
     def tradeoff(self, weight: Array, points: int, report: Report) -> list[StateFeedback]:
         with self._explaining():

@@ -104,9 +104,11 @@ def test_modes_that_nearly_cancel_are_solved_or_refused_for_accuracy(gap, varian
 
 
 def test_a_fast_controller_does_not_make_a_mode_immovable():
-    with pytest.raises(LinAlgError, match="accurately") as caught:
-        mn.stabilizability_limit(plants.carts() * plants.lead(10, 1e-3))
-    assert not isinstance(caught.value, mn.UnstabilizableError)
+    """State feedback can undo a lead whose zeros are stable, so the limit is that of the plant."""
+    found = mn.stabilizability_limit(plants.carts() * plants.lead(10, 1e-3))
+    assert found == pytest.approx(mn.stabilizability_limit(plants.carts()), rel=1e-6)
+    assert ref.stabilizability_slack(ref.times(plants.carts(), 0.98 * found)) > 1e-6
+    assert ref.stabilizability_slack(ref.times(plants.carts(), 1.02 * found)) < 1e-6
 
 
 @given(SEEDS, TIMEBASES)

@@ -1,8 +1,10 @@
-"""The limit of stabilizability with one noisy input behind a lead, against its closed form."""
+"""One noisy input behind leads: the limit of stabilizability, the regulator, the algorithms."""
 
 import control as ct
+import exact
 import numpy as np
 import pytest
+import reference as ref
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -46,3 +48,90 @@ def test_an_unstable_pole_beside_an_integrator_in_any_coordinates(poles, seed):
     plant = ct.similarity_transform(ct.ss(ct.tf(1, np.poly(poles))), turn)
     sys = mn.mnss(plant, noise=mn.NoiseTerm(B=plant.B))
     assert mn.stabilizability_limit(sys) == pytest.approx(0.5, rel=1e-6)
+
+
+def behind_leads(poles, count, fast, dt, variance=1.0, *, in_stages=False):
+    """A plant with noise on its input, behind `count` leads."""
+    plant, stage = ct.ss(ct.tf(1, np.poly(poles).real)), (s + 1) / (fast * s + 1)
+    lead = 10 * ct.series(*[ct.ss(stage)] * count) if in_stages else ct.ss(10 * stage**count)
+    if dt:
+        plant, lead = ct.c2d(plant, dt), ct.c2d(lead, dt, "tustin")
+    return mn.mnss(plant, noise=mn.NoiseTerm(B=plant.B, variance=variance)) * lead
+
+
+@settings(max_examples=25)
+@given(
+    st.sampled_from([[0, 0, 0, 0], [0, 1], [1, -1], [1j, -1j, 1j, -1j], [0, 0, 0, 1]]),
+    st.sampled_from([2, 3]),
+    st.sampled_from([0.01, 0.001]),
+    st.sampled_from([0, 0.001]),
+    st.booleans(),
+)
+def test_the_limit_behind_several_fast_leads(poles, count, fast, dt, in_stages):
+    true = 1 / (np.expm1(2 * dt) if dt else 2) if 1 in poles else np.inf
+    found = mn.stabilizability_limit(behind_leads(poles, count, fast, dt, in_stages=in_stages))
+    assert found == pytest.approx(true, rel=1e-5)
+
+
+@pytest.mark.parametrize("dt", [0, 0.05])
+def test_a_barely_unstable_pole_beside_a_repeated_undamped_mode(dt):
+    found = mn.stabilizability_limit(behind_leads([1j, -1j, 1j, -1j, 1e-3], 1, 0.01, dt))
+    assert found == pytest.approx(1 / (np.expm1(2e-3 * dt) if dt else 2e-3), rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("poles", "dt", "in_stages", "variance", "R"),
+    [
+        ([0, 0, 0, 0], 0, False, 0.1, 1),
+        ([0, 1], 0.001, True, 100, 1e-4),
+        ([1, -1], 0, True, 1e-10, 1e8),
+    ],
+)
+def test_the_regulator_behind_three_fast_leads(poles, dt, in_stages, variance, R):
+    sys = behind_leads(poles, 3, 0.001, dt, variance, in_stages=in_stages)
+    K, S, _ = mn.mlqr(sys, 1, R)
+    true_S, true_K = ref.riccati_in_many_digits(sys, K, np.eye(sys.nstates), R, steps=3)
+    unit = np.sqrt(true_S.diagonal())
+    assert np.abs((S - true_S) / np.outer(unit, unit)).max() < 1e-5
+    assert np.abs((K - true_K) / unit).max() < 1e-5 * np.abs(true_K / unit).max()
+
+
+@pytest.mark.parametrize("dt", [0, 0.05])
+@pytest.mark.parametrize("method", ["shared", "auxiliary"])
+def test_the_papers_algorithms_behind_fast_leads(method, dt):
+    sys = behind_leads([0, 1], 2, 0.001, dt, in_stages=True)
+    K, _, _, margin = mn.robust_design(sys, 1, 1, method=method)
+    assert margin.bounds[0] > 0
+    assert exact.is_stable_on_grid(sys, -margin.bounds, margin.bounds, 5, K)
+
+
+def test_algorithm_2_reaches_its_closed_form():
+    """The auxiliary system moves both integrators to y / 2, so y * 2 * (y / 2 + y / 2) = 1."""
+    plant = ct.ss(1 / s**2)
+    sys = mn.mnss(plant, noise=mn.NoiseTerm(B=plant.B)) * ct.ss(10 * (s + 1) / (1e-3 * s + 1))
+    found = mn.robust_design(sys, 1, 1, method="auxiliary").margin.bounds
+    assert found == pytest.approx([0.99 * 0.5**0.5], rel=1e-5)
+
+
+def test_the_algorithms_take_a_box_where_the_noise_free_problem_is_too_delicate():
+    sys = behind_leads([0, 0], 3, 0.001, 0, in_stages=True)
+    K = mn.robust_design(sys, 1, 1, method="auxiliary", bounds=0.05).K
+    assert exact.is_stable_on_grid(sys, [-0.05], [0.05], 5, K)
+    sampled = behind_leads([0, 0, 0, 0], 2, 0.1, 0.001, in_stages=True)
+    with pytest.raises(mn.UnstabilizableError, match="Algorithm 2 reaches only"):
+        mn.robust_design(sampled, 1, 1, method="auxiliary", bounds=0.05)
+
+
+@pytest.mark.parametrize(
+    ("sys", "advice", "option"),
+    [
+        (behind_leads([0, 0, 1], 3, 0.1, 0, in_stages=True), "say to 0.2", {"backoff": 0.2}),
+        (behind_leads([1, -1], 3, 0.001, 0), 'use method="auto"', {"method": "auto"}),
+    ],
+)
+def test_the_advice_of_algorithm_1_leads_to_a_true_proof(sys, advice, option):
+    with pytest.raises(np.linalg.LinAlgError, match=advice):
+        mn.robust_design(sys, 1, 1, method="shared")
+    K, _, _, margin = mn.robust_design(sys, 1, 1, **{"method": "shared", **option})
+    assert margin.bounds[0] > 0
+    assert exact.is_stable_on_grid(sys, -margin.bounds, margin.bounds, 5, K)

@@ -1,6 +1,7 @@
 """The paper's Algorithms 1 and 2: Riccati designs for as much noise as can be stabilized."""
 
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..._linalg.dense import Array, quiet
 from ..._meansquare.continuation import Path, auxiliary_path, noise_path
 from ..._meansquare.lyapunov import Effort, certificate
 from ..._meansquare.riccati import padded, solve_riccati
-from ..._meansquare.stabilizability import explore, has_free_gain, path_limit
+from ..._meansquare.stabilizability import has_free_gain, path_limit, require_nominal_gain
 from ..._meansquare.units import units
 from ..._support.digits import rounded_down
 from ...errors import BadValue, UnstabilizableError
@@ -74,7 +75,7 @@ def endless_margin(reason: str) -> BadValue:
 def finite_limit(path: Path) -> float:
     """The paper's z* or y*, where a design just short of it makes sense."""
     if has_free_gain(path.dynamics):
-        explore(path, target=0.0)  # An unstabilizable nominal pair is the deeper trouble.
+        require_nominal_gain(path)  # An unstabilizable nominal pair is the deeper trouble.
         raise endless_margin(
             "in continuous time an input that is free of uncertainty takes any gain, and as a "
             "rule the largest margin is only approached by ever larger gains"
@@ -118,10 +119,23 @@ def fallback(plant: UncertainPlant, weight: Array) -> Design:
     return regulator(plant, padded(weight, _PADDING))
 
 
+@contextmanager
+def advising_backoff() -> Iterator[None]:
+    """Near the limit the cost grows without bound, fastest for poles on the boundary."""
+    try:
+        yield
+    except LinAlgError as error:
+        if type(error) is LinAlgError and "accurately" in str(error):
+            error.args = (f"{error}. To stay further from the limit, raise backoff, say to 0.2",)
+        raise
+
+
 def most_robust(plant: UncertainPlant, weight: Array, method: str, backoff: float) -> Design:
     """Algorithm 1 ("shared") or 2 ("auxiliary"), stopped short of its limit by `backoff`."""
     path = path_of(plant, method)
-    return design_at(plant, weight, method, path, (1 - backoff) * finite_limit(path))
+    limit = finite_limit(path)
+    with advising_backoff():
+        return design_at(plant, weight, method, path, (1 - backoff) * limit)
 
 
 def starting_gains(plant: UncertainPlant, weight: Array, backoff: float) -> list[Array]:
@@ -188,9 +202,12 @@ def auxiliary_for_box(plant: UncertainPlant, weight: Array) -> Design:
     path = path_of(plant, "auxiliary")
     try:
         return design_at(plant, weight, "auxiliary", path, 1.0)
-    except UnstabilizableError:
-        pass
-    raise out_of_reach(plant, min(path_limit(path), 1.0), "Algorithm 2", _TRY_AUTO)
+    except LinAlgError as error:
+        # Far past the limit, even the noise-free auxiliary system may be beyond double precision.
+        limit = path_limit(path)
+        if limit > 1 and not isinstance(error, UnstabilizableError):
+            raise
+    raise out_of_reach(plant, min(limit, 1.0), "Algorithm 2", _TRY_AUTO)
 
 
 def auxiliary_if_it_proves(plant: UncertainPlant, weight: Array) -> Design | None:
@@ -212,9 +229,10 @@ def shared_for_box(plant: UncertainPlant, weight: Array, backoff: float) -> Desi
         try:
             found = design_at(plant, weight, "shared", path, high)
         except LinAlgError:
-            if not high:
-                raise
-            break
+            if high:
+                break
+            require_nominal_gain(path)
+            continue  # Behind a fast lead, the problem with noise is the better conditioned.
         if found.proof.scale >= 1:
             for _ in range(_BISECTIONS if high else 0):
                 middle = (low + high) / 2
