@@ -339,21 +339,35 @@ def term_names(terms: Sequence[NoiseTerm]) -> tuple[str, ...]:
     )
 
 
+def _dense_stack(terms: Sequence[NoiseTerm], n: int, shape: tuple[int, int]) -> Directions:
+    checks.refuse_oversize_stack(len(terms), shape[0] * shape[1])
+    dense = np.zeros((len(terms), *shape))
+    corners = [dense[:, :n, :n], dense[:, :n, n:]]
+    if shape[0] > n:
+        corners += [dense[:, n:, :n], dense[:, n:, n:]]
+    for k, term in enumerate(terms):
+        for corner, block in zip(corners, (term._A, term._B, term._C, term._D), strict=False):
+            if block is not None and block.where is not _NOWHERE and corner.size:
+                is_whole = block.where is None and block.column is None
+                corner[k].flat = block.values if is_whole else block.toarray()
+    return Directions(len(terms), dense, np.arange(len(terms)))
+
+
 def stack(terms: Sequence[NoiseTerm], nstates: int, ninputs: int, noutputs: int = 0) -> Directions:
     """The directions [A_k B_k; C_k D_k] of checked terms, without the parts that have no size."""
     n = nstates
     shape = (nstates + noutputs, nstates + ninputs)
+    if n <= _ALWAYS_DENSE:
+        return _dense_stack(terms, n, shape)
     sides = [
         ([getattr(term, key) for term in terms], top, height, start, width)
         for keys, top, height in ((("_A", "_B"), 0, n), (("_C", "_D"), n, noutputs))
         for key, start, width in zip(keys, (0, n), (n, ninputs), strict=True)
         if height and width
     ]
-    whole: Sequence[int] = range(len(terms))
-    if n > _ALWAYS_DENSE:
-        whole = sorted(
-            {k for blocks, *_ in sides for k, b in enumerate(blocks) if b and b.where is None}
-        )
+    whole = sorted(
+        {k for blocks, *_ in sides for k, b in enumerate(blocks) if b and b.where is None}
+    )
     checks.refuse_oversize_stack(len(whole), shape[0] * shape[1])
     dense = np.zeros((len(whole), *shape))
     found = []

@@ -136,10 +136,9 @@ class Dynamics:
 
     def term_sizes(self, diagonal: Array) -> Array:
         """How large the terms that add up to the diagonal of self(X) are, given diag(X)."""
-        drift = np.sqrt(diagonal.dot(self.A_delta * self.A_delta)) * np.sqrt(
-            diagonal.dot(self.M * self.M)
-        )
-        return 2 * drift + diagonal.dot(self.noise.squares())
+        drift = np.sqrt(diagonal.dot(self.A_delta * self.A_delta))
+        drift *= np.sqrt(diagonal.dot(self.M * self.M))
+        return drift + drift + diagonal.dot(self.noise.squares())
 
     def safe_decay(self, X: Array) -> Array:
         """A lower bound on -self(X), which leaves room for the rounding in computing it."""

@@ -86,9 +86,8 @@ def _sides(dynamics: Dynamics) -> tuple[Array, Array]:
 
 
 def tabulated(dynamics: Dynamics) -> Array:
-    """The images under dense dynamics of the matrices that `kronecker` packs as unit vectors."""
-    size = dynamics.n + dynamics.m
-    return kronecker(*_sides(dynamics), packed=False).reshape(-1, size, size)
+    """As rows, the images under dense dynamics of the matrices that pack as unit vectors."""
+    return kronecker(*_sides(dynamics), packed=False)
 
 
 def _direct(operator: Dynamics) -> _Engine:

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._linalg.dense import (
     EPS,
@@ -17,7 +16,7 @@ from .._linalg.dense import (
     sym,
 )
 from .dynamics import Dynamics
-from .lyapunov import KRONECKER_STATES, Effort, Solver, floored, packing, tabulated
+from .lyapunov import Effort, Solver, floored
 from .units import RESOLUTION, resolution
 
 # The relative residual to aim for, which is about what rounding leaves.
@@ -28,7 +27,7 @@ _VALUE_STEPS = 12
 _SURE = 1e-5
 # Value steps end once the ratio of their increments changes by less than the first number plus the
 # second times its distance from 1. Their sum is extrapolated by at most the last ratio.
-_RATIO_ATOL, _RATIO_RTOL, _MOST_RATIO = 0.02, 0.1, 0.99
+_RATIO_ATOL, _RATIO_RTOL, MOST_RATIO = 0.02, 0.1, 0.99
 # The most Newton steps, in haste and with patience. Near a double root each only halves the error.
 _HASTY_STEPS, _PATIENT_STEPS = 15, 200
 # Units are chosen anew once X has changed by this fraction. It is then refused if it is indefinite
@@ -48,23 +47,37 @@ _OVERSHOOT = 0.2
 _CRAWL, _CRAWL_STEPS = 1e-3, 10
 
 
+class Greedy(NamedTuple):
+    """The best gain for a cost-to-go X, the residual of X, and the inputs' block of the form."""
+
+    K: Array
+    residual: Array
+    Huu: Array
+
+
 class Equation:
     """A Riccati equation, as the two operations that the iterations need."""
 
     def __init__(self, dynamics: Dynamics, weight: Array, method: str | None, effort: Effort):
         self.dynamics, self.weight, self.method, self.effort = dynamics, weight, method, effort
         self.n = dynamics.n
+        self.is_guess_converged = False  # Whether `guess` has already taken all of Newton's steps.
 
     def form(self, X: Array) -> Array:
         """The cost of a step and the change of x'Xx, as a quadratic form in (x, u)."""
         return self.dynamics(X) + self.weight
 
-    def greedy(self, X: Array) -> tuple[Array, Array] | None:
-        """The best gain for the cost-to-go X, and the residual; None if there is no best gain."""
+    def greedy(self, X: Array) -> Greedy | None:
+        """None if there is no best gain."""
         n = self.n
         H = self.form(X)
-        K = solve_definite(H[n:, n:], H[n:, :n])
-        return None if K is None else (K, H[:n, :n] - H[:n, n:].dot(K))
+        Huu, Hux = H[n:, n:], H[n:, :n]
+        K = solve_definite(Huu, Hux)
+        return None if K is None else Greedy(K, H[:n, :n] - Hux.T.dot(K), Huu)
+
+    def guess(self, X: Array) -> Array | None:
+        """A start for `newton` that is better than X."""
+        return value_steps(self, X) if self.dynamics.discrete else X
 
     def correction(
         self, K: Array, residual: Array, scale: Array, X: Array, tolerance: float
@@ -72,42 +85,6 @@ class Equation:
         """The Newton step from X, whose greedy gain is K."""
         solver = Solver(self.dynamics.closed(K), scale, self.method, X, self.effort)
         return solver.solve(residual, tolerance)
-
-
-class _Tabulated(Equation):
-    """The same with the dynamics as a table, since with few states the time goes into calls."""
-
-    def __init__(self, dynamics: Dynamics, weight: Array, method: str | None):
-        super().__init__(dynamics, weight, method, Effort.BRIEF)
-        self.upper, self.unpack, self.factor = packing(self.n)
-        self.table = tabulated(dynamics)
-        self.halved = (
-            self.table.reshape(len(self.upper), -1) / self.factor.take(self.upper)[:, None]
-        )
-
-    def form(self, X: Array) -> Array:
-        return X.take(self.upper).dot(self.halved).reshape(self.weight.shape) + self.weight
-
-    def correction(
-        self, K: Array, residual: Array, scale: Array, X: Array, tolerance: float
-    ) -> Array | None:
-        upper = self.upper
-        feedback = feedback_map(K)
-        scaled = feedback / scale
-        matrix = (scaled.T @ self.table @ scaled).reshape(len(upper), -1).take(upper, 1)
-        right = (residual / scale / -scale[:, None]).take(upper)
-        _, _, packed, singular = lapack.dgesv(matrix.T, right, overwrite_a=True)
-        return None if singular else packed.take(self.unpack) * self.factor
-
-
-def hasty_equation(
-    dynamics: Dynamics, weight: Array, method: str | None, effort: Effort
-) -> Equation:
-    """The equation in its fastest form, for an attempt that is allowed to fail."""
-    small = dynamics.n <= KRONECKER_STATES and dynamics.m <= KRONECKER_STATES
-    if small and dynamics.noise.sparse is None:
-        return _Tabulated(dynamics, weight, method)
-    return Equation(dynamics, weight, method, effort)
 
 
 class Iterate(NamedTuple):
@@ -131,7 +108,7 @@ def value_steps(equation: Equation, X: Array) -> Array | None:
         found = equation.greedy(X)
         if found is None:
             return None
-        delta_form = found[1]
+        delta_form = found.residual
         X = X + delta_form
         if step == 0:
             continue
@@ -141,35 +118,46 @@ def value_steps(equation: Equation, X: Array) -> Array | None:
         ratio, earlier = size / before if before else 0.0, ratio
         if step >= 3 and abs(ratio - earlier) < _RATIO_ATOL + _RATIO_RTOL * (1 - ratio):
             break
-    ratio = min(ratio, _MOST_RATIO)
+    ratio = min(ratio, MOST_RATIO)
     return sym(X + delta_form * (ratio / (1 - ratio)))
 
 
-def _residual_scale(equation: Equation, diagonal: Array, K: Array, negligible: float) -> Array:
-    """Residuals count relative to the terms that they are the sum of, whatever the units."""
+class _Units(NamedTuple):
+    """What the residual and the changes of X are measured against, whatever the states' units."""
+
+    diagonal: Array  # Of X.
+    terms: Array  # For each state, the size of the terms that the residual is the sum of.
+    input_terms: Array  # The same for the inputs' block of the form.
+    scale: Array  # The root of `terms`.
+    of_residual: Array
+    of_X: Array
+
+
+def _units(equation: Equation, X: Array, K: Array) -> _Units:
     n = equation.n
+    negligible = resolution(equation.dynamics, K)
+    diagonal = raised = floored(np.abs(X.diagonal()))
+    sizes = equation.dynamics.term_sizes(diagonal)
+    input_terms = sizes[n:]
     for _ in range(n):
-        sizes = equation.dynamics.term_sizes(diagonal) + equation.weight.diagonal()
-        sizes = floored(sizes[:n] + sizes[n:].dot(K * K))
+        sizes = sizes + equation.weight.diagonal()
+        terms = floored(sizes[:n] + sizes[n:].dot(K * K))
         # Under a singular cost, an entry of X that cancels to zero passes on its terms' rounding.
-        cancelled = diagonal < negligible * sizes
+        least = negligible * terms
+        cancelled = raised < least
         if not np.count_nonzero(cancelled) or is_regular(equation.weight):
             break
-        diagonal = np.where(cancelled, negligible / RESOLUTION * sizes, diagonal)
-    return np.sqrt(sizes)
+        raised = np.where(cancelled, least / RESOLUTION, raised)
+        sizes = equation.dynamics.term_sizes(raised)
+    scale = np.sqrt(terms)
+    root = np.sqrt(diagonal + least)
+    return _Units(diagonal, terms, input_terms, scale, scale[:, None] * scale, root[:, None] * root)
 
 
 def _is_below_cost(equation: Equation, K: Array, slack: Array) -> bool:
     feedback = feedback_map(K)
     cost = feedback.T.dot(equation.weight).dot(feedback)
-    return is_definite(_SURE * cost - slack * identity(equation.n))
-
-
-def _fixes_the_gain(equation: Equation, X: Array, error: float) -> bool:
-    """Whether an X with this error gives an accurate gain. A cheap input magnifies the error."""
-    n = equation.n
-    doubt = equation.dynamics.term_sizes(np.abs(X.diagonal()))[n:] * (error / _SURE)
-    return is_definite(equation.form(X)[n:, n:] - np.diag(doubt))
+    return is_definite(cost - slack * identity(equation.n))
 
 
 def newton(equation: Equation, X: Array) -> Iterate | None:
@@ -190,31 +178,31 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
         found = equation.greedy(X)
         if found is None:
             break
-        K, residual = found
+        K, residual, Huu = found
         if drift > _DRIFT:
-            diagonal = floored(np.abs(X.diagonal()))
-            negligible = resolution(equation.dynamics, K)
-            scale = _residual_scale(equation, diagonal, K, negligible)
-            root = np.sqrt(diagonal + negligible * scale * scale)
+            units = _units(equation, X, K)
             drift = 0.0
-            residual_units, units = scale[:, None] * scale, root[:, None] * root
-        size = norm(residual / residual_units)
+        size = norm(residual / units.of_residual)
         if size < _CONVERGED:
             amplification = max(amplifications[-3:], default=np.inf)
             exact = (
                 not size
+                or equation.is_guess_converged
                 or size * amplification < _CONVERGED
                 or max(size, previous * _BEST_STEP) < n * EPS
             )
             if (exact and size <= tolerance) or (size > 0.5 * previous and changes[-1] < _STALLED):
-                slack = 4 * (size + 8 * n * n * EPS) * (scale * scale + diagonal)
+                slack = 4 * (size + 8 * n * n * EPS) / _SURE * (units.terms + units.diagonal)
                 decays = _is_below_cost(equation, K, slack)
                 if patient or not (amplifications and decays):
                     # The steps may have missed the most sensitive direction; this push cannot.
-                    push = equation.correction(K, np.diag(scale * scale), scale, X, _ROUGH_SOLVE)
-                    amplification = np.inf if push is None else norm(push / units) / n
+                    load = units.terms * identity(n)
+                    push = equation.correction(K, load, units.scale, X, _ROUGH_SOLVE)
+                    amplification = np.inf if push is None else norm(push / units.of_X) / n
                 error = amplification * max(size, EPS)
-                error = error if _fixes_the_gain(equation, X, error) else max(error, 1.0)
+                # A cheap input magnifies the error of X in the gain.
+                if not is_definite(Huu - units.input_terms * (error / _SURE) * identity(len(K))):
+                    error = max(error, 1.0)
                 return Iterate(X, K, error, _crawled(changes, _CRAWL_STEPS), decays)
 
         # Solve only as well as the quadratic convergence can use (Eisenstat and Walker, 1996).
@@ -224,15 +212,15 @@ def newton(equation: Equation, X: Array) -> Iterate | None:
         )
         if equation.effort is Effort.ROUGH:
             forcing = max(forcing, _FINE_SOLVE)
-        change = equation.correction(K, residual, scale, X, forcing)
+        change = equation.correction(K, residual, units.scale, X, forcing)
         if change is None:
             break
         X = X + change
-        changes.append(norm(change / units))
+        changes.append(norm(change / units.of_X))
         amplifications.append(changes[-1] / size / n**0.5)
         previous = size
         drift = drift + changes[-1]
-        if not drift <= _DRIFT and not is_definite(X / units + _INDEFINITE * identity(n)):
+        if not drift <= _DRIFT and not is_definite(X / units.of_X + _INDEFINITE * identity(n)):
             break
     return (
         Iterate(X, K, np.inf, True)

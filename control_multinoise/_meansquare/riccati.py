@@ -36,7 +36,8 @@ from .dynamics import Dynamics
 from .feedthrough import without_feedthrough
 from .lyapunov import Effort, Solver
 from .noise_free import candidate_gains
-from .policy_iteration import Equation, Iterate, hasty_equation, newton, value_steps
+from .policy_iteration import Equation, Iterate, newton
+from .small_riccati import hasty_equation
 from .stability import ACCURACY, is_stable
 from .stabilizability import stabilizing_gain
 from .units import units
@@ -84,7 +85,7 @@ def _is_accepted(equation: Equation, found: Iterate) -> bool:
 
 def _hasty(equation: Equation, X: Array) -> Iterate | None:
     """Newton's method from a guess whose gain may or may not stabilize."""
-    guess = value_steps(equation, X) if equation.dynamics.discrete else X
+    guess = equation.guess(X)
     return None if guess is None else newton(equation, guess)
 
 
