@@ -14,6 +14,7 @@ MODULES = {
 }
 # From the top down. A module may import from its own row, and from the rows below.
 LAYERS = [
+    "matlab",
     "bdalg blocks builders design diskmargins estimation goals lqg margins mateqn meansquare "
     "network outputfbk simulation statefbk stepresp tradeoff tuning worstcase",
     "_plots",

@@ -1,0 +1,166 @@
+"""Uncertain elements under MATLAB's names: making them, and giving them values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import control
+import numpy as np
+
+from .._arguments import matlab_calls
+from .._model.interconnection.operators import operand
+from .._support import checks
+from ..blocks import UncertainDynamics
+from ..parameters import Parameter
+from .systems import ss
+
+
+def ureal(name: str, nominal: float, *options: Any, **keywords: Any) -> Parameter:
+    """An uncertain real parameter.
+
+    Parameters
+    ----------
+    name : str
+        The name by which results and `usubs` refer to it.
+    nominal : float
+        Its nominal value.
+    *options, **keywords : str and value
+        One of ``"Percentage", 20``, ``"Range", [0.5, 2]`` and ``"PlusMinus", 0.1``, as a pair or
+        as a keyword. The default is ``"PlusMinus", 1``.
+
+    Returns
+    -------
+    Parameter
+        It is used like a number.
+
+    See Also
+    --------
+    ultidyn, usubs, control_multinoise.Parameter
+
+    Examples
+    --------
+    >>> ureal("m", 2, "Percentage", 25).range
+    (1.5, 2.5)
+    """
+    known = {"Percentage": "percent", "Range": "range", "PlusMinus": "plusminus"}
+    given = matlab_calls.options("ureal", options, keywords, list(known)) or {"PlusMinus": 1}
+    return Parameter(name, nominal, **{known[key]: value for key, value in given.items()})
+
+
+def ultidyn(name: str, size: Any = (1, 1), *options: Any, **keywords: Any) -> UncertainDynamics:
+    """Uncertain dynamics: any stable linear system whose peak gain is within a bound.
+
+    Parameters
+    ----------
+    name : str
+        The name by which results and `usubs` refer to it.
+    size : int or (int, int)
+        The numbers of its outputs and inputs.
+    *options, **keywords : str and value
+        ``"Bound", 0.5`` bounds its peak gain by 0.5, in place of 1.
+
+    Returns
+    -------
+    UncertainDynamics
+        It is used like a system.
+
+    See Also
+    --------
+    ureal, usubs, control_multinoise.UncertainDynamics
+
+    Examples
+    --------
+    >>> ultidyn("delta", [2, 1], "Bound", 0.5).shape
+    (2, 1)
+    """
+    given = matlab_calls.options("ultidyn", options, keywords, ["Bound"])
+    return UncertainDynamics(name, size, bound=given.get("Bound", 1))
+
+
+def _on_any(change: Callable[[Any], Any], uncertain: Any) -> Any:
+    """A change of a system, also for a number or a matrix that holds Parameters."""
+    if isinstance(uncertain, control.InputOutputSystem):
+        return operand(change(operand(uncertain)))
+    changed = operand(change(ss(uncertain)))
+    if changed.parameters:
+        return changed
+    return changed.D.reshape(np.shape(uncertain)) if np.ndim(uncertain) else changed.D.item()
+
+
+def usubs(sys: Any, /, *values: Any, **keywords: Any) -> Any:
+    """Give some uncertain elements values. The others stay uncertain.
+
+    Parameters
+    ----------
+    sys : system, Parameter or array_like
+        What holds the uncertain elements.
+    *values, **keywords : str and value, or dict
+        Pairs such as ``"m", 1.2``; keywords; or a dict, such as the worst values of `robstab`.
+        A value may be ``"NominalValue"``. Lists of values give a list of results.
+
+    Returns
+    -------
+    system, float, ndarray or list
+        The same kind of thing as `sys`. A matrix that is still uncertain becomes a static system.
+
+    See Also
+    --------
+    usample, control_multinoise.MultNoiseStateSpace.fix
+
+    Examples
+    --------
+    >>> G = tf(1, [ureal("tau", 2), 1])
+    >>> pole(usubs(G, "tau", 2.5))
+    array([-0.4+0.j])
+    """
+    if values and isinstance(values[0], Mapping):
+        values = (*(each for pair in values[0].items() for each in pair), *values[1:])
+    given = matlab_calls.pairs("usubs", values, keywords)
+    lists = {name: x for name, x in given.items() if np.ndim(x) == 1}
+    if len({len(each) for each in lists.values()}) > 1:
+        raise control.ControlDimension("the lists of values must all have the same length")
+    if lists:
+        rows = zip(*lists.values(), strict=True)
+        return [usubs(sys, given | dict(zip(lists, row, strict=True))) for row in rows]
+
+    def fixed(system: Any) -> Any:
+        for name, x in given.items():
+            if isinstance(x, str):
+                matlab_calls.options("usubs", (x, None), {}, ["NominalValue"])
+                given[name] = getattr(system.parameters.get(name), "nominal", 0)
+        return system.fix(given)
+
+    return _on_any(fixed, sys)
+
+
+def usample(sys: Any, count: int | None = None, rng: Any = None) -> Any:
+    """Random samples of an uncertain system. They illustrate, and prove nothing.
+
+    Parameters
+    ----------
+    sys : system, Parameter or array_like
+        What holds the uncertain elements.
+    count : int, optional
+        The number of samples.
+    rng : numpy.random.Generator or int, optional
+        The source of the random numbers, or its seed.
+
+    Returns
+    -------
+    system, float, ndarray or list
+        One sample; or with `count`, a list of them, which `step` and `bode` take.
+
+    See Also
+    --------
+    usubs, control_multinoise.MultNoiseStateSpace.samples
+
+    Examples
+    --------
+    >>> len(usample(tf(1, [ureal("tau", 2), 1]), 5))
+    5
+    """
+    rng = np.random.default_rng(rng)
+    if count is None:
+        return _on_any(lambda system: system.samples(1, rng)[0], sys)
+    return [usample(sys, None, rng) for _ in range(checks.count(count, "count", 0, 10**5))]
