@@ -15,14 +15,30 @@ __all__ = ["covariance_noise", "entrywise_noise"]
 def entrywise_noise(
     A_variance: ArrayLike | None = None, B_variance: ArrayLike | None = None
 ) -> list[NoiseTerm]:
-    """A term for each entry of A and B that has a non-zero variance, named after the entry.
+    """Make an independent noise term for each uncertain entry of A and B.
 
-    Each `mu` is then the error of one entry. The terms come row by row, those of A first.
+    Each term moves one entry, and is named after it, as in ``"A[1,0]"``. In a margin, each
+    ``mu[k]`` is then the error of one entry.
 
     Parameters
     ----------
     A_variance, B_variance : array_like, optional
-        The variances, in the shapes of A and B. Give at least one.
+        The variance of each entry, in the shapes of A and B; by default zero. Give at least one.
+
+    Returns
+    -------
+    list of NoiseTerm
+        A term for each non-zero variance, row by row, those of A first.
+
+    Raises
+    ------
+    ValueError
+        If neither argument is given, or a variance is negative.
+
+    See Also
+    --------
+    covariance_noise : The same for entries whose errors are correlated.
+    NoiseTerm, mnss
 
     Examples
     --------
@@ -60,17 +76,38 @@ def terms_from_factor(factor: Array, nstates: int) -> list[NoiseTerm]:
 
 
 def covariance_noise(cov: ArrayLike, nstates: int, ninputs: int) -> list[NoiseTerm]:
-    """Uncorrelated terms whose sum has the given covariance.
+    r"""Make uncorrelated noise terms from the covariance of the entries of A and B.
 
-    There is one for each principal component of the correlation matrix, so they do not depend on
-    the units of the entries. Directions have unit norm, and the largest variance comes first.
+    If :math:`g_k` lists the entries of the k-th term's ``[A_k B_k]`` row by row, and :math:`v_k` is
+    its variance, then
+
+    .. math:: \mathrm{cov} = \sum_k v_k g_k g_k^T.
+
+    There is one term for each principal component of the correlation matrix, so the terms do not
+    depend on the units of the entries.
 
     Parameters
     ----------
     cov : array_like
-        The covariance of the entries of ``[A B]``, taken row by row: a positive semidefinite
-        matrix of size ``nstates * (nstates + ninputs)``.
+        The covariance of the entries of ``[A B]``, taken row by row: a positive semidefinite matrix
+        of size ``nstates * (nstates + ninputs)``.
     nstates, ninputs : int
+        The system's numbers of states and of inputs.
+
+    Returns
+    -------
+    list of NoiseTerm
+        The terms, with the largest variance first. Each :math:`g_k` has unit length.
+
+    Raises
+    ------
+    ValueError
+        If `cov` is not positive semidefinite.
+
+    See Also
+    --------
+    entrywise_noise : The same for entries whose errors are independent.
+    NoiseTerm, estimate_model
 
     Examples
     --------

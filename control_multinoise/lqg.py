@@ -43,39 +43,68 @@ def mlqe(
     dt: float | None = None,
     measured: bool = False,
 ) -> tuple[Array, Array, ComplexArray]:
-    """mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN, noise=...)
+    r"""mlqe(sys, QN, RN) or mlqe(A, G, C, QN, RN, noise=...)
 
-    The gain of the best linear estimator ``xhat[t+1] = A xhat + L (y - C xhat)``, or of its
-    continuous twin, for ``x[t+1] = A x + G w``, ``y = C x + v`` with terms on A, G and C. As in
-    `control.dlqe` and `control.lqe`, a system's B is G, and known inputs are taken to be zero, so D
-    plays no part. Bare matrices are **discrete-time** unless ``dt=0`` is given.
+    Design the best linear state estimator for a system with multiplicative noise.
+
+    The plant has process noise w, sensor noise v, and multiplicative noise on A, G and C. The gain
+    L minimizes the steady-state covariance of the error :math:`x - \hat x`:
+
+    .. math::
+
+        \begin{aligned}
+        x_{t+1}      &= A x_t + G w_t, \qquad y_t = C x_t + v_t \\
+        \hat x_{t+1} &= A \hat x_t + L (y_t - C \hat x_t)
+        \end{aligned}
+
+    In continuous time, derivatives take the place of the values at t + 1. As in `control.lqe`,
+    known inputs are taken to be zero, so D plays no part.
 
     Parameters
     ----------
+    sys : control.StateSpace
+        The plant, whose B is taken as G. Give either this, or A, G and C.
+    A, G, C : array_like
+        The dynamics, process-noise and output matrices, in place of `sys`. They are
+        **discrete-time** unless ``dt=0`` is given.
     QN, RN : array_like
-        The covariances of w and v; in continuous time, their intensities. A scalar stands for that
+        The covariances of w and v (in continuous time, their intensities). A scalar stands for that
         multiple of the identity.
-    noise, dt
-        As for `mlqr`. A term's direction B is on G.
-    measured : bool
-        Whether the estimator sees each term's value as it happens, as with lost packets, and uses
-        the true A and C of that step. This is the dual of `mlqr`. If not, the states that the
-        noise multiplies must be mean-square stable. The noise v is added after any link. Where it
-        is lost with its packet, at the rate p of `packet_loss`, pass ``(1 - p) * RN``.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+        The matrix B of a `NoiseTerm` acts on G.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+    measured : bool, optional
+        Whether the estimator sees the multiplicative noise as it happens, as with lost packets, and
+        so uses the true A and C of each step. That problem is the dual of `mlqr`. If False (the
+        default), the states that the noise multiplies must be mean-square stable.
+
+        The sensor noise v is added after a lossy link from `packet_loss`. If it is lost together
+        with its packet, which has the probability p, pass ``(1 - p) * RN``.
 
     Returns
     -------
     L : ndarray
+        The estimator gain.
     P : ndarray
         The covariance of the error ``x - xhat``.
     E : ndarray
-        The eigenvalues of ``A - L C``.
+        The estimator's poles without the noise: the eigenvalues of ``A - L C``.
 
     Raises
     ------
     UnstabilizableError
-        If no gain keeps the error bounded. Its `limit` is the fraction of the variances that can be
-        tolerated.
+        If no gain keeps the error bounded. Its `limit` is the fraction of the noise variances that
+        can be tolerated.
+    ValueError
+        If the system is continuous-time and has multiplicative noise on G.
+
+    See Also
+    --------
+    control.lqe, control.dlqe : The Kalman filter, without multiplicative noise.
+    mlqg, mlqr, packet_loss
 
     Examples
     --------
@@ -112,19 +141,34 @@ def mlqe(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Compensator(Result):
-    """The result of `mlqg`.
+    r"""An estimator and a regulator that were designed together: the result of `mlqg`.
 
-    It stands for ``u = -K xhat``, with ``xhat[t+1] = A xhat + B u + L (y - C xhat - D u)``.
+    .. math::
+
+        \begin{aligned}
+        u_t          &= -K \hat x_t \\
+        \hat x_{t+1} &= A \hat x_t + B u_t
+                        + L (y_t - C \hat x_t - D u_t)
+        \end{aligned}
+
+    In continuous time, the derivative of the estimate takes the place of its value at t + 1.
 
     Attributes
     ----------
-    K, L : ndarray
+    K : ndarray
+        The regulator gain.
+    L : ndarray
+        The estimator gain.
     cost : float
         The average of ``x' Q x + u' R u``, for each step or for each unit of time.
-    controller : StateSpace
-        From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
+    controller : control.StateSpace
+        The controller as a system from y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
     plant : MultNoiseStateSpace
-        The nominal plant, which the estimator copies.
+        The nominal plant, whose matrices the estimator uses.
+
+    See Also
+    --------
+    mlqg
     """
 
     K: Array
@@ -146,31 +190,51 @@ class Compensator(Result):
 def mlqg(
     sys: Any, Q: ArrayLike, R: ArrayLike, W: ArrayLike, V: ArrayLike, *, noise: Any = None
 ) -> Compensator:
-    """The best linear compensator of the plant's own order, in either time base.
+    r"""Design the LQG controller for a system with multiplicative noise.
 
-    It minimizes the average of ``x' Q x + u' R u`` and makes the loop mean-square stable, with
-    terms on A, B, C and D that it cannot see. The two gains depend on each other, so they are not
-    those of `mlqr` and `mlqe`. In discrete time u[t] uses y up to t - 1, as with `control.dlqe`.
+    This is the best linear output-feedback controller of the plant's own order, in discrete or
+    continuous time. It makes the loop mean-square stable, and minimizes the average cost
+
+    .. math:: J = \lim_{t \to \infty} E[x^T Q x + u^T R u].
+
+    The multiplicative noise may act on A, B, C and D, and the controller does not measure it. The
+    separation principle then fails: the two gains depend on each other, and are not those of `mlqr`
+    and `mlqe`. In discrete time u[t] uses y up to t - 1, as with `control.dlqe`.
 
     The gains solve the four coupled equations that hold at an optimum. The cost and the loop's
     stability are checked; that no other solution costs less is not proved.
 
     Parameters
     ----------
-    sys : StateSpace
+    sys : control.StateSpace
+        The plant, usually a `MultNoiseStateSpace`. Its outputs are the measurements.
     Q, R : array_like
-        Positive semidefinite weights. A scalar stands for that multiple of the identity.
+        The state and input weights of the cost, both positive semidefinite. A scalar stands for
+        that multiple of the identity.
     W, V : array_like
-        The covariances of additive white noise on the state and on the output; in continuous time,
-        their intensities.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
+        The covariances of additive white noise on the state and on the output (in continuous time,
+        their intensities). A scalar stands for that multiple of the identity.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+
+    Returns
+    -------
+    Compensator
+        The gains `K` and `L`, the `cost`, and the `controller` as a system.
 
     Raises
     ------
     UnstabilizableError
-        If no compensator stabilizes the system in mean square. Its `limit` is the fraction of the
-        variances that can be tolerated.
+        If no controller stabilizes the system in mean square. Its `limit` is the fraction of the
+        noise variances that can be tolerated.
+    ValueError
+        If a weight or a covariance is not positive semidefinite.
+
+    See Also
+    --------
+    robust_lqg : The same for constant errors, in place of noise.
+    control.lqr, control.lqe : The two gains without multiplicative noise.
+    mlqg_finite, mlqr, mlqe
 
     Examples
     --------
@@ -193,21 +257,37 @@ def mlqg(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FiniteCompensator(Result):
-    """The result of `mlqg_finite`. `moment_response` and `monte_carlo_response` take it as ``K=``.
+    r"""An estimator and a regulator with gains for each step: the result of `mlqg_finite`.
 
-    It stands for ``u[t] = -K[t] xhat``, with ``xhat[t+1] = A xhat + B u + L[t] (y - C xhat - D u)``
-    and ``xhat[0] = initial_state``.
+    .. math::
+
+        \begin{aligned}
+        u_t          &= -K_t \hat x_t \\
+        \hat x_{t+1} &= A \hat x_t + B u_t
+                        + L_t (y_t - C \hat x_t - D u_t)
+        \end{aligned}
+
+    The estimate starts at `initial_state`. To simulate the loop, pass this whole object as ``K=``
+    to `moment_response` or `monte_carlo_response`.
 
     Attributes
     ----------
-    K, L : ndarray
-        Arrays (time, input, state) and (time, state, output).
+    K : ndarray
+        The regulator gains, of shape (time, input, state).
+    L : ndarray
+        The estimator gains, of shape (time, state, output).
     cost : float
-        The expected total.
+        The expected total cost.
     plant : MultNoiseStateSpace
-        The nominal plant, which the estimator copies.
-    W, V, initial_state, initial_covariance : ndarray
-        What it was designed for.
+        The nominal plant, whose matrices the estimator uses.
+    W, V : ndarray
+        The covariances of the additive state and output noise that it was designed for.
+    initial_state, initial_covariance : ndarray
+        The mean and the covariance of x[0] that it was designed for.
+
+    See Also
+    --------
+    mlqg_finite
     """
 
     K: Array
@@ -237,38 +317,53 @@ def mlqg_finite(
     initial_covariance: ArrayLike = 0,
     noise: Any = None,
 ) -> FiniteCompensator:
-    """The gains of a regulator and an estimator over a finite horizon, in discrete time.
+    r"""Design the finite-horizon LQG controller under multiplicative noise, in discrete time.
 
-    They minimize the expected sum of ``x' Q x + u' R u`` over `horizon` steps, plus ``x' Qf x`` at
-    the end, under multiplicative noise on A, B, C and D. u[t] uses y up to t - 1, as with
+    The gains of a regulator and an estimator minimize the expected cost over H = `horizon` steps:
+
+    .. math::
+
+        J = E \Big[ \sum_{t=0}^{H-1} (x^T Q x + u^T R u)
+                    + x_H^T Q_f x_H \Big]
+
+    The multiplicative noise may act on A, B, C and D. u[t] uses y up to t - 1, as with
     `control.dlqe`. The two gains depend on each other, and the optimum is only **local**: the cost
     is exact for them, but it is not proved that no others cost less. Without multiplicative noise,
     they are the gains of `mlqr_finite` and of the Kalman filter.
 
     Parameters
     ----------
-    sys : StateSpace
+    sys : control.StateSpace
+        The discrete-time plant, usually a `MultNoiseStateSpace`. Its outputs are the measurements.
     Q, R : array_like
-        Positive semidefinite weights; or one for each step, with time first. Every input must cost
-        something at every step, through R or through the states that it moves.
+        The positive semidefinite state and input weights: one matrix, or one for each step with
+        time as the first axis. Every input must cost something at every step, through R or through
+        the states that it moves.
     W, V : array_like
         The covariances of additive white noise on the state and on the output, at every step.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
     horizon : int
         The number of steps.
     Qf : array_like, optional
-        The weight on the last state; by default none.
-    initial_state, initial_covariance : array_like
-        The mean and the covariance of x[0]. The controller knows both.
+        The weight on the final state, by default zero.
+    initial_state, initial_covariance : array_like, optional
+        The mean and the covariance of x[0], by default zero. The controller knows both.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
 
     Returns
     -------
     FiniteCompensator
+        The gains `K` and `L` of each step, and the expected `cost`.
+
+    Raises
+    ------
+    ValueError
+        If the system is continuous-time, or a weight or a covariance is not positive semidefinite.
 
     See Also
     --------
-    mlqg, mlqr_finite
+    mlqg : The same over an infinite horizon.
+    mlqr_finite : The same when the whole state is measured.
 
     Examples
     --------

@@ -58,33 +58,53 @@ def mdlyap(
     noise: Any = None,
     trans: bool = False,
 ) -> Array:
-    """Solve ``A X A' - X + sum var_k A_k X A_k' + Q = 0``, as `control.dlyap` does without noise.
+    r"""Solve the discrete-time Lyapunov equation with multiplicative noise.
 
-    X is the steady-state covariance under additive noise of covariance Q. The system must be
-    mean-square stable. Inputs are held at zero; for a loop, pass ``sys.closed_loop(K)``.
+    .. math:: A X A^T - X + \sum_k v_k A_k X A_k^T + Q = 0
+
+    Here :math:`A_k` and :math:`v_k` are the matrix A and the variance of the k-th `NoiseTerm`. X is
+    the steady-state covariance of the state under additive noise of covariance Q. The system must
+    be mean-square stable, and its inputs are held at zero.
 
     Parameters
     ----------
-    A : StateSpace or array_like
-        A discrete-time system, or its matrix A.
+    A : control.StateSpace or array_like
+        A discrete-time system, or its matrix A. For a loop, pass ``sys.closed_loop(K)``.
     Q : array_like
-        Symmetric. A scalar stands for that multiple of the identity.
+        A symmetric matrix. A scalar stands for that multiple of the identity.
     C : None
-        The Sylvester equation of `control.dlyap` has no meaning here, and is refused.
+        Not supported: python-control's Sylvester equation has no meaning under this noise.
     E : array_like, optional
-        An invertible mass matrix, for ``E x[t+1] = A x + ...``. Then ``E X E'`` stands for the
-        lone X, or ``E' X E`` in the cost form.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
-    trans : bool
-        Solve the cost form ``A' X A - X + sum var_k A_k' X A_k + Q = 0`` instead.
-    method : {None, "slycot", "scipy"}
-        The back end for the noise-free equation that preconditions large problems.
+        An invertible mass matrix, for ``E x[t+1] = A x + ...``. Then ``E X E'`` takes the place of
+        the lone X, or ``E' X E`` with `trans`.
+    method : {'slycot', 'scipy'}, optional
+        The library for the noise-free equations that are solved along the way. It does not change
+        the answer. By default Slycot, if it can be imported.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    trans : bool, optional
+        If True, solve the transposed equation, whose X is the matrix of a quadratic cost. The
+        default is False.
+
+        .. math:: A^T X A - X + \sum_k v_k A_k^T X A_k + Q = 0
+
+    Returns
+    -------
+    X : ndarray
+        The symmetric solution.
 
     Raises
     ------
     UnstableError
         If the system is not mean-square stable.
+    ValueError
+        If C is given, or the system has the other time base.
+
+    See Also
+    --------
+    mclyap : The same in continuous time.
+    control.dlyap : The same without multiplicative noise.
+    mdare, is_mean_square_stable
 
     Examples
     --------
@@ -106,10 +126,53 @@ def mclyap(
     noise: Any = None,
     trans: bool = False,
 ) -> Array:
-    """Solve ``A X + X A' + sum var_k A_k X A_k' + Q = 0``, as `control.lyap` does without noise.
+    r"""Solve the continuous-time Lyapunov equation with multiplicative noise.
 
-    The continuous-time (Ito) twin of `mdlyap`, with the same arguments and errors. With E, the
-    equation begins ``A X E' + E X A'``.
+    .. math:: A X + X A^T + \sum_k v_k A_k X A_k^T + Q = 0
+
+    Here :math:`A_k` and :math:`v_k` are the matrix A and the variance of the k-th `NoiseTerm`, and
+    the noise is read in Ito's sense. X is the steady-state covariance of the state under additive
+    noise of intensity Q. The system must be mean-square stable, and its inputs are held at zero.
+
+    Parameters
+    ----------
+    A : control.StateSpace or array_like
+        A continuous-time system, or its matrix A. For a loop, pass ``sys.closed_loop(K)``.
+    Q : array_like
+        A symmetric matrix. A scalar stands for that multiple of the identity.
+    C : None
+        Not supported: python-control's Sylvester equation has no meaning under this noise.
+    E : array_like, optional
+        An invertible mass matrix, for ``E dx/dt = A x + ...``. The equation then begins with
+        ``A X E' + E X A'``, or ``A' X E + E' X A`` with `trans`.
+    method : {'slycot', 'scipy'}, optional
+        The library for the noise-free equations that are solved along the way. It does not change
+        the answer. By default Slycot, if it can be imported.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    trans : bool, optional
+        If True, solve the transposed equation, whose X is the matrix of a quadratic cost. The
+        default is False.
+
+        .. math:: A^T X + X A + \sum_k v_k A_k^T X A_k + Q = 0
+
+    Returns
+    -------
+    X : ndarray
+        The symmetric solution.
+
+    Raises
+    ------
+    UnstableError
+        If the system is not mean-square stable.
+    ValueError
+        If C is given, or the system has the other time base.
+
+    See Also
+    --------
+    mdlyap : The same in discrete time.
+    control.lyap : The same without multiplicative noise.
+    mcare, is_mean_square_stable
 
     Examples
     --------
@@ -165,48 +228,69 @@ def mdare(
     *,
     noise: Any = None,
 ) -> tuple[Array, ComplexArray, Array]:
-    """Solve the discrete Riccati equation with multiplicative noise, as `control.dare` does.
+    r"""Solve the discrete-time Riccati equation with multiplicative noise.
 
-    With sums over the terms, the equation is ``X = Hxx - Hux' inv(Huu) Hux``, where::
+    .. math::
 
-        Hxx = Q  + A' X A + sum var_k A_k' X A_k
-        Hux = S' + B' X A + sum var_k B_k' X A_k
-        Huu = R  + B' X B + sum var_k B_k' X B_k
+        \begin{aligned}
+        X      &= H_{xx} - H_{ux}^T H_{uu}^{-1} H_{ux} \\
+        H_{xx} &= Q   + A^T X A + \sum_k v_k A_k^T X A_k \\
+        H_{ux} &= S^T + B^T X A + \sum_k v_k B_k^T X A_k \\
+        H_{uu} &= R   + B^T X B + \sum_k v_k B_k^T X B_k
+        \end{aligned}
 
-    For a positive semidefinite cost, it has a mean-square stabilizing solution if some gain
-    stabilizes the system in mean square, Huu is invertible, and the cost sees every mode on the
-    stability boundary. An indefinite cost is solved wherever that solution exists with Huu
-    positive definite.
+    Here :math:`A_k`, :math:`B_k` and :math:`v_k` are the matrices and the variance of the k-th
+    `NoiseTerm`.
+
+    For a positive semidefinite cost, there is a mean-square stabilizing solution if some gain
+    stabilizes the system in mean square, :math:`H_{uu}` is invertible, and every mode on the
+    stability boundary shows in the cost. An indefinite cost is solved wherever that solution exists
+    with :math:`H_{uu}` positive definite.
 
     Parameters
     ----------
     A, B : array_like
-    Q, R, S : array_like
-        Weights. A scalar Q or R stands for that multiple of the identity, and R defaults to it.
+        The dynamics and input matrices.
+    Q : array_like
+        The state weight. A scalar stands for that multiple of the identity.
+    R : array_like, optional
+        The input weight, by default the identity. A scalar stands for that multiple of it.
+    S : array_like, optional
+        The cross weight between state and input, by default zero.
     E : array_like, optional
-        An invertible mass matrix, for ``E x[t+1] = A x + B u + ...``. The left side of the
+        An invertible mass matrix, for ``E x[t+1] = A x + B u + ...``. The left side of the first
         equation is then ``E' X E``.
-    stabilizing : bool
-        It must be True: under noise, an anti-stabilizing solution has no meaning.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-    method : {None, "slycot", "scipy"}
-        The back end for the noise-free equations that start and precondition the iteration.
+    stabilizing : bool, optional
+        It must be True, the default: under noise, an anti-stabilizing solution has no meaning.
+    method : {'slycot', 'scipy'}, optional
+        The library for the noise-free equations that are solved along the way. It does not change
+        the answer. By default Slycot, if it can be imported.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise on A and B. By default only that of any Parameters in them.
 
     Returns
     -------
     X : ndarray
-        The mean-square stabilizing solution.
+        The solution whose gain makes the loop mean-square stable.
     L : ndarray
-        The eigenvalues of ``A - B G``, or of the pencil with E.
+        The closed-loop poles: the eigenvalues of ``A - B G``, or of ``inv(E) (A - B G)``.
     G : ndarray
-        The gain ``inv(Huu) Hux``, for ``u = -G x``.
+        The gain :math:`H_{uu}^{-1} H_{ux}`, for ``u = -G x``.
 
     Raises
     ------
     UnstabilizableError
         If no gain stabilizes the system in mean square.
     numpy.linalg.LinAlgError
-        If there is no stabilizing solution for another reason, or it cannot be had accurately.
+        If there is no stabilizing solution for another reason, or it cannot be computed accurately.
+    ValueError
+        If `stabilizing` is False.
+
+    See Also
+    --------
+    mcare : The same in continuous time.
+    mlqr : The regulator that this equation gives.
+    control.dare : The same without multiplicative noise.
 
     Examples
     --------
@@ -231,16 +315,65 @@ def mcare(
     *,
     noise: Any = None,
 ) -> tuple[Array, ComplexArray, Array]:
-    """Solve the continuous Riccati equation with multiplicative noise, as `control.care` does.
+    r"""Solve the continuous-time Riccati equation with multiplicative noise.
 
-    The Ito twin of `mdare`, with the same arguments, results and errors. The equation is
-    ``0 = Hxx - Hux' inv(Huu) Hux``, where::
+    .. math::
 
-        Hxx = Q  + A' X + X A + sum var_k A_k' X A_k
-        Hux = S' + B' X       + sum var_k B_k' X A_k
-        Huu = R               + sum var_k B_k' X B_k
+        \begin{aligned}
+        0      &= H_{xx} - H_{ux}^T H_{uu}^{-1} H_{ux} \\
+        H_{xx} &= Q + A^T X + X A + \sum_k v_k A_k^T X A_k \\
+        H_{ux} &= S^T + B^T X + \sum_k v_k B_k^T X A_k \\
+        H_{uu} &= R + \sum_k v_k B_k^T X B_k
+        \end{aligned}
 
-    With E, ``A' X E + E' X A`` and ``B' X E`` stand for the terms without noise.
+    Here :math:`A_k`, :math:`B_k` and :math:`v_k` are the matrices and the variance of the k-th
+    `NoiseTerm`, and the noise is read in Ito's sense. A solution exists under the conditions that
+    `mdare` states.
+
+    Parameters
+    ----------
+    A, B : array_like
+        The dynamics and input matrices.
+    Q : array_like
+        The state weight. A scalar stands for that multiple of the identity.
+    R : array_like, optional
+        The input weight, by default the identity. A scalar stands for that multiple of it.
+    S : array_like, optional
+        The cross weight between state and input, by default zero.
+    E : array_like, optional
+        An invertible mass matrix, for ``E dx/dt = A x + B u + ...``. Then ``A' X E + E' X A`` takes
+        the place of ``A' X + X A``, and ``B' X E`` that of ``B' X``.
+    stabilizing : bool, optional
+        It must be True, the default: under noise, an anti-stabilizing solution has no meaning.
+    method : {'slycot', 'scipy'}, optional
+        The library for the noise-free equations that are solved along the way. It does not change
+        the answer. By default Slycot, if it can be imported.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise on A and B. By default only that of any Parameters in them.
+
+    Returns
+    -------
+    X : ndarray
+        The solution whose gain makes the loop mean-square stable.
+    L : ndarray
+        The closed-loop poles: the eigenvalues of ``A - B G``, or of ``inv(E) (A - B G)``.
+    G : ndarray
+        The gain :math:`H_{uu}^{-1} H_{ux}`, for ``u = -G x``.
+
+    Raises
+    ------
+    UnstabilizableError
+        If no gain stabilizes the system in mean square.
+    numpy.linalg.LinAlgError
+        If there is no stabilizing solution for another reason, or it cannot be computed accurately.
+    ValueError
+        If `stabilizing` is False.
+
+    See Also
+    --------
+    mdare : The same in discrete time.
+    mlqr : The regulator that this equation gives.
+    control.care : The same without multiplicative noise.
 
     Examples
     --------

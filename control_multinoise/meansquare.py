@@ -23,18 +23,34 @@ __all__ = [
 
 
 def is_mean_square_stable(sys: Any, *, noise: Any = None, dt: float | None = None) -> bool:
-    """Whether ``E[x x']`` decays to zero with the inputs held at zero.
+    r"""Test whether a system with multiplicative noise is mean-square stable.
 
-    A system within rounding of the boundary counts as not stable.
+    That means that, from every initial state and with the inputs held at zero,
+
+    .. math:: \lim_{t \to \infty} E[x(t) x(t)^T] = 0.
+
+    A system within rounding error of the stability boundary counts as not stable.
 
     Parameters
     ----------
-    sys : StateSpace or array_like
-        A system, or its matrix A. For a loop, pass ``sys.closed_loop(K)``.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
-    dt : float or True, optional
-        The time base of a bare matrix, which is discrete unless ``dt=0``.
+    sys : control.StateSpace, MultNoiseTransferFunction or array_like
+        The system, or its matrix A. For a loop under state feedback, pass ``sys.closed_loop(K)``.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+
+    Returns
+    -------
+    bool
+        True if the system is mean-square stable.
+
+    See Also
+    --------
+    mean_square_radius, mean_square_abscissa : How fast the second moment grows or decays.
+    stability_limit : How much more noise the system tolerates.
+    robust_margin : Stability under constant errors, in place of noise.
 
     Examples
     --------
@@ -57,10 +73,39 @@ def _rate(discrete: bool, sys: Any, noise: Any, dt: Any) -> float:
 
 
 def mean_square_radius(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
-    """The spectral radius of ``X -> A X A' + sum var_k A_k X A_k'``, for discrete time.
+    r"""The factor by which the state's second moment grows in each step of discrete time.
 
-    It is the factor by which ``E[x x']`` grows in a step: below 1 is mean-square stable. Without
-    noise it is the square of A's spectral radius. Arguments as for `is_mean_square_stable`.
+    It is the spectral radius (the largest magnitude of an eigenvalue) of the linear map that takes
+    ``E[x x']`` from one step to the next:
+
+    .. math:: X \mapsto A X A^T + \sum_k v_k A_k X A_k^T
+
+    Here :math:`A_k` and :math:`v_k` are the matrix A and the variance of the k-th `NoiseTerm`.
+    Without noise, the result is the square of A's spectral radius.
+
+    Parameters
+    ----------
+    sys : control.StateSpace, MultNoiseTransferFunction or array_like
+        The system, or its matrix A. For a loop under state feedback, pass ``sys.closed_loop(K)``.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float or bool, optional
+        The time base of a matrix A: True (the default) or the sampling period.
+
+    Returns
+    -------
+    float
+        The spectral radius. The system is mean-square stable if it is below 1.
+
+    Raises
+    ------
+    ValueError
+        If the system is continuous-time.
+
+    See Also
+    --------
+    mean_square_abscissa : The counterpart in continuous time.
+    is_mean_square_stable, stability_limit
 
     Examples
     --------
@@ -71,10 +116,38 @@ def mean_square_radius(sys: Any, *, noise: Any = None, dt: float | None = None) 
 
 
 def mean_square_abscissa(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
-    """The spectral abscissa of ``X -> A X + X A' + sum var_k A_k X A_k'``, for continuous time.
+    r"""The exponential growth rate of the state's second moment in continuous time.
 
-    It is the exponential growth rate of ``E[x x']``: below 0 is mean-square stable. Arguments as
-    for `is_mean_square_stable`, except that a bare matrix is taken as continuous-time.
+    It is the spectral abscissa (the largest real part of an eigenvalue) of the linear map that
+    takes ``E[x x']`` to its derivative:
+
+    .. math:: X \mapsto A X + X A^T + \sum_k v_k A_k X A_k^T
+
+    Here :math:`A_k` and :math:`v_k` are the matrix A and the variance of the k-th `NoiseTerm`.
+
+    Parameters
+    ----------
+    sys : control.StateSpace, MultNoiseTransferFunction or array_like
+        The system, or its matrix A. For a loop under state feedback, pass ``sys.closed_loop(K)``.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float, optional
+        It can only be 0. Here a matrix A is taken as continuous-time by default.
+
+    Returns
+    -------
+    float
+        The spectral abscissa. The system is mean-square stable if it is below 0.
+
+    Raises
+    ------
+    ValueError
+        If the system is discrete-time.
+
+    See Also
+    --------
+    mean_square_radius : The counterpart in discrete time.
+    is_mean_square_stable, stability_limit
 
     Examples
     --------
@@ -85,14 +158,33 @@ def mean_square_abscissa(sys: Any, *, noise: Any = None, dt: float | None = None
 
 
 def stability_limit(sys: Any, *, noise: Any = None, dt: float | None = None) -> float:
-    """The factor on all variances at which mean-square stability is lost; it may be ``inf``.
+    """The factor on all noise variances at which mean-square stability is lost.
 
-    Arguments as for `is_mean_square_stable`.
+    Parameters
+    ----------
+    sys : control.StateSpace, MultNoiseTransferFunction or array_like
+        The system, or its matrix A. For a loop under state feedback, pass ``sys.closed_loop(K)``.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+
+    Returns
+    -------
+    float
+        The factor, which may be ``inf``. The system is mean-square stable if it is above 1.
 
     Raises
     ------
     UnstableError
         If the system is not stable even without noise.
+
+    See Also
+    --------
+    stabilizability_limit : The same under the best state feedback.
+    robust_margin : The margin for constant errors, in place of noise.
+    is_mean_square_stable
 
     Examples
     --------
@@ -107,14 +199,35 @@ def stability_limit(sys: Any, *, noise: Any = None, dt: float | None = None) -> 
 def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None) -> float:
     """stabilizability_limit(sys) or stabilizability_limit(A, B, noise=...)
 
-    The factor on all variances beyond which no gain stabilizes the system in mean square; it
-    may be ``inf``. `mlqr` has an answer when it is above 1. Bare matrices are discrete-time
-    unless ``dt=0`` is given.
+    The factor on all noise variances beyond which no state feedback stabilizes the system in mean
+    square.
+
+    Parameters
+    ----------
+    sys : control.StateSpace or MultNoiseTransferFunction
+        The plant. Give either this, or A and B.
+    A, B : array_like
+        The dynamics and input matrices, in place of `sys`.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+
+    Returns
+    -------
+    float
+        The factor, which may be ``inf``. `mlqr` has an answer when it is above 1.
 
     Raises
     ------
     UnstabilizableError
         If (A, B) is not stabilizable even without noise.
+
+    See Also
+    --------
+    stability_limit : The same without feedback, or for a given loop.
+    mlqr
 
     Examples
     --------
@@ -128,21 +241,40 @@ def stabilizability_limit(*args: Any, noise: Any = None, dt: float | None = None
 
 
 def mean_square_norm(sys: Any, *, noise: Any = None) -> float:
-    """The H2 norm with the noise: the root of the output's power under unit white input.
+    r"""The H2 norm of a system with multiplicative noise.
 
-    Without noise it is `control.system_norm`. As there, a feedthrough D makes it infinite in
-    continuous time. Terms on B, C or D have no meaning for it there, and are refused.
+    It is the steady-state root mean square of the output y, when the input is white noise with unit
+    covariance:
+
+    .. math:: \|G\|_2 = \lim_{t \to \infty} \sqrt{E[y(t)^T y(t)]}
+
+    As in `control.system_norm`, a feedthrough D makes it infinite in continuous time.
 
     Parameters
     ----------
-    sys : StateSpace
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
+    sys : control.StateSpace or MultNoiseTransferFunction
+        The system, usually a closed loop.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+
+    Returns
+    -------
+    float
+        The norm.
 
     Raises
     ------
     UnstableError
         If the system is not mean-square stable.
+    ValueError
+        If the system is continuous-time and has noise on B, C or D, for which the norm has no
+        meaning.
+
+    See Also
+    --------
+    control.system_norm : The same without multiplicative noise.
+    worst_case_gain : The largest norm under constant errors, in place of noise.
+    mdlyap, mclyap
 
     Examples
     --------

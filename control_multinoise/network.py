@@ -98,28 +98,51 @@ def packet_loss(
     hold: bool = False,
     independent: bool = True,
 ) -> MultNoiseStateSpace:
-    """The system whose inputs or outputs are lost with the given probability in each step.
+    r"""Model a system whose inputs or outputs are lost at random in each step.
 
-    The result's matrices are the mean ones, and a new term for each packet, after the system's own
-    NoiseTerms, stands for the variation about that mean. Its moments are exactly those of the
-    lossy system, and `monte_carlo_response` draws real losses for it. Additive noise on its outputs
-    comes after the link, so it is never lost. An `UnstabilizableError` about it gives a fraction of
-    the variances ``p (1 - p)``, which is not a fraction of the loss rate.
+    With a loss probability p, the plant receives :math:`\gamma_t u_t` in place of the input
+    :math:`u_t`, where :math:`\gamma_t` is 0 if the packet is lost and 1 if it arrives. That is a
+    mean gain plus multiplicative noise:
+
+    .. math::
+
+        \gamma_t = (1 - p) + w_t, \qquad E[w_t^2] = p (1 - p)
+
+    The result has exactly the mean and the covariance of the lossy system, and
+    `monte_carlo_response` draws real losses for it. Additive noise on its outputs comes after the
+    link, so it is never lost. The `limit` of an `UnstabilizableError` about it is a fraction of the
+    variances ``p (1 - p)``, and not of the loss rate.
 
     Parameters
     ----------
-    sys : StateSpace
-        Discrete-time.
+    sys : control.StateSpace or MultNoiseTransferFunction
+        A discrete-time system.
     probability : float or array_like, optional
-        The probability that an input is lost, or one for each input.
+        The probability that an input is lost, or one for each input. By default none is lost.
     outputs : float or array_like, optional
-        The same for the outputs.
-    hold : bool
-        Whether a lost value is replaced by the last one that arrived, and not by zero. That takes
-        a state for each signal that can be lost, after the system's own.
-    independent : bool
-        Whether each signal travels in a packet of its own. If not, all inputs are lost together,
-        and so are all outputs.
+        The probability that an output is lost, or one for each output. By default none is lost.
+    hold : bool, optional
+        If True, a lost value is replaced by the last one that arrived. That adds a state for each
+        signal that can be lost, after the system's own. By default it is replaced by zero.
+    independent : bool, optional
+        If True (the default), each signal travels in a packet of its own. If False, all inputs are
+        lost together, and so are all outputs.
+
+    Returns
+    -------
+    MultNoiseStateSpace
+        The system with the mean matrices, and with a new `NoiseTerm` for each packet after the
+        system's own NoiseTerms.
+
+    Raises
+    ------
+    ValueError
+        If the system is continuous-time, no probability is given, or one lies outside 0 to 1.
+
+    See Also
+    --------
+    mlqr, mlqe, mlqg : Designs for the lossy system.
+    monte_carlo_response
 
     Examples
     --------

@@ -74,24 +74,46 @@ def _sparse_matrix(value: Any, name: str, is_square: bool) -> _SparseMatrix:
 
 
 class NoiseTerm:
-    """One scalar w that multiplies the state and the input.
+    r"""One source of multiplicative noise: a scalar w that multiplies the state and the input.
 
-    It enters the dynamics as ``w * (A x + B u)``, and the output as ``w * (C x + D u)``. It is
-    immutable.
+    With one term for each index k, a system follows
 
-    Read as noise, w is white with zero mean and the given variance (in continuous time, the
-    intensity). Read as uncertainty, it is an unknown constant.
+    .. math::
+
+        \begin{aligned}
+        x_{t+1} &= A x + B u + \sum_k w_k (A_k x + B_k u) \\
+        y       &= C x + D u + \sum_k w_k (C_k x + D_k u)
+        \end{aligned}
+
+    The matrices :math:`A_k, B_k, C_k, D_k` are the term's *directions*: they say which entries of
+    the system's matrices w moves, and by how much.
+
+    Functions about noise, such as `mlqr`, take w to be white noise with zero mean. Functions about
+    robustness, such as `robust_margin`, take it to be an unknown constant, which they call
+    ``mu[k]``. A term cannot be changed once it is made.
 
     Parameters
     ----------
     A, B : array_like, optional
-        The directions in which w moves the system's A and B. A sparse direction costs only what
-        it holds, however it is given.
-    variance : float, default 1
+        The directions in which w moves the system's A and B, by default zero. A matrix with few
+        non-zero entries is stored and used as sparse, however it is given.
+    variance : float, optional
+        The variance of w (in continuous time, its intensity). The default is 1.
     name : str, optional
-        Shown in printouts and plots.
+        The name that printouts and plots show.
     C, D : array_like, optional
-        The directions in which w moves C and D. Give at least one of the four.
+        The directions in which w moves C and D, by default zero. Give at least one of the four.
+
+    Raises
+    ------
+    ValueError
+        If no direction is given, or the variance is negative.
+
+    See Also
+    --------
+    Parameter : An uncertain physical constant, with which to write the model's formulas.
+    entrywise_noise, covariance_noise : Make terms from the variances of the matrices' entries.
+    mnss : Make a system with such terms.
 
     Examples
     --------

@@ -47,18 +47,26 @@ _DISTRIBUTIONS = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MomentResponse(Result):
-    """The exact mean and covariance over time. It unpacks as ``time, mean, covariance``.
+    """The exact mean and covariance over time: the result of `moment_response`.
+
+    It unpacks as ``time, mean, covariance``.
 
     Attributes
     ----------
     time : ndarray
+        The time points.
     mean, covariance : ndarray
-        Of the state, with shapes (state, time) and (state, state, time).
+        The state's mean and covariance, of shapes (state, time) and (state, state, time).
     output_mean, output_covariance : ndarray
-        The same of the output.
+        The output's mean and covariance, of shapes (output, time) and (output, output, time).
     output_labels : list of str
-    dt : float, True or None
+        The names of the outputs.
+    dt : float, bool or None
         The system's time base. It is None in a result that was stored without it.
+
+    See Also
+    --------
+    moment_response
     """
 
     time: Array
@@ -82,9 +90,26 @@ class MomentResponse(Result):
     def plot(
         self, *fmt: str, ax: Any = None, sigmas: float = 2, title: str | None = None, **line: Any
     ) -> ControlPlot:
-        """Plot each output's mean, in a band of `sigmas` standard deviations.
+        """Plot each output's mean, in a band of some standard deviations.
 
-        `ax` is one Axes for each output. A format string and other keywords style the mean.
+        Parameters
+        ----------
+        *fmt : str, optional
+            A Matplotlib format string for the mean, such as ``"r--"``.
+        ax : matplotlib.axes.Axes or list of matplotlib.axes.Axes, optional
+            One for each output. By default, responses with the same outputs share the current
+            figure.
+        sigmas : float, optional
+            How many standard deviations the band reaches to each side. The default is 2.
+        title : str, optional
+            The title of the plot.
+        **line : dict, optional
+            Matplotlib's line properties for the mean, such as `color` and `label`.
+
+        Returns
+        -------
+        control.ControlPlot
+            The lines, the axes and the figure.
         """
         sigmas = checks.number(sigmas, "sigmas")
         spread = sigmas * np.sqrt(np.maximum(self.output_covariance.diagonal().T, 0))
@@ -104,7 +129,21 @@ class MomentResponse(Result):
 
 
 class MonteCarloResponse(TimeResponseData):
-    """A `control.TimeResponseData` with a trace for each trial: arrays (signal, trial, time)."""
+    """Many random paths of a system: the result of `monte_carlo_response`.
+
+    It is a `control.TimeResponseData` with one trace for each trial.
+
+    Attributes
+    ----------
+    time : ndarray
+        The time points.
+    outputs, states, inputs : ndarray
+        The signals of all trials, each of shape (signal, trial, time).
+
+    See Also
+    --------
+    monte_carlo_response, control.TimeResponseData
+    """
 
     def __reduce__(self) -> tuple[Any, tuple[Any, ...]]:
         options = {name: getattr(self, name) for name in _RESPONSE_OPTIONS}
@@ -119,9 +158,28 @@ class MonteCarloResponse(TimeResponseData):
         title: str | None = None,
         **line: Any,
     ) -> ControlPlot:
-        """Plot each output's first `paths` trials, their mean, and a band that holds most of them.
+        """Plot some trials of each output, the mean of all, and a band that holds most of them.
 
-        `ax` is one Axes for each output. A format string and other keywords style the mean.
+        Parameters
+        ----------
+        *fmt : str, optional
+            A Matplotlib format string for the mean, such as ``"r--"``.
+        ax : matplotlib.axes.Axes or list of matplotlib.axes.Axes, optional
+            One for each output. By default, responses with the same outputs share the current
+            figure.
+        paths : int, optional
+            How many of the first trials to draw. The default is 20.
+        coverage : float, optional
+            The fraction of the trials that the band holds at each time. The default is 0.95.
+        title : str, optional
+            The title of the plot.
+        **line : dict, optional
+            Matplotlib's line properties for the mean, such as `color` and `label`.
+
+        Returns
+        -------
+        control.ControlPlot
+            The lines, the axes and the figure.
         """
         if foreign := sorted(set(line) & _TRACE_PLOT_OPTIONS):
             raise ControlArgument(
@@ -184,30 +242,60 @@ def moment_response(
     W: ArrayLike | None = None,
     V: ArrayLike | None = None,
 ) -> MomentResponse:
-    """The exact mean and covariance of the state and the output, in either time base.
+    r"""Compute the exact mean and covariance of the state and the output over time.
+
+    No random numbers are drawn. In discrete time and with no input, the mean m and the second
+    moment :math:`X = E[x x^T]` of the state follow
+
+    .. math::
+
+        \begin{aligned}
+        m_{t+1} &= A m_t \\
+        X_{t+1} &= A X_t A^T + \sum_k v_k A_k X_t A_k^T + W
+        \end{aligned}
+
+    and the covariance is :math:`X - m m^T`. Here :math:`A_k` and :math:`v_k` are the matrix A and
+    the variance of the k-th `NoiseTerm`. The system may also be continuous-time.
 
     Parameters
     ----------
-    sys : StateSpace
-        For a loop, pass `K` too, or ``sys.closed_loop(K)`` here.
+    sys : control.StateSpace or MultNoiseTransferFunction
+        The system. For a loop under state feedback, pass `K` too, or ``sys.closed_loop(K)`` here.
     timepts : array_like or float
         The times, or the final one. In discrete time they must be equally spaced.
-    inputs : array_like
-        An array (input, time), or a constant. As in `control.forced_response`, its values are
-        joined by straight lines.
+    inputs : array_like, optional
+        An array of shape (input, time), or a constant; by default zero. As in
+        `control.forced_response`, its values are joined by straight lines.
     initial_state : array_like, optional
-        Known exactly; by default zero. A scalar stands for that value in every state.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
+        The initial state, known exactly; by default zero. A scalar sets every state to that value.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
     K : array_like or FiniteCompensator, optional
-        A gain, so that ``u = -K x + inputs``. In discrete time it may be one for each step, with
-        time first, as from `mlqr_finite`. Or the whole result of `mlqg_finite`. Its estimates
-        are then appended to the states. They start at the design's `initial_state`, and take
-        `inputs` into account. W and V are by default the design's. Unless you give an exact
-        `initial_state` here, x[0] is random, with the design's mean and covariance.
+        A state-feedback gain, so that ``u = -K x + inputs``; by default none. In discrete time
+        there may be one for each step, with time as the first axis, as from `mlqr_finite`.
+
+        It may also be the whole result of `mlqg_finite`. The estimates are then appended to the
+        states. They start at the design's `initial_state`, and take `inputs` into account. W and V
+        are by default the design's. Unless you give an exact `initial_state` here, x[0] is random,
+        with the design's mean and covariance.
     W, V : array_like, optional
-        The covariances of additive white noise on the state and on the output, as for `mlqg`. In
-        continuous time W is an intensity, and there can be no V.
+        The covariances of additive white noise on the state and on the output; by default none. In
+        continuous time W is an intensity, and V cannot be given.
+
+    Returns
+    -------
+    MomentResponse
+        The moments, with a `plot` method. It unpacks as ``time, mean, covariance``.
+
+    Raises
+    ------
+    OverflowError
+        If the response grows past the range of floating point.
+
+    See Also
+    --------
+    monte_carlo_response : Random paths of the same system.
+    control.forced_response : The response without noise.
 
     Examples
     --------
@@ -304,28 +392,58 @@ def monte_carlo_response(
     rng: Any = None,
     distribution: Any = "normal",
 ) -> MonteCarloResponse:
-    """Simulate many random paths at once, in either time base.
+    """Simulate many random paths of a system with multiplicative noise.
 
-    In continuous time the intervals are cut into steps short enough for the second moments to be
-    right to about a part in a thousand for each time constant of the noise.
+    In continuous time, the intervals are cut into steps so short that the second moments are right
+    to about a part in a thousand for each time constant of the noise.
 
     Parameters
     ----------
-    sys, timepts, inputs, initial_state, noise, K, W, V
-        As for `moment_response`.
-    trials : int
+    sys : control.StateSpace or MultNoiseTransferFunction
+        The system. For a loop under state feedback, pass `K` too, or ``sys.closed_loop(K)`` here.
+    timepts : array_like or float
+        The times, or the final one. In discrete time they must be equally spaced.
+    inputs : array_like, optional
+        An array of shape (input, time), or a constant; by default zero. As in
+        `control.forced_response`, its values are joined by straight lines.
+    initial_state : array_like, optional
+        The initial state, known exactly; by default zero. A scalar sets every state to that value.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    K : array_like or FiniteCompensator, optional
+        A state-feedback gain, so that ``u = -K x + inputs``; by default none. It may also be the
+        gains of `mlqr_finite` or the result of `mlqg_finite`: see `moment_response`.
+    W, V : array_like, optional
+        The covariances of additive white noise on the state and on the output; by default none. In
+        continuous time W is an intensity, and V cannot be given.
+    trials : int, optional
+        The number of paths. The default is 1000.
     rng : numpy.random.Generator or int, optional
-        The source of randomness, or a seed.
-    distribution : str, callable or SciPy distribution
-        The shape of the noise: "normal", "uniform" or "rademacher" (two values); a distribution
-        such as ``scipy.stats.bernoulli(0.8)``, which is shifted and scaled to fit; or a function
-        ``f(rng, size)`` that draws with zero mean and unit variance. Lost packets are always
-        drawn as such, and additive noise is always normal.
+        The source of randomness, or a seed. By default each call draws different paths.
+    distribution : str, callable or object, optional
+        The distribution of the multiplicative noise:
+
+        * "normal" (the default), "uniform", or "rademacher" (two equally likely values);
+        * a SciPy distribution such as ``scipy.stats.bernoulli(0.8)``, which is shifted and scaled
+          to have zero mean and the noise's variance;
+        * a function ``f(rng, size)`` that draws with zero mean and unit variance.
+
+        The losses of `packet_loss` are always drawn as losses, and additive noise is always normal.
 
     Returns
     -------
     MonteCarloResponse
-        A `control.TimeResponseData` whose arrays are (signal, trial, time).
+        A `control.TimeResponseData` whose arrays have the shape (signal, trial, time).
+
+    Raises
+    ------
+    OverflowError
+        If the response grows past the range of floating point.
+
+    See Also
+    --------
+    moment_response : The exact mean and covariance of these paths.
+    control.forced_response : The response without noise.
 
     Examples
     --------

@@ -25,42 +25,65 @@ def mlqr(
     integral_action: ArrayLike | None = None,
     method: str | None = None,
 ) -> tuple[Array, Array, ComplexArray]:
-    """mlqr(sys, Q, R[, N]) or mlqr(A, B, Q, R[, N], noise=...)
+    r"""mlqr(sys, Q, R[, N]) or mlqr(A, B, Q, R[, N], noise=...)
 
-    The gain of ``u = -K x`` that minimizes the expected sum (or integral) of
-    ``x' Q x + u' R u + 2 x' N u`` and makes the loop mean-square stable. Bare matrices are
-    **discrete-time** unless ``dt=0`` is given, where `control.lqr` takes them as continuous.
+    Design the linear-quadratic regulator for a system with multiplicative noise.
+
+    The feedback ``u = -K x`` makes the loop mean-square stable, and minimizes the expected cost
+
+    .. math:: J = E \sum_{t=0}^\infty (x^T Q x + u^T R u + 2 x^T N u).
+
+    In continuous time the sum is an integral. The weights may be indefinite, as long as the cost
+    has a minimum. Unlike `control.lqr`, this function takes matrices A and B as discrete-time by
+    default.
 
     Parameters
     ----------
-    Q, R, N : array_like
-        Weights. A scalar Q or R stands for that multiple of the identity. They may be
-        indefinite, as long as the cost has a minimum.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own noise.
-    dt : float or True, optional
-        The time base of bare matrices.
+    sys : control.StateSpace
+        The plant, usually a `MultNoiseStateSpace`. Give either this, or A and B.
+    A, B : array_like
+        The dynamics and input matrices, in place of `sys`. They are **discrete-time** unless
+        ``dt=0`` is given.
+    Q, R : array_like
+        The state and input weights of the cost. A scalar stands for that multiple of the identity.
+    N : array_like, optional
+        The cross weight between state and input, by default zero.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
     integral_action : array_like, optional
-        A matrix C. As in `control.lqr`, integrators of ``C x`` are appended to the state, and
-        Q, N and K cover them too. They carry no noise. For the loop, pass the same C to
+        A matrix C. As in `control.lqr`, integrators of ``C x`` are appended to the state, and Q, N
+        and K cover them too. They carry no noise. To form the loop, pass the same C to
         `MultNoiseStateSpace.closed_loop`.
-    method : {None, "slycot", "scipy"}
-        The back end for the noise-free equations that start and precondition the iteration.
+    method : {'slycot', 'scipy'}, optional
+        The library for the noise-free equations that are solved along the way. It does not change
+        the answer. By default Slycot, if it can be imported.
 
     Returns
     -------
     K : ndarray
+        The state-feedback gain.
     S : ndarray
-        The solution of the Riccati equation of `mdare` or `mcare`. The expected cost from x0
-        is ``x0' S x0``.
+        The solution of the Riccati equation of `mdare` or `mcare`. The expected cost from the state
+        x0 is ``x0' S x0``.
     E : ndarray
-        The eigenvalues of ``A - B K``.
+        The closed-loop poles without the noise: the eigenvalues of ``A - B K``.
 
     Raises
     ------
     UnstabilizableError
-        If no gain stabilizes the system in mean square. Its `limit` is the fraction of the
+        If no gain stabilizes the system in mean square. Its `limit` is the fraction of the noise
         variances that can be tolerated.
+    numpy.linalg.LinAlgError
+        If the cost admits no stabilizing solution, or that cannot be computed accurately.
+
+    See Also
+    --------
+    control.lqr, control.dlqr : The same without multiplicative noise.
+    robust_design : A gain for constant errors, in place of noise.
+    mlqr_finite, mlqg, mdare, mcare
 
     Examples
     --------
@@ -93,30 +116,60 @@ def mlqr_finite(
     noise: Any = None,
     dt: float | None = None,
 ) -> tuple[Array, Array]:
-    """mlqr_finite(sys, Q, R[, N], horizon=...) or mlqr_finite(A, B, Q, R[, N], horizon=...)
+    r"""mlqr_finite(sys, Q, R[, N], horizon=...) or mlqr_finite(A, B, Q, R[, N], horizon=...)
 
-    The gains of ``u[t] = -K[t] x[t]`` that minimize the expected sum of
-    ``x' Q x + u' R u + 2 x' N u`` over `horizon` steps, plus ``x' Qf x`` at the end. The system is
-    discrete-time, and need not be stabilizable.
+    Design the finite-horizon linear-quadratic regulator under multiplicative noise.
+
+    The feedback ``u[t] = -K[t] x[t]`` minimizes the expected cost over H = `horizon` steps:
+
+    .. math::
+
+        \begin{aligned}
+        J = E \Big[ &\sum_{t=0}^{H-1} (x^T Q x + u^T R u + 2 x^T N u) \\
+                    &+ x_H^T Q_f x_H \Big]
+        \end{aligned}
+
+    The system must be discrete-time, but need not be stabilizable. The weights may be singular or
+    indefinite, as long as every input costs something at every step.
 
     Parameters
     ----------
-    Q, R, N : array_like
-        As for `mlqr`, or one for each step, with time first. They may be singular or indefinite,
-        as long as every input costs something at every step.
+    sys : control.StateSpace
+        The plant, usually a `MultNoiseStateSpace`. Give either this, or A and B.
+    A, B : array_like
+        The dynamics and input matrices, in place of `sys`.
+    Q, R : array_like
+        The state and input weights: one matrix, or one for each step with time as the first axis. A
+        scalar stands for that multiple of the identity.
+    N : array_like, optional
+        The cross weight between state and input, or one for each step; by default zero.
     horizon : int
+        The number of steps.
     Qf : array_like, optional
-        The weight on the last state; by default none.
-    noise, dt
-        As for `mlqr`.
+        The weight on the final state, by default zero.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. If given, it replaces the system's own NoiseTerms and Parameters.
+    dt : float or bool, optional
+        The time base of A and B: True (the default) or the sampling period.
 
     Returns
     -------
     K : ndarray
-        An array (time, input, state), which the responses take as ``K=``.
+        The gains, of shape (time, input, state). `moment_response` and `monte_carlo_response` take
+        them as ``K=``.
     S : ndarray
-        An array (time, state, state). The expected cost from x at time t is ``x' S[t] x``, and
-        ``S[horizon]`` is `Qf`.
+        The cost matrices, of shape (time, state, state). The expected cost from the state x at time
+        t is ``x' S[t] x``, and ``S[horizon]`` is `Qf`.
+
+    Raises
+    ------
+    ValueError
+        If the system is continuous-time.
+
+    See Also
+    --------
+    mlqr : The same over an infinite horizon.
+    mlqg_finite : The same when only the outputs are measured.
 
     Examples
     --------
