@@ -26,22 +26,26 @@ def _folded(operation: Callable[[Any, Any], Any], systems: Sequence[Any], names:
 
 
 def series(*systems: Any, **kwargs: Any) -> Any:
-    """The systems in series, from the first to the last, as in `control.series`.
+    """Connect systems in series, and keep their uncertainty.
+
+    The signal passes from the first system to the last, so ``series(G1, G2)`` is ``G2 * G1``.
 
     Parameters
     ----------
-    *systems : system, Parameter, number or array
-        Uncertain or plain, in any order.
-    **kwargs
-        `name`, `inputs`, `outputs` and `states` of the result.
+    *systems : control.LTI, Parameter, float or array_like
+        The systems or constant gains, one for each argument. Any of them may be uncertain.
+    **kwargs : dict, optional
+        Names for the result and its signals: `name`, `inputs`, `outputs` and `states`.
 
     Returns
     -------
     MultNoiseStateSpace or MultNoiseTransferFunction
-        In state space if an operand is, and the result is proper.
+        The series connection. It is in state space if one of the operands is and the result is
+        proper.
 
     See Also
     --------
+    control.series : The same, but it can lose the uncertainty.
     feedback, parallel, append, interconnect
 
     Examples
@@ -54,64 +58,99 @@ def series(*systems: Any, **kwargs: Any) -> Any:
 
 
 def parallel(*systems: Any, **kwargs: Any) -> Any:
-    """The sum of the systems, as in `control.parallel`.
+    """Connect systems in parallel, and keep their uncertainty.
+
+    They share one input and their outputs are added, so ``parallel(G1, G2)`` is ``G1 + G2``.
 
     Parameters
     ----------
-    *systems, **kwargs
-        As for `series`.
+    *systems : control.LTI, Parameter, float or array_like
+        The systems or constant gains, one for each argument. Any of them may be uncertain.
+    **kwargs : dict, optional
+        Names for the result and its signals: `name`, `inputs`, `outputs` and `states`.
 
     Returns
     -------
     MultNoiseStateSpace or MultNoiseTransferFunction
+        The sum of the systems. It is in state space if one of the operands is and the result is
+        proper.
 
     See Also
     --------
-    series, feedback
+    control.parallel : The same, but it can lose the uncertainty.
+    series, feedback, append, interconnect
+
+    Examples
+    --------
+    >>> G = mn.tf(mn.Parameter("k", 2, percent=50), [1, 1])
+    >>> float(mn.parallel(ct.tf(1, [1, 2]), G).at(k=3).dcgain())
+    3.5
     """
     return _folded(lambda first, second: first + second, systems, kwargs)
 
 
 def append(*systems: Any, **kwargs: Any) -> Any:
-    """The systems side by side, each with its own inputs and outputs, as in `control.append`.
+    """Put systems side by side, and keep their uncertainty.
+
+    Each keeps its own inputs and outputs, so the result's transfer matrix is block diagonal.
 
     Parameters
     ----------
-    *systems, **kwargs
-        As for `series`.
+    *systems : control.LTI, Parameter, float or array_like
+        The systems or constant gains, one for each argument. Any of them may be uncertain.
+    **kwargs : dict, optional
+        Names for the result and its signals: `name`, `inputs`, `outputs` and `states`.
 
     Returns
     -------
     MultNoiseStateSpace or MultNoiseTransferFunction
+        The combined system. It is in state space if one of the operands is and the result is
+        proper.
 
     See Also
     --------
-    series, interconnect
+    control.append : The same, but it can lose the uncertainty.
+    series, parallel, interconnect
+
+    Examples
+    --------
+    >>> G = mn.tf(mn.Parameter("k", 2, percent=50), [1, 1])
+    >>> both = mn.append(ct.tf(1, [1, 2]), G)
+    >>> both.shape, list(both.parameters)
+    ((2, 2), ['k'])
     """
     return _folded(operators.appended, systems, kwargs)
 
 
 def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
-    """The loop with `sys1` in the forward path and `sys2` in the return path.
+    """Close a feedback loop around two systems, and keep their uncertainty.
 
-    It is `control.feedback`, which keeps what is uncertain only if `sys1` is one of our systems.
+    With negative feedback, :math:`G_1` in the forward path and :math:`G_2` in the return path, the
+    closed loop is
+
+    .. math:: (I + G_1 G_2)^{-1} G_1.
 
     Parameters
     ----------
-    sys1, sys2 : system, Parameter, number or array
-        Uncertain or plain. Beside a square system, a number is that multiple of the identity.
-    sign : float
-        -1 for negative feedback, and 1 for positive.
-    **kwargs
-        As for `series`.
+    sys1 : control.LTI, Parameter, float or array_like
+        The system or gain in the forward path. It may be uncertain.
+    sys2 : control.LTI, Parameter, float or array_like, optional
+        The system or gain in the return path, by default 1. It may be uncertain. If one of the two
+        is a square system, a number for the other stands for that multiple of the identity.
+    sign : float, optional
+        -1 for negative feedback (the default), and 1 for positive feedback.
+    **kwargs : dict, optional
+        Names for the result and its signals: `name`, `inputs`, `outputs` and `states`.
 
     Returns
     -------
     MultNoiseStateSpace or MultNoiseTransferFunction
+        The closed loop. It is in state space if one of the operands is and the result is proper.
 
     See Also
     --------
-    series, interconnect
+    control.feedback : The same, but it keeps the uncertainty only if `sys1` is from this package.
+    series, parallel, interconnect
 
     Examples
     --------
@@ -127,27 +166,30 @@ def feedback(sys1: Any, sys2: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
 
 
 def interconnect(syslist: Sequence[Any], *args: Any, **kwargs: Any) -> Any:
-    """Connect systems by the names of their signals, as `control.interconnect` does.
+    """Connect systems by the names of their signals, and keep their uncertainty.
 
-    The result is one of our systems, so it stays uncertain when it is indexed, scaled or sampled.
-    Blocks may be improper, and loops may be algebraic.
+    Unlike that of `control.interconnect`, the result stays uncertain when it is indexed, scaled or
+    sampled. The systems may be improper, and the loops may be algebraic.
 
     Parameters
     ----------
-    syslist : list of systems
-        Uncertain or plain.
-    *args, **kwargs
-        As for `control.interconnect`: `connections`, `inplist`, `outlist`, `inputs`, `outputs`,
-        `name` and the rest.
+    syslist : list of control.LTI
+        The systems to connect. Any of them may be uncertain.
+    *args : list, optional
+        The arguments `connections`, `inplist` and `outlist` of `control.interconnect`. By default,
+        signals of the same name are connected.
+    **kwargs : dict, optional
+        Any keywords of `control.interconnect`, such as `inputs` and `outputs`, which name the
+        signals that the result has, and `name`.
 
     Returns
     -------
-    MultNoiseStateSpace
-        Or a `MultNoiseTransferFunction`, if the whole is improper.
+    MultNoiseStateSpace or MultNoiseTransferFunction
+        The connected system. It is a transfer function only if it is improper.
 
     See Also
     --------
-    feedback, append
+    control.interconnect, control.summing_junction, feedback, append
 
     Examples
     --------

@@ -23,19 +23,29 @@ _LARGEST_BLOCK = 100
 
 
 class UncertainDynamics(MultNoiseTransferFunction):
-    """Any stable linear system whose peak gain is at most `bound`. It is nominally zero.
+    r"""An unknown stable linear system with a limited peak gain: norm-bounded uncertainty.
+
+    .. math:: \|\Delta\|_\infty \le \mathrm{bound}
 
     It stands for dynamics that a model leaves out, as in ``G * (1 + W * delta)``, where the weight
-    W says how large the relative error can be at each frequency. Use it like a transfer function,
-    in either time base. Wherever it is used, it is the same unknown.
+    W says how large the relative error can be at each frequency. Its nominal value is zero. Use it
+    like a transfer function, in discrete or continuous time. Wherever it is used, it is the same
+    unknown.
 
     Parameters
     ----------
     name : str
-    shape : (int, int)
-        The numbers of outputs and of inputs.
-    bound : float
-        The largest H-infinity norm. A margin of 2 means that it may be twice as large.
+        The name that printouts show, and by which `at` and `fix` give it a value.
+    shape : tuple of int, optional
+        The numbers of outputs and of inputs. The default is (1, 1).
+    bound : float, optional
+        The largest H-infinity norm, by default 1. A robust stability margin of 2 means that the
+        norm may be twice as large.
+
+    Raises
+    ------
+    ValueError
+        If `bound` is not positive.
 
     See Also
     --------
@@ -83,7 +93,9 @@ class UncertainDynamics(MultNoiseTransferFunction):
 
 
 def delay(theta: Any, order: int | None = None) -> MultNoiseTransferFunction:
-    """The time delay ``exp(-theta s)``, in continuous time.
+    r"""Make a continuous-time delay, whose length may be uncertain.
+
+    .. math:: G(s) = e^{-\theta s}
 
     Margins and H-infinity bounds are about the true delay. Everything else, such as
     `control.step_response`, sees a Pade approximation. With ``s = mn.tf("s")``, writing
@@ -91,17 +103,21 @@ def delay(theta: Any, order: int | None = None) -> MultNoiseTransferFunction:
 
     Parameters
     ----------
-    theta : float, Parameter or expression
-        The dead time. Its range may start at zero, and a scaled range stops there.
+    theta : float or Parameter
+        The dead time, which may also be an expression of Parameters. Its range may start at zero. A
+        margin that stretches the range never takes it below zero.
     order : int, optional
-        That of the Pade approximation; by default 5. No proof about the true delay depends on it.
+        The order of the Pade approximation, by default 5. No proof about the true delay depends on
+        it.
 
     Returns
     -------
     MultNoiseTransferFunction
+        The delay, with one input and one output.
 
     See Also
     --------
+    control.pade : The approximation alone.
     UncertainDynamics, robust_margin
 
     Examples

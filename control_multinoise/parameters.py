@@ -240,22 +240,44 @@ def _range(nominal: float, range: Any, percent: Any, plusminus: Any) -> tuple[fl
 
 
 class Parameter(Expression):
-    """A physical constant that is known only to a tolerance. It is immutable.
+    """A physical constant that is known only to lie in a range.
 
-    Write the plant with it as with a number: ``+ - * / **``, NumPy's `sqrt`, `exp`, `log`, `sin`,
-    `cos` and `tan`, lists and arrays of dtype object, and as a gain on a system. Margins and
-    designs are then about that exact plant. Wherever it is used, it is the same unknown.
+    Write the plant with it as with a number. It works with ``+ - * / **``, with NumPy's functions
+    such as `numpy.sqrt`, `numpy.exp`, `numpy.log`, `numpy.sin`, `numpy.cos` and `numpy.tan`, in
+    lists and arrays of dtype object, and as a gain on a system. Margins and designs are then about
+    that exact plant. Wherever it is used, it is the same unknown. It cannot be changed once it is
+    made.
+
+    Give at most one of `range`, `percent` and `plusminus`. With none, the Parameter is held at its
+    nominal value, unless `robust_tune` is asked to tune it.
 
     Parameters
     ----------
     name : str
+        The name that printouts show, and by which a system's `at` and `fix` give it a value.
     nominal : float
-    range : (float, float), optional
-        The lowest and the highest value. Without any range it is held at its nominal value.
-    percent, plusminus : float or (float, float), optional
-        The range as a deviation from the nominal value: one for both sides, or one for each.
+        The value in the nominal model.
+    range : tuple of float, optional
+        The lowest and the highest value.
+    percent : float or tuple of float, optional
+        The range in percent of the nominal value: one number for both sides, or a pair such as
+        ``(-10, 20)``.
+    plusminus : float or tuple of float, optional
+        The range as a deviation from the nominal value: one number for both sides, or a pair.
     variance : float, optional
-        For the functions that read it as noise. By default that of a uniform draw from the range.
+        The variance, for functions such as `mlqr` that model the Parameter as white noise. By
+        default that of a uniform distribution on the range, ``(high - low)**2 / 12``.
+
+    Raises
+    ------
+    ValueError
+        If the range is given in two ways, or does not hold the nominal value.
+
+    See Also
+    --------
+    ss, tf : Make a system with Parameters.
+    UncertainDynamics : Unknown dynamics, in place of an unknown constant.
+    NoiseTerm, robust_margin
 
     Examples
     --------

@@ -38,27 +38,51 @@ __all__ = ["MultNoiseStateSpace", "mnss", "ss"]
 
 
 class MultNoiseStateSpace(UncertainSystem, StateSpace):
-    """MultNoiseStateSpace(A, B, C, D[, dt], noise=...) or MultNoiseStateSpace(sys, noise=...)
+    r"""MultNoiseStateSpace(A, B, C, D[, dt], noise=...) or MultNoiseStateSpace(sys, noise=...)
 
-    The system ``x[t+1] = A x + B u + sum_k w_k[t] (A_k x + B_k u)``, ``y = C x + D u``, or with
-    ``dt=0`` its Ito counterpart. Unlike `control.StateSpace`, bare matrices are **discrete-time**
-    unless ``dt=0`` is given. `ss` and `mnss` are the usual ways to make one.
+    A state-space system with multiplicative noise or uncertain parameters.
 
-    The matrices may hold expressions of `Parameter` objects. Arithmetic, `feedback`, `append`,
-    `lft`, indexing and `sample` carry all that along, exactly. Two noisy operands have independent
-    NoiseTerms, the left one's first, and share their Parameters.
+    .. math::
+
+        \begin{aligned}
+        x_{t+1} &= A x + B u + \sum_k w_k (A_k x + B_k u) \\
+        y       &= C x + D u + \sum_k w_k (C_k x + D_k u)
+        \end{aligned}
+
+    Each scalar :math:`w_k` and its matrices come from a `NoiseTerm`, or from a `Parameter` in A, B,
+    C or D. With ``dt=0``, the first line is a stochastic differential equation in Ito's sense. `ss`
+    and `mnss` are the usual ways to make such a system.
+
+    Arithmetic, `feedback`, `append`, `lft`, indexing and `sample` keep the noise and the Parameters
+    exactly. When two systems are combined, their NoiseTerms stay independent, the left one's first,
+    and a Parameter that is in both is one unknown.
 
     Parameters
     ----------
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Given with a system that has terms, it replaces them.
+    A, B, C, D : array_like
+        The system's matrices, of numbers and expressions of `Parameter` objects.
+    dt : float or bool, optional
+        0 for continuous time, and True or the sampling period for discrete time. Unlike in
+        `control.StateSpace`, the default is **discrete time**.
+    sys : control.StateSpace or control.TransferFunction
+        A system to convert, in place of the matrices.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. Given with `sys`, it replaces that system's own. The attribute
+        `noise` lists the NoiseTerms first, and then a term for each Parameter in order of name,
+        whose matrices are the derivatives of A, B, C and D by that Parameter.
     E : array_like, optional
-        An invertible mass matrix, which multiplies ``x[t+1]`` or the derivative. The system's A, B
-        and terms are then those of the equation solved for it.
+        An invertible mass matrix, which multiplies the derivative or ``x[t+1]``; by default the
+        identity. It may hold Parameters too. The system's A, B and noise are then those of the
+        equation after multiplying by the inverse of E.
     dependence : dict, optional
-        What `repr` and pickles store beside the terms. It is not meant to be typed.
-    **kwargs
-        As for `control.StateSpace`: `dt`, `name`, `inputs`, `outputs`, `states`.
+        How the matrices depend on the Parameters, as `repr` and pickles store it. It is not meant
+        to be typed.
+    **kwargs : dict, optional
+        Keywords of `control.ss`, such as the names `name`, `inputs`, `outputs` and `states`.
+
+    See Also
+    --------
+    ss, mnss, MultNoiseTransferFunction, control.StateSpace
     """
 
     def __init__(
@@ -96,30 +120,49 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
 
     @property
     def noise(self) -> tuple[NoiseTerm, ...]:
-        """The terms, with missing directions filled with zeros.
+        """The system's uncertain elements, as a tuple of `NoiseTerm`.
 
-        The NoiseTerms come first, then the Parameters by name. Each direction is the derivative of
-        the matrices along its term.
+        The NoiseTerms come first, with zeros for the matrices that were not given. Then comes a
+        term for each Parameter in order of name, whose matrices are the derivatives of A, B, C and
+        D by that Parameter.
         """
         return self._model.terms
 
     @property
     def nominal(self) -> StateSpace:
-        """The plain `control.StateSpace`, without the noise."""
+        """The nominal system as a `control.StateSpace`, with no noise and nothing uncertain."""
         return self._plain(model_of(self), None if self._generic_name_check() else self.name)
 
     @property
     def first_order(self) -> MultNoiseStateSpace:
-        """The system that is affine in each term, with the directions of `noise`."""
+        """The system with its matrices linearized in the uncertain elements.
+
+        It is a `MultNoiseStateSpace` whose A is ``A + sum mu[k] A_k``, and likewise B, C and D.
+        Here ``mu[k]`` is the deviation of the k-th element, and ``A_k`` is ``noise[k].A``.
+        """
         return self._like(model_of(self).first_order())
 
     def closed_loop(
         self, K: ArrayLike, *, integral_action: ArrayLike | None = None
     ) -> MultNoiseStateSpace:
-        """The noisy system under ``u = -K x + v``, whose input is v. K may hold Parameters.
+        """Close the loop with the state feedback ``u = -K x + v``.
 
-        For a gain that `mlqr` found with ``integral_action=C``, pass the same C. The integrators
-        of ``C x`` then follow the system's own states.
+        Parameters
+        ----------
+        K : array_like
+            The gain, of shape (input, state). It may hold Parameters.
+        integral_action : array_like, optional
+            For a gain that was designed with ``integral_action=C``, the same matrix C. The
+            integrators of ``C x`` then follow the system's own states.
+
+        Returns
+        -------
+        MultNoiseStateSpace
+            The closed loop from v to y, with its noise and its Parameters.
+
+        See Also
+        --------
+        mlqr, robust_design, feedback
 
         Examples
         --------
@@ -138,22 +181,34 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         return MultNoiseStateSpace(under_gain(model, gain), dt=self.dt, **names)
 
     def controller(self, K: ArrayLike, integral_action: ArrayLike | None = None) -> StateSpace:
-        """A gain as a plain system that reads only the outputs, for a model from `estimate_model`.
+        """Turn a gain for a model from `estimate_model` into an output-feedback controller.
 
-        It remembers the past outputs and inputs that are this model's other states. It is meant for
-        negative feedback: ``ct.feedback(plant, controller)`` applies ``u = -K x``. To follow a
-        reference r, feed it the error ``r - y``, as ``ct.feedback(plant * controller, 1)`` does.
+        The controller reads only the outputs, and remembers the past outputs and inputs that are
+        this model's other states. It is meant for negative feedback:
+        ``ct.feedback(plant, controller)`` applies ``u = -K x``. To follow a reference r, feed it
+        the error ``r - y``, as ``ct.feedback(plant * controller, 1)`` does.
 
         Parameters
         ----------
         K : array_like
-            The gain, as `robust_design` or `mlqr` gave it.
+            The state-feedback gain, as `robust_design` or `mlqr` gave it.
         integral_action : array_like, optional
-            The same as for the design, such as ``sys.C``.
+            For a gain that was designed with ``integral_action=C``, the same matrix C, such as
+            ``sys.C``.
 
         Returns
         -------
-        StateSpace
+        control.StateSpace
+            The controller, from y to ``-u``.
+
+        Raises
+        ------
+        ValueError
+            If this system's states are not its outputs and past signals.
+
+        See Also
+        --------
+        estimate_model, mlqg, robust_lqg
 
         Examples
         --------
@@ -229,7 +284,24 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         return operators.connect(lambda system: system[key], self)
 
     def minreal(self, tol: float = 0.0) -> MultNoiseStateSpace:
-        """Refused for a system with noise, which can excite the states that would be removed."""
+        """Remove uncontrollable and unobservable states, if nothing is uncertain.
+
+        Parameters
+        ----------
+        tol : float, optional
+            The tolerance of `control.StateSpace.minreal`. The default, 0, lets it choose one.
+
+        Returns
+        -------
+        MultNoiseStateSpace
+            A minimal realization.
+
+        Raises
+        ------
+        ValueError
+            If the system has noise or uncertainty, which can excite the states that would be
+            removed.
+        """
         if self._has_terms:
             raise ValueError(
                 "minreal cannot carry multiplicative noise, so write the model without it. "
@@ -247,10 +319,43 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         copy_names: bool = True,
         **kwargs: Any,
     ) -> MultNoiseStateSpace:
-        """As `control.StateSpace.sample`, with the exact dependence on every constant term.
+        """Convert a continuous-time system to discrete time, and keep its uncertainty.
 
-        As noise, the terms are carried to first order: each direction becomes the derivative of
-        the sampled matrices along it, and each variance is divided by `Ts`.
+        For constant errors the result is exact: it depends on each Parameter or NoiseTerm just as
+        the sampled plant does. As white noise, each is kept to first order: its matrices become the
+        derivatives of the sampled matrices, and its variance is divided by `Ts`.
+
+        Parameters
+        ----------
+        Ts : float
+            The sampling period.
+        method : str, optional
+            A method of `control.StateSpace.sample`, such as "zoh" (zero-order hold, the default),
+            "tustin", "euler", "backward_diff" or "gbt". An `UncertainDynamics` needs "tustin".
+        alpha : float, optional
+            The weight of the generalized bilinear transformation "gbt", from 0 to 1.
+        prewarp_frequency : float, optional
+            For "tustin", the frequency in rad/s at which the two systems' responses agree.
+        name : str, optional
+            The name of the sampled system.
+        copy_names : bool, optional
+            Whether the signals keep their names. The default is True.
+        **kwargs : dict, optional
+            New names for the signals: `inputs`, `outputs` and `states`.
+
+        Returns
+        -------
+        MultNoiseStateSpace
+            The discrete-time system.
+
+        Raises
+        ------
+        ValueError
+            If the system is not continuous-time, or `Ts` is not positive.
+
+        See Also
+        --------
+        control.sample_system
 
         Examples
         --------
@@ -357,20 +462,44 @@ def _read(args: tuple[Any, ...], noise: Any, options: dict[str, Any]) -> Uncerta
 
 
 def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoiseStateSpace:
-    """mnss(A, B[, C, D[, dt]], noise=...) or mnss(sys, noise=...)
+    r"""mnss(A, B[, C, D[, dt]], noise=...) or mnss(sys, noise=...)
 
-    Make a `MultNoiseStateSpace`, as `control.ss` makes a `StateSpace`. With only A and B, the
-    outputs are the states. Bare matrices are **discrete-time** unless ``dt=0`` is given, where
-    `ss` and `control.ss` default to continuous time. They may hold expressions of `Parameter`
-    objects. `sys` may be a transfer function.
+    Make a state-space system with multiplicative noise, by default in discrete time.
+
+    .. math:: x_{t+1} = A x + B u + \sum_k w_k (A_k x + B_k u)
+
+    Each scalar noise :math:`w_k` and its matrices come from one `NoiseTerm`. `MultNoiseStateSpace`
+    states the whole model.
 
     Parameters
     ----------
-    noise : NoiseTerm or sequence of NoiseTerm, optional
+    A, B : array_like
+        The dynamics and input matrices, of numbers and expressions of `Parameter` objects.
+    C, D : array_like, optional
+        The output and feedthrough matrices. Without them, the outputs are the states.
+    dt : float or bool, optional
+        0 for continuous time, and True or the sampling period for discrete time. Unlike in `ss` and
+        `control.ss`, the default is **discrete time**.
+    sys : control.StateSpace or control.TransferFunction
+        A system to convert, in place of the matrices. A transfer function must be proper.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The multiplicative noise. Given with a state-space `sys`, it replaces that system's own.
     E : array_like, optional
-        An invertible mass matrix, as in ``E x' = A x + B u``. It may hold Parameters too.
-    **kwargs
-        As for `control.ss`: `dt`, `name`, `inputs`, `outputs`, `states`.
+        An invertible mass matrix, which multiplies the derivative or ``x[t+1]``; by default the
+        identity. It may hold Parameters too.
+    **kwargs : dict, optional
+        Keywords of `control.ss`, such as the names `name`, `inputs`, `outputs` and `states`.
+
+    Returns
+    -------
+    MultNoiseStateSpace
+        The system.
+
+    See Also
+    --------
+    ss : The same with continuous time as the default.
+    control.ss : The same without noise or Parameters.
+    NoiseTerm, mntf
 
     Examples
     --------
@@ -387,34 +516,44 @@ def mnss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoi
 
 
 def ss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoiseStateSpace:
-    """ss(A, B[, C, D[, dt]]) or ss(sys)
+    r"""ss(A, B[, C, D[, dt]]) or ss(sys)
 
-    A state-space system whose matrices may hold Parameters. It has the call forms and the defaults
-    of `control.ss`, so it is **continuous-time** unless `dt` says otherwise.
+    Make a state-space system whose matrices may hold uncertain Parameters.
+
+    .. math:: E \dot x = A x + B u, \qquad y = C x + D u
+
+    It has the call forms and the defaults of `control.ss`, so the system is **continuous-time**
+    unless `dt` says otherwise.
 
     Parameters
     ----------
-    A, B, C, D : array_like
-        Of numbers and expressions of `Parameter` objects. With only A and B, the outputs are the
-        states.
-    dt : float or True, optional
-        The sampling period of a discrete-time system.
-    sys : StateSpace or TransferFunction
-        Uncertain or plain. A transfer function must be proper.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
+    A, B : array_like
+        The dynamics and input matrices, of numbers and expressions of `Parameter` objects.
+    C, D : array_like, optional
+        The output and feedthrough matrices. Without them, the outputs are the states.
+    dt : float or bool, optional
+        0 for continuous time (the default), and True or the sampling period for discrete time.
+    sys : control.StateSpace or control.TransferFunction
+        A system to convert, in place of the matrices. It may be uncertain. A transfer function must
+        be proper.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        Multiplicative noise. Given with a state-space `sys`, it replaces that system's own.
     E : array_like, optional
-        An invertible mass matrix, as in ``E x' = A x + B u``. It may hold Parameters too.
-    **kwargs
-        As for `control.ss`: `name`, `inputs`, `outputs`, `states`.
+        An invertible mass matrix, which multiplies the derivative or ``x[t+1]``; by default the
+        identity. It may hold Parameters too.
+    **kwargs : dict, optional
+        Keywords of `control.ss`, such as the names `name`, `inputs`, `outputs` and `states`.
 
     Returns
     -------
     MultNoiseStateSpace
+        The system.
 
     See Also
     --------
     tf : The same for a transfer function.
-    mnss : The same with discrete time as the default, as in the paper.
+    mnss : The same with discrete time as the default.
+    control.ss : The same without noise or Parameters.
 
     Examples
     --------

@@ -73,18 +73,33 @@ def _read(args: tuple[Any, ...], options: dict[str, Any]) -> Formula:
 class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
     """MultNoiseTransferFunction(num, den[, dt]) or MultNoiseTransferFunction(sys)
 
-    A transfer function that keeps the formula by which it was made, with its Parameters. It may be
-    improper. To python-control it is the nominal system. `tf` is the usual way to make one.
+    A transfer function whose coefficients may hold uncertain Parameters.
 
-    Arithmetic is exact, with plain transfer functions on either side. In ``L / (1 + L)`` or
-    ``G / (1 + C * G)``, a block that stands twice has its poles once. Nothing else cancels.
+    It keeps the formula by which it was made, and may be improper. python-control's functions see
+    the nominal system. `tf` is the usual way to make one.
+
+    Arithmetic keeps the uncertainty exactly, also with a `control.TransferFunction` on either side.
+    In ``L / (1 + L)`` or ``G / (1 + C * G)``, a system that is written twice contributes its poles
+    only once. No other poles and zeros cancel.
 
     Parameters
     ----------
+    num, den : array_like
+        The coefficients of the numerator and the denominator, highest power first: numbers and
+        expressions of `Parameter` objects. For several inputs or outputs, rows of such lists.
+    dt : float or bool, optional
+        0 for continuous time (the default), and True or the sampling period for discrete time.
+    sys : control.StateSpace or control.TransferFunction
+        A system to convert, in place of the coefficients. It may be uncertain.
     formula, frozen : list, optional
-        What `repr` and pickles store. They are not meant to be typed.
-    **kwargs
-        As for `control.TransferFunction`: `dt`, `name`, `inputs`, `outputs`.
+        The formula and the names of Parameters that were held at their nominal values, as `repr`
+        and pickles store them. They are not meant to be typed.
+    **kwargs : dict, optional
+        Keywords of `control.tf`, such as the names `name`, `inputs` and `outputs`.
+
+    See Also
+    --------
+    tf, MultNoiseStateSpace, control.TransferFunction
     """
 
     def __init__(self, *args: Any, formula: Any = None, **kwargs: Any) -> None:
@@ -202,10 +217,10 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
 
     @property
     def nominal(self) -> TransferFunction | StateSpace:
-        """The plain `control.TransferFunction`, with every Parameter at its nominal value.
+        """The nominal system as a `control.TransferFunction`, with nothing uncertain.
 
-        Where a short sampling period crowds the poles too closely for coefficients to hold them,
-        this, `at` and `samples` give a `control.StateSpace`.
+        A very short sampling period crowds the poles so near to z = 1 that polynomial coefficients
+        cannot represent them accurately. This, `at` and `samples` then give a `control.StateSpace`.
         """
         if not self._coefficients_hold:
             return MultNoiseStateSpace(self).nominal
@@ -239,7 +254,18 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         return operators.transfer_function(typed, self, name=like.name, **wiring.io_names(like))
 
     def exp(self) -> MultNoiseTransferFunction:
-        """The delay ``exp(-theta * s)``. It is what `numpy.exp` calls."""
+        """Make the delay ``exp(-theta * s)``. This is what ``np.exp(-theta * s)`` calls.
+
+        Returns
+        -------
+        MultNoiseTransferFunction
+            The same as ``mn.delay(theta)``.
+
+        Raises
+        ------
+        ValueError
+            If this transfer function is not of the form ``-theta * s``.
+        """
         typed = self._formula
         coefficients: Any = ()
         if typed.is_polynomial:
@@ -253,30 +279,90 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         return MultNoiseTransferFunction(delayed, dt=0, frozen=self._frozen)
 
     def poles(self) -> np.ndarray:
-        """The nominal poles."""
+        """Compute the poles of the nominal system.
+
+        Returns
+        -------
+        ndarray
+            The poles, as complex numbers.
+        """
         if self.issiso() and self._coefficients_hold:
             return np.roots(self.den_array[0, 0]).astype(complex)
         return np.linalg.eigvals(self._nominal_realization.A).astype(complex)
 
     def horner(self, x: Any, warn_infinite: bool = True) -> np.ndarray:
-        """The nominal response at complex points, as in `control.TransferFunction.horner`."""
+        """Evaluate the nominal transfer function at complex points.
+
+        Parameters
+        ----------
+        x : complex or array_like
+            The values of s, or in discrete time of z.
+        warn_infinite : bool, optional
+            Whether to warn if a point is a pole. The default is True.
+
+        Returns
+        -------
+        ndarray
+            The values, of shape (output, input, point).
+        """
         if self._coefficients_hold:
             return super().horner(x, warn_infinite)
         return self.nominal.horner(x, warn_infinite)
 
     def minreal(self, tol: float | None = None) -> MultNoiseTransferFunction:
-        """As `control.TransferFunction.minreal`, if nothing is uncertain.
+        """Cancel matching poles and zeros, if nothing is uncertain.
 
-        An uncertain system comes back as it is: a pole that cancels nominally does not for all.
+        An uncertain system comes back unchanged, since a pole that cancels at the nominal values
+        need not cancel at others.
+
+        Parameters
+        ----------
+        tol : float, optional
+            How near a pole and a zero must be to cancel. By default
+            `control.TransferFunction.minreal` chooses.
+
+        Returns
+        -------
+        MultNoiseTransferFunction
+            The reduced system.
         """
         if self._has_terms:
             return MultNoiseTransferFunction(self)
         return operators.transfer_function(operands.formula_of(self.nominal.minreal(tol)), self)
 
     def sample(self, Ts: float, method: str = "zoh", *args: Any, **kwargs: Any) -> Any:
-        """As `control.TransferFunction.sample`, with the exact dependence on every Parameter.
+        """Convert a continuous-time system to discrete time, and keep its uncertainty.
 
-        If the period is so short that coefficients cannot hold the poles, it gives state space.
+        The result depends on every Parameter exactly as the sampled plant does.
+
+        Parameters
+        ----------
+        Ts : float
+            The sampling period.
+        method : str, optional
+            A method of `control.TransferFunction.sample`, by default "zoh" (zero-order hold). An
+            improper system needs "tustin" or "backward_diff", an `UncertainDynamics` needs
+            "tustin", and "matched" works only if nothing is uncertain.
+        *args : tuple, optional
+            The further arguments of `MultNoiseStateSpace.sample`: `alpha`, `prewarp_frequency`,
+            `name` and `copy_names`.
+        **kwargs : dict, optional
+            The same arguments as keywords.
+
+        Returns
+        -------
+        MultNoiseTransferFunction or MultNoiseStateSpace
+            The discrete-time system. It is in state space if the period is so short that polynomial
+            coefficients cannot represent its poles accurately.
+
+        Raises
+        ------
+        ValueError
+            If the system is not continuous-time, or the method does not suit it.
+
+        See Also
+        --------
+        control.sample_system
         """
         if self.issiso() and self.dt == 0 and not self._nominal_realization.is_proper:
             return self._substituted(Ts, method, *args, **kwargs)
@@ -341,29 +427,35 @@ operators.CLASSES[TransferFunction] = MultNoiseTransferFunction
 def tf(*args: Any, **kwargs: Any) -> MultNoiseTransferFunction:
     """tf(num, den[, dt]), tf("s"), tf("z"), tf(sys) or tf([[G11, G12], [G21, G22]])
 
-    A transfer function whose coefficients may hold Parameters. It has the call forms and the
-    defaults of `control.tf`, so it is **continuous-time** unless `dt` says otherwise.
+    Make a transfer function whose coefficients may hold uncertain Parameters.
+
+    It has the call forms and the defaults of `control.tf`, so the system is **continuous-time**
+    unless `dt` says otherwise. ``tf("s")`` and ``tf("z")`` give the variable itself, with which to
+    write a transfer function as a formula.
 
     Parameters
     ----------
     num, den : array_like
-        Numbers and expressions of `Parameter` objects, highest power first. For several inputs or
-        outputs, rows of such lists.
-    dt : float or True, optional
-        The sampling period of a discrete-time system.
-    sys : StateSpace or TransferFunction
-        Uncertain or plain.
-    **kwargs
-        As for `control.tf`: `name`, `inputs`, `outputs`.
+        The coefficients of the numerator and the denominator, highest power first: numbers and
+        expressions of `Parameter` objects. For several inputs or outputs, rows of such lists.
+    dt : float or bool, optional
+        0 for continuous time (the default), and True or the sampling period for discrete time.
+    sys : control.StateSpace, control.TransferFunction or list
+        A system to convert, or rows of systems to join into a transfer matrix. They may be
+        uncertain.
+    **kwargs : dict, optional
+        Keywords of `control.tf`, such as the names `name`, `inputs` and `outputs`.
 
     Returns
     -------
     MultNoiseTransferFunction
+        The transfer function.
 
     See Also
     --------
     ss : The same for a state-space system. ``ss(G)`` realizes a transfer function.
-    feedback
+    control.tf : The same without Parameters.
+    Parameter, feedback
 
     Examples
     --------
@@ -387,20 +479,35 @@ def _coefficients(given: Any, name: str) -> list[Any]:
 
 
 def mntf(num: Any, den: Any, dt: float | bool | None, **kwargs: Any) -> MultNoiseStateSpace:
-    """A single-input, single-output system from coefficients that may hold Parameters.
+    """Make a state-space system from the coefficients of a transfer function.
 
-    The result is a state-space system in observer form, whose first state is the output less any
-    feedthrough. `tf` is more general, and gives a transfer function.
+    The system has one input and one output. It is in observer form, and its first state is the
+    output less any feedthrough. `tf` is more general, and gives a transfer function.
 
     Parameters
     ----------
     num, den : array_like
-        The coefficients, highest power first. The first of `den` must stay clear of zero.
-    dt : float or True
-        0 for continuous time, or the sampling period. It has no default, since that of `mnss`
-        and that of `control.tf` differ.
-    **kwargs
-        As for `mnss`: `name`, `inputs`, `outputs`.
+        The coefficients of the numerator and the denominator, highest power first: numbers and
+        expressions of `Parameter` objects. The first of `den` must stay clear of zero.
+    dt : float or bool
+        0 for continuous time, and True or the sampling period for discrete time. It has no default,
+        since those of `mnss` and `control.tf` differ.
+    **kwargs : dict, optional
+        Keywords of `control.ss`, such as the names `name`, `inputs`, `outputs` and `states`.
+
+    Returns
+    -------
+    MultNoiseStateSpace
+        The system.
+
+    Raises
+    ------
+    ValueError
+        If the transfer function is improper, or the first coefficient of `den` is zero.
+
+    See Also
+    --------
+    tf, mnss, control.tf2ss
 
     Examples
     --------

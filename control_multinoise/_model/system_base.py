@@ -60,13 +60,29 @@ class UncertainSystem:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
-        """The Parameters, by name."""
+        """The system's `Parameter` objects, as a dict by name."""
         return {each.name: each for each in self._terms().parameters}
 
     def perturbed(self, mu: ArrayLike | dict[str, float]) -> Any:
-        """The plain system in which term k deviates by the constant ``mu[k]``.
+        """Give the plant in which each uncertain element deviates by a given constant.
 
-        `mu` may be a dict by name, whose missing terms stay nominal.
+        For NoiseTerms, its matrix A is ``A + sum mu[k] A_k``, and likewise B, C and D. A Parameter
+        takes the value ``nominal + mu[k]``.
+
+        Parameters
+        ----------
+        mu : array_like or dict
+            The deviations: one for each NoiseTerm, and then one for each Parameter in order of
+            name. In a dict by name, the elements that are left out stay nominal.
+
+        Returns
+        -------
+        control.StateSpace or control.TransferFunction
+            The plant, with nothing uncertain.
+
+        See Also
+        --------
+        at : The same from the Parameters' values, in place of their deviations.
 
         Examples
         --------
@@ -79,11 +95,28 @@ class UncertainSystem:
         return self._plain_at(mu, model.centres + mu, frozen)
 
     def at(self, by_name: Mapping[str, Any] | None = None, /, **values: Any) -> Any:
-        """One plant: the plain system with these values, and the nominal ones of the rest.
+        """Give the one plant that has these values, and the nominal values for the rest.
 
-        The values are keywords, or one dict. To keep the other Parameters uncertain, use `fix`. A
-        proof about a plant in which this has frozen some gets a `ModelWarning`. The value of an
-        `UncertainDynamics` is a system or a number. A delay becomes its Pade approximation.
+        To keep the other Parameters uncertain, use `fix`. A margin or another proof about the
+        result would ignore their ranges, so it gets a `ModelWarning`. A delay becomes its Pade
+        approximation.
+
+        Parameters
+        ----------
+        by_name : dict, optional
+            The values by name, such as the `worst_parameters` of a result.
+        **values : float or control.LTI
+            The values as keywords, such as ``m=0.8``. That of an `UncertainDynamics` is a system or
+            a number.
+
+        Returns
+        -------
+        control.StateSpace or control.TransferFunction
+            The plant, with nothing uncertain.
+
+        See Also
+        --------
+        fix, perturbed, samples
 
         Examples
         --------
@@ -99,9 +132,26 @@ class UncertainSystem:
         return system._plain_at(given - model.centres, given, frozen)
 
     def fix(self, by_name: Mapping[str, Any] | None = None, /, **values: Any) -> Any:
-        """The system with these Parameters as numbers, and the rest still uncertain.
+        """Give some Parameters values, and keep the rest uncertain.
 
-        The value of an `UncertainDynamics` is a system or a number. A delay stays exact.
+        A delay stays exact.
+
+        Parameters
+        ----------
+        by_name : dict, optional
+            The values by name, such as the `worst_parameters` of a result.
+        **values : float or control.LTI
+            The values as keywords, such as ``m=0.8``. That of an `UncertainDynamics` is a system or
+            a number.
+
+        Returns
+        -------
+        MultNoiseStateSpace or MultNoiseTransferFunction
+            The same kind of system, with numbers in place of those Parameters.
+
+        See Also
+        --------
+        at : The same, but with the other Parameters at their nominal values.
 
         Examples
         --------
@@ -117,11 +167,27 @@ class UncertainSystem:
         return system._with_numbers({label: x for name, label, x in triples if name in values})
 
     def samples(self, count: int, rng: Any = None) -> list[Any]:
-        """Plain systems for `control.step_response` or `control.bode_plot`. They prove nothing.
+        """Draw random plants, as for `control.step_response` or `control.bode_plot`.
 
         Each Parameter is drawn uniformly from its range, and each NoiseTerm from within one
         standard deviation. An `UncertainDynamics` becomes a random stable system within its bound.
-        `rng` is a `numpy.random.Generator` or a seed.
+        Samples can miss the worst plant, so they prove nothing.
+
+        Parameters
+        ----------
+        count : int
+            The number of plants.
+        rng : numpy.random.Generator or int, optional
+            The source of randomness, or a seed. By default each call draws different plants.
+
+        Returns
+        -------
+        list of control.StateSpace or list of control.TransferFunction
+            The plants, with nothing uncertain.
+
+        See Also
+        --------
+        robust_margin, worst_case_gain, worst_case_step : Results that hold for every plant.
 
         Examples
         --------
@@ -176,7 +242,26 @@ class UncertainSystem:
         return operators.power(self, other)
 
     def feedback(self, other: Any = 1, sign: float = -1, **kwargs: Any) -> Any:
-        """As `control.feedback`, with all that is uncertain about both systems."""
+        """Close a feedback loop around this system, and keep the uncertainty of both parts.
+
+        Parameters
+        ----------
+        other : control.LTI, Parameter, float or array_like, optional
+            The system or gain in the return path, by default 1.
+        sign : float, optional
+            -1 for negative feedback (the default), and 1 for positive feedback.
+        **kwargs : dict, optional
+            Names for the result and its signals: `name`, `inputs`, `outputs` and `states`.
+
+        Returns
+        -------
+        MultNoiseStateSpace or MultNoiseTransferFunction
+            The closed loop.
+
+        See Also
+        --------
+        control_multinoise.feedback, control.feedback
+        """
         try:
             loop = closed_loop(self, other, sign)
             loop.update_names(**kwargs)
@@ -189,9 +274,45 @@ class UncertainSystem:
         return loop
 
     def append(self, other: Any) -> Any:
-        """As `control.append`, with all that is uncertain about both systems."""
+        """Put another system beside this one, and keep the uncertainty of both.
+
+        Parameters
+        ----------
+        other : control.LTI, Parameter, float or array_like
+            The system or gain whose inputs and outputs follow this system's.
+
+        Returns
+        -------
+        MultNoiseStateSpace or MultNoiseTransferFunction
+            The combined system, whose transfer matrix is block diagonal.
+
+        See Also
+        --------
+        control_multinoise.append, control.append
+        """
         return operators.appended(self, other)
 
     def lft(self, other: Any, nu: int = -1, ny: int = -1) -> Any:
-        """As `control.StateSpace.lft`, with all that is uncertain about both systems."""
+        """Form the linear fractional transformation (LFT), and keep the uncertainty of both.
+
+        The last `ny` outputs of this system drive the first inputs of `other`, whose first `nu`
+        outputs drive the last inputs of this system.
+
+        Parameters
+        ----------
+        other : control.LTI
+            The lower system, such as a controller.
+        nu, ny : int, optional
+            The numbers of control inputs and of measured outputs. The default, -1, connects as many
+            as the two systems allow.
+
+        Returns
+        -------
+        MultNoiseStateSpace
+            The connected system.
+
+        See Also
+        --------
+        control.StateSpace.lft, interconnect
+        """
         return operators.connect(lambda first, second: first.lft(second, nu, ny), self, other)
