@@ -19,19 +19,26 @@ __all__ = ["RobustDesign", "robust_design"]
 
 
 class RobustDesign(NamedTuple):
-    """A gain and its proved margin. It unpacks as ``K, S, E, margin``.
+    """A state-feedback gain and its proved margin: the result of `robust_design`.
+
+    It unpacks as ``K, S, E, margin``. In an ``if``, it is true where its margin is.
 
     Attributes
     ----------
     K : ndarray
         The gain of ``u = -K x``.
     S : ndarray
-        The cost matrix of K on the nominal plant: the cost from x0 is ``x0' S x0``.
+        The cost matrix of K on the nominal plant: the cost from the state x0 is ``x0' S x0``.
     E : ndarray
-        The eigenvalues of ``A - B K``.
+        The nominal closed-loop poles: the eigenvalues of ``A - B K``.
     margin : RobustMargin
+        The robust stability margin that is proved for K.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    robust_design
     """
 
     K: Array
@@ -74,59 +81,108 @@ def robust_design(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustDesign:
-    """robust_design(sys, Q, R[, N]) or robust_design(A, B, Q, R[, N], noise=...)
+    r"""robust_design(sys, Q, R[, N]) or robust_design(A, B, Q, R[, N], noise=...)
 
-    Design a gain for ``u = -K x`` together with a proof of how wrong the model may be. It robustly
-    stabilizes a box at low cost: that of `bounds`, or else the Parameters' ranges. With neither, or
-    with `weights`, it maximizes the margin. Bare matrices are discrete-time unless ``dt=0`` is
-    given.
+    Design a state-feedback gain that robustly stabilizes an uncertain plant.
 
-    The margin is proved. That no other gain does better is not: "auto" and "direct" are optimal
-    only locally.
+    The feedback ``u = -K x`` is proved to stabilize every plant within `bounds`, or else within the
+    Parameters' ranges. Among such gains, it seeks the least worst-case trace of the cost matrix S,
+    which for each plant is defined by
+
+    .. math::
+
+        x_0^T S x_0 = \sum_{t=0}^\infty
+                      (x^T Q x + u^T R u + 2 x^T N u).
+
+    In continuous time the sum is an integral. With neither `bounds` nor ranges, or with `weights`,
+    it maximizes the robust stability margin instead.
+
+    The margin is proved. That no other gain does better is not: the methods "auto" and "direct"
+    find only a local optimum.
 
     Parameters
     ----------
-    Q, R, N : array_like
-        The weights of the cost, as for `mlqr`. Together they must be positive semidefinite.
-    noise, dt, weights, one_sided, time_limit, progress
-        As for `robust_margin`.
-    bounds : array_like or dict, optional
-        The box that the gain must be proved for: one number for each term, or one for all.
-        ``np.inf`` asks for the largest margin. For an `Ellipsoid` from `estimate_model`, the gain
-        has the least proved bound on its cost, ``margin.cost_bound``, and is refused only if no
-        gain has one Lyapunov matrix for the whole region.
+    sys : control.StateSpace
+        The plant, usually a `MultNoiseStateSpace`. Give either this, or A and B.
+    A, B : array_like
+        The dynamics and input matrices, in place of `sys`. They are **discrete-time** unless
+        ``dt=0`` is given.
+    Q, R : array_like
+        The state and input weights of the cost. A scalar stands for that multiple of the identity.
+    N : array_like, optional
+        The cross weight, by default zero. ``[[Q, N], [N', R]]`` must be positive semidefinite.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The directions of the model's errors. If given, they replace the system's own NoiseTerms and
+        Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+    weights : array_like, dict or Ellipsoid, optional
+        The relative sizes of the deviations whose common multiple is maximized: one number for each
+        uncertain element (`Parameter` or `NoiseTerm`), or a dict by name. By default the
+        Parameters' ranges, and the NoiseTerms' standard deviations. See `robust_margin`.
+    bounds : float, array_like, dict or Ellipsoid, optional
+        In place of `weights`, how far each element may deviate from its nominal value: one number
+        for all, one for each, or a dict by name. ``np.inf`` asks for the largest margin. For an
+        `Ellipsoid` from `estimate_model`, the gain has the least proved bound on its cost,
+        ``margin.cost_bound``, and the design fails only if no gain makes the whole region
+        quadratically stable.
+    one_sided : bool, optional
+        If True, consider only deviations above the nominal values. The default is False.
     integral_action : array_like, optional
-        As for `mlqr`: a matrix C. Integrators of ``C x`` are appended to the state, and Q, N and K
-        cover them too. In discrete time they are plain sums, so pass ``dt * C`` for integrals.
-    decay : float
-        As for `robust_margin`: every plant of the box must decay faster than this. The cost that
-        is minimized is then weighted by ``exp(2 * decay * t)``. The result's S is not.
-    time_varying : bool
-        As for `robust_margin`. "auto" and "direct" then find the gain together with one Lyapunov
-        matrix: for `bounds`, with the least bound on the cost.
-    method : str
-        "shared" is the paper's Algorithm 1 (with ``one_sided=True``, as printed) and "auxiliary"
-        its Algorithm 2, each with its own bound. "direct" optimizes the gain against the worst
-        plants: for the largest true margin, or with `bounds` for the least worst-case trace of
-        the cost matrix. "auto" makes only the first rounds of that, from the best of the two
-        algorithms' gains and the plain regulator, and is never less robust than those. With
-        `bounds` it is "direct". On a plant that is not affine, "shared" and "auxiliary" answer
-        for its `first_order`, with a `ModelWarning`.
-    backoff : float
-        The algorithms' limits are not attained, so they stop short by this fraction.
+        A matrix C. Integrators of ``C x`` are appended to the state, and Q, N and K cover them too.
+        In discrete time they are plain sums, so pass ``dt * C`` for integrals.
+    decay : float, optional
+        A decay rate that every pole of every plant must beat, by default 0; see `robust_margin`.
+        The cost that is minimized is then weighted by ``exp(2 * decay * t)``. The result's S is
+        not.
+    time_varying : bool, optional
+        If True, the elements may change in time, as fast as they like. "auto" and "direct" then
+        find the gain together with one Lyapunov matrix for all plants (quadratic stability): for
+        `bounds`, with the least bound on the cost. The default is False.
+    method : str, optional
+        How to find the gain. The algorithms are those of Gravell, Mohajerin Esfahani and Summers
+        (2020), arXiv:2004.08019.
+
+        * "auto" (the default) makes only the first rounds of "direct", from the best of the two
+          algorithms' gains and the ordinary LQR gain. It is never less robust than those. With
+          `bounds` it is "direct".
+        * "direct" optimizes the gain against the worst plants: for the largest true margin, or with
+          `bounds` for the least worst-case trace of the cost matrix.
+        * "shared" is Algorithm 1 (as printed, with ``one_sided=True``), and "auxiliary" is
+          Algorithm 2. Each comes with its own bound on the margin. If the matrices are not affine
+          in the elements, they answer for the linearized ``sys.first_order``, with a
+          `ModelWarning`.
+    backoff : float, optional
+        The two algorithms design for the most noise that can be stabilized. That limit is not
+        attained, so they stop short of it by this fraction. The default is 0.01.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
 
     Returns
     -------
     RobustDesign
-        It unpacks as ``K, S, E, margin``.
+        It unpacks as ``K, S, E, margin``: the gain, its nominal cost matrix, the nominal
+        closed-loop poles and the `RobustMargin`.
 
     Raises
     ------
     UnstabilizableError
-        If (A, B) is not stabilizable, or no gain is proved for `bounds`. Its `limit` is the
-        fraction of the box that can be had.
+        If (A, B) is not stabilizable, or no gain is proved for the required ranges. Its `limit` is
+        the fraction of those ranges for which one is.
     ValueError
-        If there are no `bounds` and the margin has no maximum, as is usual in continuous time.
+        If the margin is to be maximized but has no maximum, as is usual in continuous time; or if
+        the weights of the cost are not positive semidefinite.
+
+    See Also
+    --------
+    robust_margin : The margin of a given gain.
+    robust_tradeoff : What robustness costs.
+    robust_lqg, robust_tune : Output feedback.
+    control.lqr, control.dlqr : The regulator for the nominal plant alone.
+    mlqr : The regulator for white noise, in place of constant errors.
 
     Examples
     --------

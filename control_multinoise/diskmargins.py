@@ -24,27 +24,34 @@ _RTOL = 0.005
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WorstDiskMargins(Result):
-    """Disk margins that every plant has. It unpacks as ``DM, DGM, DPM``, as in python-control.
+    """Disk margins that every plant within the ranges has: the result of `worst_disk_margins`.
 
-    In an ``if``, it is false where no margin is proved.
+    It unpacks as ``DM, DGM, DPM``, as in python-control. In an ``if``, it is false where no margin
+    is proved.
 
     Attributes
     ----------
     disk_margin : float
-        Proved: the size of the disk of gain and phase changes that every plant tolerates.
+        The size of the disk of gain and phase changes that every plant is proved to tolerate.
     gain_margin : float
-        The change of gain, up or down, that lies in that disk, in decibels.
+        The largest change of gain, up or down, that lies in that disk, in decibels.
     phase_margin : float
-        The change of phase that lies in it, in degrees.
-    attained : (float, float, float)
-        The same three numbers for the worst plant that was found. The true ones lie between.
+        The largest change of phase that lies in it, in degrees.
+    attained : tuple of float
+        The same three numbers for the worst plant that was found. The true worst-case margins lie
+        between the proved ones and these.
     worst_parameters : dict
         That plant's values by name, as `MultNoiseStateSpace.at` takes them.
-    frequency : float
-        Where that plant has its least margin.
+    frequency : float or None
+        The frequency at which that plant has its least margin.
     skew : float
+        The skew of the disk, as it was given.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    worst_disk_margins
     """
 
     peak: WorstCaseGain  # That of mu for the skewed sensitivity. The disk margin is its inverse.
@@ -108,21 +115,31 @@ class WorstDiskMargins(Result):
 def worst_disk_margins(
     L: Any, skew: float = 0, *, time_limit: float | None = None, progress: bool | None = None
 ) -> WorstDiskMargins:
-    """The disk margins of `control.disk_margins`, proved for every plant and every frequency.
+    r"""Compute gain and phase margins that hold for every plant within the ranges.
 
-    The loop stays stable when each channel of L is multiplied by any complex factor
-    ``(1 + (1 - skew) d / 2) / (1 - (1 + skew) d / 2)`` with ``|d|`` below the disk margin. With
-    several channels, all may change at once, each in its own way.
+    These are disk margins, which let the gain and the phase change together. The loop stays stable
+    when each channel of L is multiplied by any complex factor
+
+    .. math::
+
+        f = \frac{1 + (1 - \sigma) d / 2}{1 - (1 + \sigma) d / 2},
+        \qquad |d| < \alpha,
+
+    where :math:`\alpha` is the disk margin and :math:`\sigma` is the skew. With several channels,
+    all may change at once, each in its own way. The margins are proved at every frequency.
 
     Parameters
     ----------
-    L : StateSpace or TransferFunction
-        The loop gain, for negative feedback. It is square, and may be uncertain in any way.
-    skew : float
-        0 treats a rise and a fall of the gain alike. 1 gives the margin of the sensitivity, and -1
-        that of the complementary sensitivity.
-    time_limit, progress
-        As for `robust_margin`.
+    L : control.StateSpace or control.TransferFunction
+        The loop gain, for negative feedback. It has as many outputs as inputs, and may be uncertain
+        in any way.
+    skew : float, optional
+        0 (the default) treats a rise and a fall of the gain alike. 1 gives the margin of the
+        sensitivity, and -1 that of the complementary sensitivity.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
 
     Returns
     -------
@@ -132,11 +149,12 @@ def worst_disk_margins(
     Raises
     ------
     UnstableError
-        If the closed loop is unstable for some plant.
+        If the closed loop is unstable for some plant within the ranges.
 
     See Also
     --------
-    worst_case_gain, robust_margin
+    control.disk_margins : The same for one plant.
+    worst_case_gain, robust_margin, goals.DiskMargins
 
     Examples
     --------

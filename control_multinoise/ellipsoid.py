@@ -18,18 +18,33 @@ __all__ = ["Ellipsoid"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Ellipsoid(Result):
-    """The plants ``[A B] = centre + left @ Z @ right``, for Z of 2-norm at most `radius`.
+    """A confidence region for A and B, from ``estimate_model(..., region="ellipsoid")``.
+
+    It is the set of plants with norm-bounded uncertainty about the estimate::
+
+        [A B] = centre + left @ Z @ right,   norm(Z, 2) <= radius
 
     Pass it as ``bounds=`` together with the system that `estimate_model` gave, or with any loop
-    made from that. The system's terms are the entries of Z, row by row. ``2 * region`` is twice as
-    large. For a model of outputs, `left` is zero in the rows that only shift the past along.
+    made from that. That system's NoiseTerms are the entries of Z, row by row. ``2 * region`` is
+    twice as large.
 
     Attributes
     ----------
-    centre, left, right : ndarray
+    centre : ndarray
+        The estimate of ``[A B]``.
+    left, right : ndarray
+        The matrices that give the region its shape. For a model that was fitted to outputs, `left`
+        is zero in the rows of the states that only store past signals.
     radius : float
+        The largest 2-norm (largest singular value) of Z.
     steps : int
-        How many steps of data it rests on.
+        The number of steps of data that it was estimated from.
+    widths : ndarray
+        How far each entry of ``[A B]`` can be from the centre.
+
+    See Also
+    --------
+    estimate_model, robust_design, robust_margin
 
     Examples
     --------
@@ -49,7 +64,21 @@ class Ellipsoid(Result):
     __array_ufunc__ = None
 
     def distance(self, A: ArrayLike, B: ArrayLike | None = None) -> float:
-        """The least multiple of the region that holds this plant; infinite if none does."""
+        """Compute how many times as large the region must be to hold a plant.
+
+        Parameters
+        ----------
+        A : array_like
+            The plant's dynamics matrix.
+        B : array_like, optional
+            Its input matrix. Leave it out only for a model without inputs.
+
+        Returns
+        -------
+        float
+            The least such multiple: at most 1 for a plant in the region, and ``inf`` if no multiple
+            holds it.
+        """
         n, width = self.centre.shape
         B = np.zeros((n, 0)) if B is None else B
         plant = np.hstack((checks.matrix(A, "A", n, n), checks.matrix(B, "B", n, width - n)))
@@ -61,7 +90,20 @@ class Ellipsoid(Result):
         return float(np.linalg.norm(Z, 2)) / self.radius
 
     def contains(self, A: ArrayLike, B: ArrayLike | None = None) -> bool:
-        """Whether the region holds this plant."""
+        """Test whether the region holds a plant.
+
+        Parameters
+        ----------
+        A : array_like
+            The plant's dynamics matrix.
+        B : array_like, optional
+            Its input matrix. Leave it out only for a model without inputs.
+
+        Returns
+        -------
+        bool
+            True if the plant's `distance` is at most 1.
+        """
         return self.distance(A, B) <= 1
 
     @property

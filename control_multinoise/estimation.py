@@ -171,11 +171,24 @@ def estimate_model(
     order: int | tuple[int, int] | str | None = None,
     delay: int = 0,
 ) -> tuple[MultNoiseStateSpace, Any]:
-    """Fit ``x[t+1] = A x + B u`` to a log, with a region that holds the true plant.
+    r"""Fit a discrete-time model to logged data, with a confidence region for its errors.
 
-    The log holds every state; or with `order`, only some outputs y. The model is then the ARX model
-    ``y[t+1] = A_0 y[t] + A_1 y[t-1] + ... + B_0 u[t-delay] + B_1 u[t-delay-1] + ...``, whose states
-    are those past outputs and inputs. ``sys.controller(K)`` makes a gain a system that reads y.
+    If the log holds every state, the model is
+
+    .. math:: x_{t+1} = A x_t + B u_t + \text{noise}.
+
+    With `order`, the log holds only some outputs y, and the model is the ARX model with d =
+    `delay`:
+
+    .. math::
+
+        \begin{aligned}
+        y_{t+1} = {} &A_0 y_t + A_1 y_{t-1} + \dots \\
+                + {} &B_0 u_{t-d} + B_1 u_{t-d-1} + \dots + \text{noise}
+        \end{aligned}
+
+    Its states are those past outputs and inputs. ``sys.controller(K)`` turns a gain on them into a
+    controller that reads only y.
 
     The plant must be linear and time-invariant, with no feedthrough, and with white process noise
     that the present and past inputs do not depend on. Inputs must be held between samples, which
@@ -185,47 +198,69 @@ def estimate_model(
 
     Parameters
     ----------
-    states, inputs : DataFrame, Series or array_like
-        One run: pandas tables with time in rows, or arrays (signal, time). There may be an input
-        at the last state, or no inputs at all. Several runs are lists of those, or arrays (signal,
-        trace, time). Or `states` alone is a `control.TimeResponseData`, or a list of them. Column
-        names become signal names. A missing value splits its run. With `order`, the first argument
-        is the outputs.
-    confidence : float
-        The probability that the region holds the true (A, B).
-    dt : float or True
-        The sampling period. A time index or a `TimeResponseData` brings its own.
-    method : {"analytic", "bootstrap", "instrumental"}
-        "analytic" takes the states to be measured exactly, and the process noise to have a constant
-        covariance. "bootstrap" resamples the steps, which also suits noise that grows with the
-        state, but needs more data. "instrumental" allows for white sensor noise on the states. It
-        needs the last two steps to predict every state in part, and inputs that are logged exactly,
-        with any feedback linear in the logged signals.
-    samples : int
-        The number of bootstrap samples.
+    states : array_like, pandas.DataFrame, control.TimeResponseData or list
+        The logged states, or with `order` the outputs. One run is a pandas table or Series with
+        time in rows, or an array of shape (signal, time). Several runs are a list of those, or an
+        array of shape (signal, trace, time). A `control.TimeResponseData`, or a list of them,
+        brings its own inputs. Column names become signal names. A missing value splits its run.
+    inputs : array_like, pandas.DataFrame or list, optional
+        The logged inputs, in the same form; by default none. There may be one at the last state.
+    confidence : float, optional
+        The probability that the region holds the true (A, B). The default is 0.95.
+    dt : float or bool, optional
+        The sampling period, or True (the default) to leave it unspecified. A time index or a
+        `control.TimeResponseData` brings its own.
+    method : {'analytic', 'bootstrap', 'instrumental'}, optional
+        How to estimate the model and its errors.
+
+        * "analytic" (the default) takes the states to be measured exactly, and the process noise to
+          have a constant covariance.
+        * "bootstrap" resamples the steps. It also suits noise that grows with the state, but needs
+          more data.
+        * "instrumental" allows for white sensor noise on the states. It needs the last two steps to
+          predict every state in part, and inputs that are logged exactly, with any feedback linear
+          in the logged signals. It takes no `order` or `delay`.
+    samples : int, optional
+        The number of bootstrap samples. The default is 1000.
     rng : numpy.random.Generator or int, optional
-        The source of the bootstrap's randomness, or a seed.
-    offset : bool
-        Whether to fit a constant too, as data around an operating point need.
-    region : {"box", "ellipsoid"}
-        An ellipsoid needs far less data for a proof, and far less time and memory.
-    order : int, pair of int or "auto", optional
+        The source of the bootstrap's randomness, or a seed. By default each call draws anew.
+    offset : bool, optional
+        Whether to fit a constant too, as data around an operating point need. The default is False.
+    region : {'box', 'ellipsoid'}, optional
+        The shape of the confidence region. A "box" (the default) is a separate bound on each
+        uncorrelated part of the error. With an "ellipsoid", proving a design needs far less data,
+        time and memory.
+    order : int, tuple of int or 'auto', optional
         How many values of each output and of each input the model reads; a pair gives the two
         separately. "auto" takes the least order whose residuals pass the tests, and looks for a
         dead time too. ``sys.order`` and ``sys.delay`` say what it took, and so does ``print(sys)``.
-    delay : int
+        By default the signals are taken to be all the states.
+    delay : int, optional
         The dead time, in samples, beyond the one sample that every sampled plant takes to respond.
-        With ``order="auto"``, it is the least that is tried.
+        With ``order="auto"``, it is the least that is tried. The default is 0.
 
     Returns
     -------
     sys : MultNoiseStateSpace
-        The estimate, whose outputs are the logged signals. Its terms are the uncorrelated parts of
-        the estimation error, one for each coefficient. With `offset`, it is about deviations
-        from ``sys.operating_point``: the equilibrium nearest the middle of the data, as a
-        `control.OperatingPoint`. The constant in ``x[t+1] = A x + B u + c`` is ``sys.offset``.
+        The estimate, whose outputs are the logged signals. Its NoiseTerms are the uncorrelated
+        parts of the estimation error, one for each coefficient. With `offset`, it is about
+        deviations from ``sys.operating_point``: the equilibrium nearest the middle of the data, as
+        a `control.OperatingPoint`. The constant in ``x[t+1] = A x + B u + c`` is ``sys.offset``.
     bounds : ndarray or Ellipsoid
-        The region, ready for ``robust_design(sys, Q, R, bounds=bounds)``.
+        The confidence region, ready for ``robust_design(sys, Q, R, bounds=bounds)``. For a box, it
+        is the largest deviation of each NoiseTerm.
+
+    Raises
+    ------
+    ValueError
+        If the data are too few or vary too little to determine the model, or an option makes no
+        sense.
+
+    See Also
+    --------
+    robust_design : Design a gain for every plant in the region.
+    Ellipsoid, MultNoiseStateSpace.controller
+    control.markov, control.eigensys_realization : Models from data, without a confidence region.
 
     Examples
     --------

@@ -39,20 +39,28 @@ _LEAST_GAP = 1e-5
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GoalCheck(Result):
-    """What is proved about one goal. It prints in the goal's own units, and is true if it is met.
+    """What is proved about one goal: the result of a goal's `check`.
+
+    It prints in the goal's own units. In an ``if``, it is true if the goal is met.
+
+    Goals are compared by a *measure*: the value divided by its upper limit, or the lower limit
+    divided by the value. So the measure is 1 where the goal is just met, and lower is better.
 
     Attributes
     ----------
     met : bool or None
-        True if every plant is proved to meet the goal, False if one is known not to, and None if
-        that is undecided. An unstable plant meets no goal.
+        True if every plant within the ranges is proved to meet the goal, False if one is known not
+        to, and None if that is undecided. An unstable plant meets no goal.
     lower, upper : float
-        The worst plant's measure lies between them. It is 1 where the goal is just met, and lower
-        is better: a value over its upper limit, or a lower limit over its value.
+        Bounds on the worst plant's measure. One plant attains `lower`, and none passes `upper`.
     worst_parameters : dict or None
         The values of a plant that has the measure `lower`, as `MultNoiseStateSpace.at` takes them.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    robust_tune
     """
 
     # For each limit: its label, itself, and whether it is an upper one; what is proved and attained
@@ -139,16 +147,21 @@ class _Goal:
         self._require(system, goal, rows, takes_blocks=norm is H_INFINITY)
 
     def check(self, *, time_limit: float | None = None, progress: bool | None = None) -> GoalCheck:
-        """Prove or refute the goal, for the Parameters' stated ranges.
+        """Prove that every plant within the ranges meets the goal, or find one that does not.
+
+        The ranges are those of the Parameters, and one standard deviation of each `NoiseTerm`.
 
         Parameters
         ----------
-        time_limit, progress
-            As for `robust_margin`.
+        time_limit : float, optional
+            Seconds after which to return the best result so far. By default there is no limit.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears after two seconds of work.
 
         Returns
         -------
         GoalCheck
+            The verdict `met`, and the `worst_parameters` that were found.
         """
         parsed, make, rows = self._requirement
         sides = required_box(parsed, None).sides
@@ -175,19 +188,32 @@ class _Goal:
 
 
 class Gain(_Goal):
-    """The gain is at most a limit, at every frequency.
+    r"""The goal that a system's gain is at most a limit, at every frequency.
+
+    Every plant G within the ranges must be stable, and have
+
+    .. math:: |G(j \omega)| \le |\mathrm{limit}(j \omega)|.
+
+    With several inputs and outputs, the gain is the largest singular value. Use `check` to prove or
+    refute the goal, or pass it to `robust_tune`.
 
     Parameters
     ----------
-    sys : StateSpace or MultNoiseTransferFunction
-        A closed loop. With several inputs and outputs, its gain is the largest singular value.
-    limit : float or TransferFunction
-        Of a transfer function, only the magnitude counts. It may be improper, and have poles and
-        zeros anywhere: ``10 / s`` asks for a roll-off, and ``0.5 * s`` for integral action.
+    sys : control.StateSpace or control.TransferFunction
+        The uncertain closed loop.
+    limit : float or control.TransferFunction
+        The largest gain. Of a transfer function, only the magnitude counts. It may be improper, and
+        have poles and zeros anywhere: ``10 / s`` asks for a roll-off, and ``0.5 * s`` on the
+        sensitivity asks for integral action.
+
+    Raises
+    ------
+    ValueError
+        If `limit` is a number that is not positive.
 
     See Also
     --------
-    worst_case_gain
+    worst_case_gain, robust_tune
 
     Examples
     --------
@@ -210,16 +236,36 @@ class Gain(_Goal):
 
 
 class H2Norm(_Goal):
-    """The H2 norm, which is the output's root mean square under unit white noise, is at most this.
+    r"""The goal that a system's H2 norm is at most a limit.
+
+    The H2 norm is the root mean square of the output when the input is unit white noise. Every
+    plant G within the ranges must be stable, and have
+
+    .. math:: \|G\|_2 \le \mathrm{limit}.
+
+    Use `check` to prove or refute the goal, or pass it to `robust_tune`.
 
     Parameters
     ----------
-    sys : StateSpace or MultNoiseTransferFunction
+    sys : control.StateSpace or control.TransferFunction
+        The uncertain closed loop.
     limit : float
+        The largest H2 norm.
+
+    Raises
+    ------
+    ValueError
+        If `limit` is not positive.
 
     See Also
     --------
-    worst_case_gain
+    worst_case_gain, robust_tune, control.system_norm
+
+    Examples
+    --------
+    >>> a = mn.Parameter("a", 1, percent=50)
+    >>> mn.goals.H2Norm(mn.tf(1, [1, a]), 1.1).check().met
+    True
     """
 
     def __init__(self, sys: Any, limit: float) -> None:
@@ -229,18 +275,42 @@ class H2Norm(_Goal):
 
 
 class Poles(_Goal):
-    """Every pole lies in a region. A discrete pole z counts as the continuous ``log(z) / dt``.
+    r"""The goal that the closed-loop poles are fast enough, well damped, or not too fast.
+
+    Every pole s of every plant within the ranges must be stable, and meet the limits that are
+    given:
+
+    .. math::
+
+        \begin{aligned}
+        -\mathrm{Re}(s)       &\ge \mathrm{decay} \\
+        -\mathrm{Re}(s) / |s| &\ge \mathrm{damping} \\
+        |s|                   &\le \mathrm{frequency}
+        \end{aligned}
+
+    A discrete-time pole z counts as ``s = log(z) / dt``. Use `check` to prove or refute the goal,
+    or pass it to `robust_tune`.
 
     Parameters
     ----------
-    sys : StateSpace or MultNoiseTransferFunction
-        A closed loop.
+    sys : control.StateSpace or control.TransferFunction
+        The uncertain closed loop.
     decay : float, optional
-        The least decay rate: real parts are below ``-decay``.
+        The least decay rate. By default there is no such limit.
     damping : float, optional
-        The least damping ratio, below 1.
+        The least damping ratio, below 1. By default there is no such limit.
     frequency : float, optional
-        The largest natural frequency, which is the size of a pole.
+        The largest natural frequency, in radians per unit of time. By default there is no such
+        limit.
+
+    Raises
+    ------
+    ValueError
+        If no limit is given, one is not positive, or `damping` is not below 1.
+
+    See Also
+    --------
+    robust_margin, robust_tune, control.damp
 
     Examples
     --------
@@ -279,20 +349,36 @@ class Poles(_Goal):
 
 
 class DiskMargins(_Goal):
-    """A loop has at least these gain and phase margins, as `worst_disk_margins` defines them.
+    """The goal that a loop has at least these gain and phase margins.
+
+    They are the disk margins that `worst_disk_margins` defines, with no skew, and every plant
+    within the ranges must have them. Use `check` to prove or refute the goal, or pass it to
+    `robust_tune`.
 
     Parameters
     ----------
-    L : StateSpace or MultNoiseTransferFunction
-        The loop gain, for negative feedback.
+    L : control.StateSpace or control.TransferFunction
+        The uncertain loop gain, for negative feedback.
     gain_db : float, optional
-        How far the gain may rise or fall, in decibels.
+        How far the gain must be able to rise or fall, in decibels. By default there is no such
+        limit.
     phase_deg : float, optional
-        How far the phase may change, in degrees.
+        How far the phase must be able to change, in degrees. By default there is no such limit.
+
+    Raises
+    ------
+    ValueError
+        If neither margin is given, one is not positive, or `phase_deg` is not below 180.
 
     See Also
     --------
-    worst_disk_margins
+    worst_disk_margins, robust_tune, control.disk_margins
+
+    Examples
+    --------
+    >>> s, k = mn.tf("s"), mn.Parameter("k", 1, percent=50)
+    >>> mn.goals.DiskMargins(k / (s * (s + 1)), gain_db=6, phase_deg=30).check().met
+    True
     """
 
     def __init__(
@@ -317,20 +403,35 @@ def _margin_at(margin: Any, size: float, measure: float) -> float:
 
 
 class Step(_Goal):
-    """The step response has at most this overshoot and settling time.
+    """The goal that the step response has at most this overshoot and settling time.
+
+    Every plant within the ranges must be stable and meet the limits. Use `check` to prove or refute
+    the goal, or pass it to `robust_tune`.
 
     Parameters
     ----------
-    sys : StateSpace or MultNoiseTransferFunction
-        A closed loop with one input and one output, whose final value is not zero.
+    sys : control.StateSpace or control.TransferFunction
+        An uncertain closed loop with one input and one output, whose final value is not zero.
     overshoot : float, optional
-        In percent of the final value.
+        The largest overshoot, in percent of the final value. By default there is no such limit.
     settling_time : float, optional
-        From this time on, the response stays within 2% of its final value.
+        The time from which the response must stay within 2% of its final value. By default there is
+        no such limit.
+
+    Raises
+    ------
+    ValueError
+        If neither limit is given, or one is not positive. For no overshoot, give a small limit.
 
     See Also
     --------
-    worst_case_step
+    worst_case_step, robust_tune, control.step_info
+
+    Examples
+    --------
+    >>> zeta = mn.Parameter("zeta", 0.5, percent=20)
+    >>> mn.goals.Step(mn.tf(1, [1, 2 * zeta, 1]), overshoot=20).check().met
+    False
     """
 
     def __init__(

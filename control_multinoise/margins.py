@@ -31,69 +31,83 @@ __all__ = ["RobustMargin", "robust_margin"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustMargin(Result):
-    """A box of parameters on which a loop is proved stable. It prints as a table.
+    """A proved robust stability margin: the result of `robust_margin`.
 
-    In an ``if``, it is false where a tolerance was asked for and is not proved.
+    The margin is a *box*, that is, a range for each uncertain element such that the loop is stable
+    for all combinations of values within those ranges. Its size is a `scale`: a multiple of the
+    ranges that were stated. The true margin lies between `scale` and `upper_scale`. Below,
+    ``mu[k]`` is the deviation of the k-th element from its nominal value. The NoiseTerms come
+    first, and then the Parameters in order of name.
+
+    It prints as a table. In an ``if``, it is false where ranges were required, with ``bounds=`` or
+    by the Parameters, and are not proved stable.
 
     Attributes
     ----------
+    scale : float
+        The margin that is proved: how many times as far as `weights` the elements may deviate. With
+        stated ranges, how many times as far those may reach on each side.
+    upper_scale : float
+        The scale at which the unstable plant `worst_case` lies, or ``inf`` if none is known.
+    gap : float
+        How much larger than the proved margin the true one can be: ``upper_scale / scale - 1``.
+    met : bool or None
+        True if the required ranges are proved stable, False if they hold `worst_case`, and None if
+        that is undecided or none were required. With `one_sided`, a range that reaches below its
+        nominal value is never proved whole.
+    ranges : dict
+        By name, the lowest and the highest value that is proved stable. For an `UncertainDynamics`,
+        those are peak gains.
     bounds : ndarray
         ``scale * weights``. The loop is stable for every constant ``|mu[k]| < bounds[k]``, or
-        ``0 <= mu[k] < bounds[k]`` if `one_sided`. A term of weight zero is held at zero. For
-        a Parameter, `mu` is the deviation from its nominal value, and its weight is the nearer
-        side of its range.
-    ranges : dict
-        By name, the lowest and the highest value that is proved. For an `UncertainDynamics`, those
-        are peak gains.
-    scale : float
-        With stated ranges, how many times as far they may reach on each side.
+        ``0 <= mu[k] < bounds[k]`` if `one_sided`. An element of weight zero stays nominal.
     weights : ndarray
-    one_sided : bool
-    method : str
-        What gave the proof.
-    P : ndarray or None
-        A Lyapunov matrix common to the whole box. Where there is one, the bound also holds for
-        parameters that vary in time.
-    worst_case : ndarray or None
-        A `mu` at which the loop is not stable, if one was looked for and found. It is one joint
-        point: a term by itself may go much further.
-    worst_parameters : dict or None
-        The values at that point, by name. That of an `UncertainDynamics` is a stable system.
-    upper_scale : float
-        The scale of the box that `worst_case` lies on, or ``inf``. The true margin lies between
-        `scale` and this.
-    gap : float
-        ``upper_scale / scale - 1``.
-    loop : MultNoiseStateSpace
-        The closed loop that the margin is about.
-    is_tolerance : bool
-        Whether the box of scale 1 was asked for, with ``bounds=`` or by the Parameters' ranges.
-    met : bool or None
-        True if that box is proved, False if it holds `worst_case`, and None if that is undecided
-        or no box was asked for. With `one_sided`, a range that reaches below its nominal value is
-        never proved whole.
+        Each element's deviation at scale 1. For a Parameter with a range, it is the distance from
+        the nominal value to the nearer end.
     sides : ndarray or None
         With stated ranges, how far they reach below and above the nominal values, as two rows.
+    worst_case : ndarray or None
+        Deviations `mu` at which the loop is not stable, if they were looked for and found. They act
+        together: one element by itself may go much further.
+    worst_parameters : dict or None
+        The values of that plant by name, as `MultNoiseStateSpace.at` takes them. That of an
+        `UncertainDynamics` is a stable system.
+    frequency : float or None
+        With an `UncertainDynamics` or a delay, the frequency of that plant's unstable pole.
+    loop : MultNoiseStateSpace
+        The closed loop that the margin is about.
+    method : str
+        The name of the method that gave the proof.
+    P : ndarray or None
+        A Lyapunov matrix common to all plants within the proved ranges (quadratic stability). Where
+        there is one, the margin also holds for parameters that vary in time.
+    one_sided : bool
+        Whether only the deviations ``mu >= 0`` were considered.
+    decay : float
+        The decay rate that was asked for. If it is not zero, "stable" means faster than that.
+    region : Ellipsoid or None
+        The confidence region, if the margin is about one. Stability is then proved for `scale`
+        times that region, and `weights` is a box that lies inside it.
+    cost_bound : float or None
+        From a design for an `Ellipsoid`: no plant in it has a cost matrix with a larger trace.
+    is_tolerance : bool
+        Whether the ranges of scale 1 were required, with ``bounds=`` or by the Parameters' ranges.
+    is_time_varying : bool
+        Whether errors that vary in time were asked for. `worst_case` is still a constant one.
     is_undefined : bool
         Whether the model is not defined at `worst_case`, as past a mass of zero.
     is_first_order : bool
-        Whether one of the paper's methods answered for ``sys.first_order``, not for `sys`.
-    decay : float
-        The rate that was asked for. If it is not zero, "stable" above means faster than that.
-    is_time_varying : bool
-        Whether errors that vary in time were asked for. `worst_case` is still a constant one.
-    region : Ellipsoid or None
-        If the margin is about one, it is proved for `scale` times that. `weights` is then a box
-        that lies inside it.
-    cost_bound : float or None
-        From a design for an ellipsoid: no plant in that has a cost matrix with a larger trace.
+        Whether the method answered for ``sys.first_order``, the model that is linearized in its
+        parameters, and not for `sys`.
     is_borderline : bool
-        Whether `worst_case` is only known to be within rounding of the stability boundary. It then
-        refutes no tolerance.
+        Whether `worst_case` is only known to be within rounding error of the stability boundary. It
+        then does not make `met` False.
     is_out_of_time : bool
         Whether `time_limit` cut the work short. What is proved still holds, but may be little.
-    frequency : float or None
-        With an `UncertainDynamics` or a delay: where the unstable plant has its pole.
+
+    See Also
+    --------
+    robust_margin, robust_design
     """
 
     scale: float
@@ -185,12 +199,30 @@ class RobustMargin(Result):
         return with_systems(values, self.worst_dynamics, self.loop.dt)
 
     def plot(self, ax: Any = None, *, terms: Any = None, title: str | None = None) -> ControlPlot:
-        """Plot stability against one term, or the stable region of a pair, with the proved box.
+        """Plot where the loop is stable, together with the ranges that are proved.
 
-        With more than two terms, `terms` picks one or two by number or name, and the others are
-        held at their nominal values. The picture is sampled; only the box is proved.
+        For one uncertain element, it shows how near the poles are to instability, against that
+        element's value. For two, it shows the stable region in their plane. The picture is computed
+        on a grid; only the ranges are proved.
 
-        With an `UncertainDynamics` or a delay, it shows the bounds on mu against frequency.
+        With an `UncertainDynamics` or a delay, it shows the bounds on the structured singular
+        value, mu, against frequency.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default the current axes if they are empty, or else a new
+            figure.
+        terms : int, str or list, optional
+            One or two uncertain elements to show, by number or name. The others are held at their
+            nominal values. It is needed if there are more than two.
+        title : str, optional
+            The title of the plot.
+
+        Returns
+        -------
+        control.ControlPlot
+            The lines, the axes and the figure.
         """
         model = self.loop._model
         if model.opened and terms is None:
@@ -219,67 +251,112 @@ def robust_margin(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustMargin:
-    """robust_margin(sys[, K]) or robust_margin(A[, B, K], noise=...)
+    r"""robust_margin(sys[, K]) or robust_margin(A[, B, K], noise=...)
 
-    Prove how far the model may be wrong. Each term is read as an unknown constant ``mu[k]``, and
-    the result is a box of them on which ``A - B K + sum mu[k] (A_k - B_k K)`` is stable. With
-    Parameters, or after sampling, it is the exact dependence that counts. The bound of each
-    `UncertainDynamics` grows with the box, and a `delay` is the true one. Bare matrices are
-    discrete-time unless ``dt=0`` is given.
+    Compute the robust stability margin: how far the model may be wrong with the loop still stable.
+
+    Each uncertain element, that is, each `Parameter` or `NoiseTerm`, deviates from its nominal
+    value by an unknown constant :math:`\mu_k`. With the `weights` :math:`w_k`, the margin is the
+    largest scale s for which
+
+    .. math::
+
+        \begin{aligned}
+        &A - B K + \sum_k \mu_k (A_k - B_k K) \\
+        &\text{is stable for all } |\mu_k| < s w_k.
+        \end{aligned}
+
+    With Parameters, or after sampling, the exact dependence on :math:`\mu` takes the place of that
+    sum, and each side of a range is stretched by s. So a margin above 1 means that every plant
+    within the stated ranges is stable. The bound of each `UncertainDynamics` is multiplied by s
+    too, and a `delay` is the true one, not an approximation.
+
+    The result is *proved*: it holds for all those plants, and not only for samples of them.
 
     Parameters
     ----------
+    sys : control.StateSpace or MultNoiseTransferFunction
+        The uncertain closed loop; or with K, the plant in state space. Give either this, or A.
+    A, B : array_like
+        The dynamics and input matrices, in place of `sys`. B is given only together with K. They
+        are **discrete-time** unless ``dt=0`` is given.
     K : array_like, optional
         The gain of ``u = -K x``. Without it, the margin is that of the system as it stands.
-    noise : NoiseTerm or sequence of NoiseTerm, optional
-        Replaces the system's own terms.
-    dt : float or True, optional
-        The time base of bare matrices.
-    weights : array_like or dict, optional
-        The shape of the box: one number for each term, or a dict by name, whose missing terms
-        stay nominal. By default the Parameters' ranges, and the NoiseTerms' standard deviations.
-        An `UncertainDynamics` keeps its own bound, unless a dict names it.
-    bounds : array_like or dict, optional
-        In place of `weights`, a tolerance for each term, or one for all. The result says whether
-        it is `met`. "auto" stops as soon as it knows, so its `scale` is then not the margin.
-        Either may be an `Ellipsoid` from `estimate_model`, whose margin is one H-infinity norm.
-    one_sided : bool
-        Consider only ``mu >= 0``.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The directions of the model's errors. If given, they replace the system's own NoiseTerms and
+        Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+    weights : array_like, dict or Ellipsoid, optional
+        Each element's deviation at scale 1: one number for each (the NoiseTerms first, then the
+        Parameters in order of name), or a dict by name, whose missing elements stay nominal. By
+        default the Parameters' ranges, and the NoiseTerms' standard deviations. An
+        `UncertainDynamics` keeps its own bound, unless a dict names it. For an `Ellipsoid` from
+        `estimate_model`, the margin is a multiple of that region, found from one H-infinity norm.
+    bounds : float, array_like, dict or Ellipsoid, optional
+        In place of `weights`, the deviations that the loop must tolerate, in the same forms or as
+        one number for all. The result's `met` says whether it does. The default method stops as
+        soon as it knows, so the result's `scale` is then not the full margin.
+    one_sided : bool, optional
+        If True, consider only the deviations ``mu >= 0``. The default is False.
     integral_action : array_like, optional
-        The matrix C that a gain was designed with. K then covers the integrators of ``C x`` too.
-    decay : float
-        A rate that every pole must beat: real parts below ``-decay``, or in discrete time sizes
-        below ``exp(-decay * dt)``, with ``dt=True`` counting as 1.
-    time_varying : bool
-        Whether the terms may change in time, as fast as they like. The proof is then one Lyapunov
-        matrix for the whole box. The paper's methods always give one.
-    method : str
-        "auto" brackets the true margin, and is never below the others that need no extra.
-        "shared" is the paper's Theorem 3.2, and "shared-zeta", "shared-linear" and "shared-eig"
-        are its corollaries (discrete time only). "auxiliary" is Theorem 4.1. "sdp" is the vertex
-        program, and needs cvxpy. All but "auto" and "auxiliary" need the loop to be mean-square
-        stable at the terms' variances. On a plant that is not affine, they answer for its
-        `first_order`, with a `ModelWarning`.
+        For a gain that was designed with ``integral_action=C``, the same matrix C. K then covers
+        the integrators of ``C x`` too.
+    decay : float, optional
+        A decay rate that every pole must beat, by default 0. Real parts must be below ``-decay``,
+        or in discrete time magnitudes below ``exp(-decay * dt)``, with ``dt=True`` counting as 1.
+    time_varying : bool, optional
+        If True, the elements may change in time, as fast as they like. The proof is then one
+        Lyapunov matrix for all plants (quadratic stability), as it always is with the methods other
+        than "auto". The default is False.
+    method : str, optional
+        How to prove the margin. The theorems are those of Gravell, Mohajerin Esfahani and Summers
+        (2020), arXiv:2004.08019.
+
+        * "auto" (the default) bounds the true margin from both sides. It never proves less than the
+          other methods, except possibly "sdp".
+        * "shared" is Theorem 3.2. "shared-zeta", "shared-linear" and "shared-eig" are its
+          corollaries, for discrete time only.
+        * "auxiliary" is Theorem 4.1.
+        * "sdp" is a semidefinite program over the corners of the ranges. It needs cvxpy.
+
+        All but "auto" and "auxiliary" need the loop to be mean-square stable when the elements are
+        white noise of their variances. If the matrices are not affine in the elements, all but
+        "auto" answer for the linearized ``sys.first_order``, with a `ModelWarning`.
     Q : array_like, optional
-        The positive definite weight of Theorem 3.2; by default the identity.
-    rtol : float
-        The gap that "auto" aims for; a smaller one never proves less. "sdp" bisects to a
-        hundredth of it.
+        The positive definite weight in the Lyapunov equation of Theorem 3.2; by default the
+        identity.
+    rtol : float, optional
+        The relative distance between the lower and the upper bound that "auto" aims for, by default
+        0.01. A smaller one never proves less. "sdp" bisects to a hundredth of it.
     time_limit : float, optional
-        Seconds. The call then returns the best that it has proved, and says if the time ran out. A
-        long limit also allows more work than usual. Without one, results repeat exactly.
+        Seconds after which to return the best result so far, which then says that the time ran out.
+        A long limit also allows more work than usual. Without one, results repeat exactly.
     progress : bool, optional
-        By default, work that passes two seconds shows a bar in a terminal or a notebook. True
-        shows it at once, or prints lines if standard error is a pipe; False shows nothing.
+        By default, work that passes two seconds shows a bar in a terminal or a notebook. True shows
+        it at once, or prints lines if standard error is a pipe; False shows nothing.
 
     Returns
     -------
     RobustMargin
+        The proved margin `scale`, the `ranges` that it stands for, whether the stated ones are
+        `met`, and the `worst_parameters` of an unstable plant.
 
     Raises
     ------
     UnstableError
-        If the nominal loop is not stable, or slower than `decay`.
+        If the nominal loop is not stable, or is slower than `decay`.
+    ValueError
+        If a value makes no sense, such as a negative weight, or the method does not suit the
+        system.
+
+    See Also
+    --------
+    robust_design : Design a gain for a large margin.
+    worst_case_gain, worst_disk_margins : Robust performance, and gain and phase margins.
+    stability_limit : The margin for white noise, in place of constant errors.
+    control.stability_margins : The classical margins of one plant.
 
     Examples
     --------

@@ -38,21 +38,25 @@ __all__ = ["RobustCompensator", "robust_lqg"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustCompensator(Result):
-    """The result of `robust_lqg`.
+    """An output-feedback controller and its proved cost: the result of `robust_lqg`.
 
     Attributes
     ----------
-    controller : StateSpace
-        From y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
+    controller : control.StateSpace
+        The controller as a system from y to ``-u``. The loop is ``ct.feedback(sys, controller)``.
     cost : float
-        Proved: no plant of the box has a higher average of ``x' Q x + u' R u``. It is
-        ``inf`` if no bound could be proved, and the result is then false in an ``if``.
+        A proved bound: no plant within the ranges has a higher average of ``x' Q x + u' R u``. It
+        is ``inf`` if no bound could be proved, and the result is then false in an ``if``.
     attained : float
-        The cost that one plant of the box has.
+        The cost of the worst plant that was found. The true worst case lies between the two.
     margin : RobustMargin or None
-        That of the loop. None if nothing is uncertain.
+        The robust stability margin of the loop. None if nothing is uncertain.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    robust_lqg
     """
 
     system: MultNoiseStateSpace  # The controller. A plain StateSpace cannot be pickled.
@@ -86,31 +90,58 @@ def robust_lqg(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustCompensator:
-    """An output-feedback controller with a low worst cost on a whole box, in either time base.
+    r"""Design an output-feedback controller with a low worst-case LQG cost.
 
-    It starts from `mlqg`, grows the box that is robustly stable, and then lowers the highest
-    average of ``x' Q x + u' R u``. The optimum is only **local**. The cost and the margin are
-    proved afterwards. As in `mlqg`, the controller has no feedthrough.
+    It robustly stabilizes every plant within the ranges, and seeks the least value of
+
+    .. math:: J = \max_\mu \lim_{t \to \infty} E[x^T Q x + u^T R u],
+
+    where :math:`\mu` runs over the constant deviations of the uncertain elements (`Parameter` or
+    `NoiseTerm`). The plant may be discrete-time or continuous-time.
+
+    The search starts from `mlqg`, widens the ranges on which the loop is stable, and then lowers
+    the cost. The optimum is only **local**. The cost and the margin are proved afterwards. As in
+    `mlqg`, the controller has no feedthrough.
 
     Parameters
     ----------
-    sys : StateSpace
-    Q, R, W, V : array_like
-        As for `mlqg`.
+    sys : control.StateSpace
+        The uncertain plant, usually a `MultNoiseStateSpace`. Its outputs are the measurements.
+    Q, R : array_like
+        The state and input weights of the cost, both positive semidefinite. A scalar stands for
+        that multiple of the identity.
+    W, V : array_like
+        The covariances of additive white noise on the state and on the output (in continuous time,
+        their intensities). A scalar stands for that multiple of the identity.
     order : int, optional
         The controller's number of states. By default the plant's.
-    bounds, time_limit, progress
-        As for `worst_case_gain`.
+    bounds : float, array_like or dict, optional
+        How far each uncertain element may deviate from its nominal value, to either side: one
+        number for all, one for each, or a dict by name. By default the Parameters' ranges, and one
+        standard deviation of each `NoiseTerm`.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
 
     Returns
     -------
     RobustCompensator
+        The `controller`, the proved bound on its `cost`, and its `margin`.
 
     Raises
     ------
     UnstabilizableError
-        If no controller is found that is proved stable on the box. Its `limit` is the fraction of
-        the box that was reached.
+        If no controller is found that is proved to stabilize every plant. Its `limit` is the
+        fraction of the ranges that was reached.
+    ValueError
+        If a weight or a covariance is not positive semidefinite.
+
+    See Also
+    --------
+    robust_tune : Tune a controller whose structure you give.
+    robust_design : State feedback.
+    mlqg : The same for white noise, in place of constant errors.
 
     Examples
     --------

@@ -35,28 +35,39 @@ _MOST_SAMPLES = 100_000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WorstCaseStep(Result):
-    """A band that holds the step response of every plant. In an ``if``, it is false without one.
+    """A band that holds every plant's step response: the result of `worst_case_step`.
+
+    In an ``if``, it is false where no band is proved.
 
     Attributes
     ----------
     time : ndarray
+        The time points.
     lower, upper : ndarray
-        Proved: every response lies between them. At the default times, so it does between the
-        straight lines that join them, and the last two values hold for all later times.
-    overshoot : (float, float) or None
-        In percent of each plant's own final value: what one plant attains, and what none passes.
-        None if a final value is zero.
-    settling_time : (float, float) or None
-        The same for the time from which a response stays within 2% of its final value.
+        The proved band: the response of every plant within the ranges lies between them. With the
+        default time points, it also lies between the straight lines that join them, and the last
+        two values hold for all later times.
+    overshoot : tuple of float or None
+        The overshoot that one plant attains, and a proved bound that none passes, in percent of
+        each plant's own final value. None if a final value can be zero.
+    settling_time : tuple of float or None
+        The same pair for the time from which a response stays within 2% of its final value.
     worst_parameters : dict
-        The values of the plant with that overshoot, or without one, of that with the highest peak.
+        The values of the plant that attains that overshoot; or if `overshoot` is None, of the plant
+        with the highest peak.
     nominal, worst : ndarray
-        The responses of the nominal plant and of that one.
+        The step responses of the nominal plant and of that worst one.
     gap : float
-        At most how far the band lies outside the true envelope, in the output's units.
+        The most by which the band is wider than the true responses on a side, in the output's
+        units.
     system : MultNoiseStateSpace
+        The system that the result is about.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    worst_case_step
     """
 
     time: Array
@@ -79,7 +90,21 @@ class WorstCaseStep(Result):
         return values_at(self.system._model, self.worst_case)
 
     def plot(self, ax: Any = None, *, title: str | None = None) -> ControlPlot:
-        """Plot the band, with the nominal and the worst response."""
+        """Plot the band, with the nominal and the worst response.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default the current axes if they are empty, or else a new
+            figure.
+        title : str, optional
+            The title of the plot.
+
+        Returns
+        -------
+        control.ControlPlot
+            The lines, the axes and the figure.
+        """
         return drawing.step_band(
             ax,
             title,
@@ -126,32 +151,48 @@ def worst_case_step(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> WorstCaseStep:
-    """A proved band around the step responses of all plants, with overshoot and settling time.
+    r"""Bound the step response, the overshoot and the settling time of an uncertain system.
 
-    The proof covers all times, whichever are listed. For up to about four Parameters, the band is
-    within 1% of the final value of the true envelope.
+    The result is a band that is proved to hold the response y of every plant within the ranges:
+
+    .. math:: \mathrm{lower}(t) \le y(t) \le \mathrm{upper}(t)
+
+    The proof covers all times, whichever are listed. For up to about four Parameters, the band lies
+    outside the true responses by at most 1% of the final value.
 
     Parameters
     ----------
-    sys : StateSpace or MultNoiseTransferFunction
+    sys : control.StateSpace or MultNoiseTransferFunction
         A stable system with one input and one output, usually a closed loop.
     timepts : float or array_like, optional
-        A final time, or the times at which to give the band.
-    bounds, time_limit, progress
-        As for `worst_case_gain`.
+        A final time, or the times at which to give the band. By default they run until the
+        responses have settled.
+    bounds : float, array_like or dict, optional
+        How far each uncertain element may deviate from its nominal value, to either side: one
+        number for all, one for each, or a dict by name. By default the Parameters' ranges, and one
+        standard deviation of each `NoiseTerm`.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
 
     Returns
     -------
     WorstCaseStep
+        The band from `lower` to `upper`, the `overshoot` and the `settling_time`, and a `plot`
+        method.
 
     Raises
     ------
     UnstableError
-        If the box holds an unstable plant.
+        If a plant within the ranges is unstable.
+    ValueError
+        If the times do not rise from 0 or later, or are not multiples of the sampling period.
 
     See Also
     --------
-    worst_case_gain, control.step_info
+    control.step_response, control.step_info : The same for one plant.
+    worst_case_gain, goals.Step
 
     Examples
     --------

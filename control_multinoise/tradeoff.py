@@ -29,21 +29,28 @@ _MOST_POINTS = 1000
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustTradeoff(Result):
-    """Designs in order of rising cost and rising margin. It prints as a table.
+    """Designs in order of rising cost and rising margin: the result of `robust_tradeoff`.
+
+    It prints as a table.
 
     Attributes
     ----------
     designs : tuple of RobustDesign
+        The designs, each with its gain and its margin.
     costs : ndarray
         The trace of each design's nominal cost matrix.
     scales : ndarray
-        The scale of each design's proved box.
+        Each design's proved robust stability margin, as a multiple of the stated ranges or weights.
     bounds : ndarray
-        The boxes themselves, as an array (design, term).
+        How far each uncertain element may deviate under each design, of shape (design, element).
     gains : ndarray
-        An array (design, input, state).
+        The gains, of shape (design, input, state).
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    robust_tradeoff
     """
 
     designs: tuple[RobustDesign, ...]
@@ -76,7 +83,25 @@ class RobustTradeoff(Result):
         return "\n".join([*lines, OUT_OF_TIME] if self.is_out_of_time else lines)
 
     def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
-        """Plot the nominal cost against the proved margin. Other arguments style the line."""
+        """Plot the nominal cost against the proved margin.
+
+        Parameters
+        ----------
+        *fmt : str, optional
+            A Matplotlib format string for the curve, such as ``"r--"``.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default the current axes if they are empty, or else a new
+            figure.
+        title : str, optional
+            The title of the plot.
+        **line : dict, optional
+            Matplotlib's line properties for the curve, such as `color` and `label`.
+
+        Returns
+        -------
+        control.ControlPlot
+            The lines, the axes and the figure.
+        """
         first = self.designs[0].margin
         if first.sides is not None:
             margins, label = self.scales, "Proved multiple of the stated ranges"
@@ -106,20 +131,67 @@ def robust_tradeoff(
 ) -> RobustTradeoff:
     """robust_tradeoff(sys, Q, R[, N]) or robust_tradeoff(A, B, Q, R[, N], noise=...)
 
-    Gains from the noise-free regulator to that of `robust_design`, each with its nominal cost and
-    its proved margin. Those between come from the paper's two algorithms, stopped short of their
-    limits, and from the design's own steps. A gain that another beats on both counts is left out.
+    Compute the trade-off between nominal cost and robust stability margin.
+
+    The gains run from the ordinary LQR gain to that of `robust_design`. Those between come from the
+    steps of that design, and from its methods "shared" and "auxiliary" stopped short of their
+    limits. A gain that another beats in both cost and margin is left out.
 
     Parameters
     ----------
-    Q, R, N, noise, dt, weights, one_sided, integral_action, decay, time_limit, progress
-        As for `robust_design`.
-    bounds : array_like or dict, optional
-        Use direct designs for ever larger fractions of this box instead. Their proved margins are
-        usually larger than their boxes. It is needed wherever `robust_design` needs it. The
-        Parameters' ranges are the default, and ``np.inf`` asks for the largest margin.
-    points : int
-        The most designs on the curve; at most 1,000.
+    sys : control.StateSpace
+        The plant, usually a `MultNoiseStateSpace`. Give either this, or A and B.
+    A, B : array_like
+        The dynamics and input matrices, in place of `sys`. They are **discrete-time** unless
+        ``dt=0`` is given.
+    Q, R : array_like
+        The state and input weights of the cost. A scalar stands for that multiple of the identity.
+    N : array_like, optional
+        The cross weight, by default zero. ``[[Q, N], [N', R]]`` must be positive semidefinite.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The directions of the model's errors. If given, they replace the system's own NoiseTerms and
+        Parameters.
+    dt : float or bool, optional
+        The time base of matrices that are given without a system: 0 for continuous time, and True
+        (the default) or the sampling period for discrete time.
+    weights : array_like, dict or Ellipsoid, optional
+        The deviations of which each margin is a multiple: one number for each uncertain element
+        (`Parameter` or `NoiseTerm`), or a dict by name. By default the Parameters' ranges, and the
+        NoiseTerms' standard deviations. See `robust_margin`.
+    bounds : float, array_like, dict or Ellipsoid, optional
+        In place of `weights`, how far each element may deviate from its nominal value. The gains
+        are then designed directly for ever larger fractions of these deviations, and their proved
+        margins are usually larger than those fractions. The default is the Parameters' ranges, and
+        ``np.inf`` asks for the largest margin. It is needed where the margin has no maximum.
+    one_sided : bool, optional
+        If True, consider only deviations above the nominal values. The default is False.
+    integral_action : array_like, optional
+        A matrix C. Integrators of ``C x`` are appended to the state, and Q, N and K cover them too.
+    decay : float, optional
+        A decay rate that every pole of every plant must beat, by default 0; see `robust_margin`.
+    points : int, optional
+        The largest number of designs on the curve, from 2 to 1000. The default is 12.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
+
+    Returns
+    -------
+    RobustTradeoff
+        The `designs` with their `costs` and margins (`scales`), and a `plot` method.
+
+    Raises
+    ------
+    UnstabilizableError
+        If (A, B) is not stabilizable.
+    ValueError
+        If there are no `bounds` or ranges and the margin has no maximum, as is usual in continuous
+        time.
+
+    See Also
+    --------
+    robust_design, robust_margin
 
     Examples
     --------

@@ -49,30 +49,39 @@ _GOALS: dict[str, Goal] = {
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RobustTuning(Result):
-    """The result of `robust_tune`. In an ``if``, it is false where its objective is not proved.
+    """Tuned values and what is proved about them: the result of `robust_tune`.
+
+    In an ``if``, it is false where no bound on the objective is proved.
 
     Attributes
     ----------
     values : dict
         The tuned values, by name.
     loop : MultNoiseStateSpace
-        The loop with those values in place of the tunable Parameters. With goals, it is the system
-        of the first.
+        The loop with those values in place of the tunable Parameters. With a list of goals, it is
+        the system of the first goal.
     objective : float
-        Proved for the whole box: the most that the norm can be, or the least that the decay rate or
-        the margin can be. With goals, the most that the measure of any soft one can be.
+        A bound that is proved for every plant within the ranges: the most that the norm can be, or
+        the least that the decay rate or the margin can be. With a list of goals, it bounds the
+        largest ratio of a value to its limit among them (see `goals.GoalCheck`), so they are met if
+        it is at most 1.
     attained : float
-        What one plant of the box reaches. The true worst case lies between the two.
+        The objective of the worst plant that was found. The true worst case lies between the two.
     margin : RobustMargin or None
-        That of `loop`. None if nothing is uncertain, and with a list of goals.
-    checks : tuple of GoalCheck
-        The proof of each goal: first those in the list, and then those in `require`.
+        The robust stability margin of `loop`. None if nothing is uncertain, or with a list of
+        goals.
+    checks : tuple of goals.GoalCheck
+        What is proved about each goal: first those in the list, and then those in `require`.
     goal : str
-        The `objective` argument, or "goals".
+        What was tuned for: the `objective` argument, or "goals".
     runaway : tuple of str
-        The Parameters that seem to be best at infinity, so that their values mean little.
+        The names of Parameters that seem to be best at infinity, so that their values mean little.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    robust_tune
     """
 
     tuned: tuple[tuple[str, float], ...]
@@ -197,45 +206,70 @@ def robust_tune(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> RobustTuning:
-    """Choose some Parameters of a loop for the best worst case over its other terms.
+    r"""Tune a controller of a given structure, such as a PID, for the best worst case.
 
-    Write the controller with Parameters, close the loop, and name them. They start from their
-    nominal values, which need not stabilize, and stay within their ranges if they have any.
+    Write the controller with Parameters, close the loop, and name them in `tunable`. For the
+    default objective, their values :math:`\theta` then solve
+
+    .. math:: \min_\theta \max_\mu \|T_{\theta, \mu}\|_\infty,
+
+    where T is the loop and :math:`\mu` runs over the ranges of its other uncertain elements. The
+    tunable Parameters start from their nominal values, which need not stabilize the loop, and stay
+    within their ranges if they have any.
 
     The optimum is only **local**: the best of a few starts. The objective is proved afterwards, and
-    is never worse than what is proved for the nominal values. Gains that run away to infinity get a
+    is never worse than what is proved for the starting values. Gains that grow without limit get a
     `ModelWarning`. For "hinf" and "margin", the loop may hold an `UncertainDynamics` or a `delay`.
 
     Parameters
     ----------
-    loop : StateSpace, MultNoiseTransferFunction or list of goals
-        The closed loop, from the inputs to the outputs whose gain counts. Or some `goals`, of
-        which the worst is made as good as can be. They may be about different loops.
-    tunable : Parameter, str, or a sequence or array of those
-    require : list of goals, optional
-        Hard goals. They are proved to be met, or else there is an error. Beside an empty list of
-        goals, they are met with as much room as can be.
-    objective : {"hinf", "h2", "decay", "margin"}
-        The least H-infinity or H2 norm, the fastest decay of the slowest pole for each unit of
-        time, or the largest multiple of the box that is stable.
-    bounds : array_like or dict, optional
-        How far the other terms may deviate. By default the Parameters' ranges, and one standard
-        deviation of each NoiseTerm. There need not be any.
+    loop : control.StateSpace, MultNoiseTransferFunction or list
+        The closed loop, from the inputs to the outputs whose gain counts. Or a list of soft goals,
+        such as `goals.Gain`: the worst of them, relative to its limit, is made as good as can be,
+        but may end up not met. Goals may be about different loops.
+    tunable : Parameter, str or list
+        The Parameters to tune, or their names. An array of them works too.
+    require : list, optional
+        Hard goals, by default none. They are proved to be met, or else there is an error. If `loop`
+        is an empty list, they are met with as much room as can be.
+    objective : {'hinf', 'h2', 'decay', 'margin'}, optional
+        What to tune a loop for. Leave it out with a list of goals.
+
+        * "hinf" (the default): the least worst-case H-infinity norm.
+        * "h2": the least worst-case H2 norm.
+        * "decay": the fastest decay of the slowest pole, as a rate for each unit of time.
+        * "margin": the largest robust stability margin.
+    bounds : float, array_like or dict, optional
+        How far each uncertain element may deviate from its nominal value, to either side: one
+        number for all, one for each, or a dict by name. By default the Parameters' ranges, and one
+        standard deviation of each `NoiseTerm`. It does not apply to the tunable Parameters, and
+        nothing else need be uncertain.
     rng : numpy.random.Generator or int, optional
-        The source of the random starts. By default a fixed seed, so that results repeat.
-    time_limit, progress
-        As for `robust_margin`.
+        The source of the random starts, or a seed. By default a fixed seed, so that results repeat.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
 
     Returns
     -------
     RobustTuning
+        The tuned `values`, the `loop` that has them, and the proved `objective`.
 
     Raises
     ------
     UnstabilizableError
-        If no values are found that are proved stable on the box. Its `limit` is the fraction of the
-        box that was reached. Also if none are found that meet the goals in `require`: its `values`
-        and `checks` are then the best that were seen.
+        If no values are found that are proved to stabilize every plant. Its `limit` is the fraction
+        of the ranges that was reached. Also if none are found that meet the goals in `require`: its
+        `values` and `checks` are then the best that were seen.
+    ValueError
+        If `tunable` names something that is not a Parameter of the loop.
+
+    See Also
+    --------
+    robust_lqg, robust_design : Designs that need no structure.
+    goals.Gain, goals.H2Norm, goals.Poles, goals.DiskMargins, goals.Step
+    worst_case_gain, robust_margin
 
     Examples
     --------

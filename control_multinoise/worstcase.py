@@ -22,33 +22,42 @@ __all__ = ["WorstCaseGain", "worst_case_gain"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WorstCaseGain(Result):
-    """The largest norm of a system over a box, bracketed from both sides.
+    """Bounds on the largest norm of an uncertain system: the result of `worst_case_gain`.
 
-    In an ``if``, it is false where no upper bound is proved.
+    The true worst-case gain lies between `lower` and `upper`. In an ``if``, the result is false
+    where no upper bound is proved.
 
     Attributes
     ----------
     lower : float
-        The norm of the plant at `worst_case`.
+        The norm of the worst plant that was found.
     upper : float
-        Proved: no plant in the box has a larger norm. It is ``inf`` if nothing could be proved.
+        A proved bound: no plant within the ranges has a larger norm. It is ``inf`` if no bound
+        could be proved.
     nominal : float
         The norm of the nominal plant.
-    worst_case : ndarray
-        The deviation of each term, as `MultNoiseStateSpace.perturbed` takes it.
-    worst_parameters : dict
-        The values there by name, as `MultNoiseStateSpace.at` takes them. That of an
-        `UncertainDynamics` is a stable system.
-    frequency : float or None
-        Where that plant has its H-infinity norm, in radians per unit of time. None for H2.
     gap : float
-        ``upper / lower - 1``.
-    p : {"inf", 2}
+        The relative distance between the two bounds, ``upper / lower - 1``.
+    worst_case : ndarray
+        The worst plant's deviations from the nominal values, as `MultNoiseStateSpace.perturbed`
+        takes them.
+    worst_parameters : dict
+        Its values by name, as `MultNoiseStateSpace.at` takes them. That of an `UncertainDynamics`
+        is a stable system.
+    frequency : float or None
+        Where that plant has its peak gain, in radians per unit of time. None for the H2 norm.
+    p : {'inf', 2}
+        Which norm it is: H-infinity or H2.
     system : MultNoiseStateSpace
+        The system that the result is about.
     sides : ndarray
-        How far the box reaches below and above the nominal values, as two rows.
+        How far the ranges reach below and above the nominal values, as two rows.
     is_out_of_time : bool
-        Whether `time_limit` cut the work short.
+        Whether `time_limit` cut the work short. What is proved still holds.
+
+    See Also
+    --------
+    worst_case_gain
     """
 
     lower: float
@@ -77,7 +86,21 @@ class WorstCaseGain(Result):
         return with_systems(values, self.worst_dynamics, self.system.dt)
 
     def plot(self, ax: Any = None, *, title: str | None = None) -> ControlPlot:
-        """Plot the gain against frequency: nominal, for some sampled plants, and the worst."""
+        """Plot the gain against frequency: of the nominal plant, some random ones, and the worst.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default the current axes if they are empty, or else a new
+            figure.
+        title : str, optional
+            The title of the plot.
+
+        Returns
+        -------
+        control.ControlPlot
+            The lines, the axes and the figure.
+        """
         return gain_plot.drawn(self, ax, title)
 
     def __repr__(self) -> str:
@@ -102,34 +125,57 @@ def worst_case_gain(
     time_limit: float | None = None,
     progress: bool | None = None,
 ) -> WorstCaseGain:
-    """The largest H-infinity or H2 norm over a box of constant terms, in either time base.
+    r"""Compute the worst-case gain: the largest H-infinity or H2 norm of an uncertain system.
 
-    The lower end is the norm of one plant in the box. The upper end is proved for all of them.
-    The H-infinity norm also covers every `UncertainDynamics`, and is about true delays.
+    .. math:: \gamma = \max_\mu \|G_\mu\|_p
+
+    Here :math:`G_\mu` is the system whose uncertain elements (`Parameter` or `NoiseTerm`) deviate
+    by the constants :math:`\mu`, which run over all combinations within their ranges. The result's
+    lower bound is the norm of one such plant, and its upper bound is proved for all of them.
+
+    The system may be discrete-time or continuous-time. The H-infinity norm also covers every
+    `UncertainDynamics`, and is about true delays, not their approximations.
 
     Parameters
     ----------
-    sys : StateSpace or MultNoiseTransferFunction
-        Usually a closed loop.
-    p : {"inf", 2}
-        The norm, as in `control.system_norm`.
-    bounds : array_like or dict, optional
-        How far each term may deviate, or one number for all. By default the Parameters' ranges,
-        and one standard deviation of each NoiseTerm. An `UncertainDynamics` keeps its own bound,
-        unless a dict names it.
-    rtol : float
-        The gap to aim for. Where the work budget runs out first, both ends still hold.
-    noise, time_limit, progress
-        As for `robust_margin`.
+    sys : control.StateSpace or MultNoiseTransferFunction
+        The uncertain system, usually a closed loop.
+    p : {'inf', 2}, optional
+        The norm: "inf" for H-infinity, which is the peak gain (the default), or 2 for H2.
+    bounds : float, array_like or dict, optional
+        How far each uncertain element may deviate from its nominal value, to either side: one
+        number for all, one for each, or a dict by name. By default the Parameters' ranges, and one
+        standard deviation of each `NoiseTerm`. An `UncertainDynamics` keeps its own bound, unless a
+        dict names it.
+    rtol : float, optional
+        The relative distance between the two bounds to aim for, by default 0.01. On a hard problem
+        the work may stop before that, and both bounds still hold.
+    noise : NoiseTerm or list of NoiseTerm, optional
+        The directions of the model's errors. If given, they replace the system's own NoiseTerms and
+        Parameters.
+    time_limit : float, optional
+        Seconds after which to return the best result so far. By default there is no limit.
+    progress : bool, optional
+        Whether to show a progress bar. By default one appears after two seconds of work.
 
     Returns
     -------
     WorstCaseGain
+        The bounds `lower` and `upper`, and the `worst_parameters` that attain the lower one.
 
     Raises
     ------
     UnstableError
-        If the box holds an unstable plant. Its `worst_case` and `worst_parameters` give that plant.
+        If a plant within the ranges is unstable. Its `worst_case` and `worst_parameters` give that
+        plant.
+    ValueError
+        If `p` is another norm, or `rtol` is not between 0 and 1.
+
+    See Also
+    --------
+    control.system_norm : The norm of one plant.
+    mean_square_norm : The H2 norm under white noise, in place of constant errors.
+    robust_margin, robust_tune, goals.Gain
 
     Examples
     --------
