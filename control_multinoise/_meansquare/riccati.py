@@ -33,7 +33,7 @@ from .detectability import (
     require_no_free_marginal_moment,
 )
 from .dynamics import Dynamics
-from .feedthrough import without_feedthrough
+from .feedthrough import feedback_transformation, with_either_input
 from .lyapunov import Effort, Solver
 from .noise_free import candidate_gains
 from .policy_iteration import Equation, Iterate, newton
@@ -106,10 +106,13 @@ def _careful(equation: Equation, K: Array) -> Iterate | None:
     return None if X is None else newton(equation, X) or Iterate(X, K, np.inf, False)
 
 
-def _moved(equation: Equation, basis: Basis) -> Equation:
+def _moved(equation: Equation, basis: Basis, roundings: int = 0) -> Equation:
+    """The equation in another basis, with its noise scaled by that many roundings."""
     # In double precision the change itself would move the solution, by as much as it gains.
     weight = sym(between(basis.columns.T, equation.weight, basis.columns))
-    dynamics = in_basis(equation.dynamics, basis)
+    given = equation.dynamics
+    noise = given.noise.times((1 + roundings * EPS) ** 2)
+    dynamics = in_basis(Dynamics(given.G, noise, given.discrete), basis)
     return Equation(dynamics, weight, equation.method, Effort.PATIENT)
 
 
@@ -120,18 +123,19 @@ def _agree(first: Array, second: Array) -> bool:
 def _whitened(equation: Equation, basis: Basis, found: Iterate) -> Solution | None:
     """Go on from an iterate in `basis`, where X and Huu are the identity: that halves the loss.
 
-    The moved data are rounded. So the change is made again, and two answers must agree.
+    The moved data are rounded, and so were the directions when they were multiplied by their
+    deviations. So both are rounded anew each time, and two answers must agree.
     """
     n = equation.n
     moved = _moved(equation, basis)
     last: Solution | None = None
-    for _ in range(_WHITENINGS):
+    for attempt in range(_WHITENINGS):
         X = found.X + _WHITENING_RIDGE * np.diag(found.X.diagonal())
         step = Basis.whitening(X, (moved.dynamics(X) + moved.weight)[n:, n:], _WHITENING_RIDGE)
         if step is None:
             return None
         basis = basis.then(step)
-        moved = _moved(equation, basis)
+        moved = _moved(equation, basis, attempt)
         result = newton(moved, np.eye(n)) or _careful(moved, step.gain_into(found.K))
         if result is None:
             return None
@@ -222,19 +226,22 @@ def _solve(dynamics: Dynamics, weight: Array, method: str | None, regular: bool)
         found = _hasty(equation, weight[:n, :n])
         if found is not None and _is_accepted(equation, found):
             return Solution(found.X, found.K)
-    changed, base = without_feedthrough(dynamics)
-    if base is not None:
-        feedback = np.block([[np.eye(n), np.zeros(base.T.shape)], [-base, np.eye(len(base))]])
-        weight = sym(feedback.T @ weight @ feedback)
-    scale = units(changed)
-    weight = weight / np.outer(scale, scale)
-    X, K = _solve_balanced(Equation(changed.scaled(scale), weight, method, Effort.PATIENT))
-    K = K * scale[:n] / scale[n:, None]
-    if base is not None:
-        K = K + base
-        if not is_stable(dynamics.closed(K), method):  # The sum was rounded.
-            raise _inaccurate()
-    return Solution(X * np.outer(scale[:n], scale[:n]), K)
+
+    def carefully(changed: Dynamics, base: Array | None) -> Solution:
+        cost = weight
+        if base is not None:
+            cost = sym(feedback_transformation(base).T @ weight @ feedback_transformation(base))
+        scale = units(changed)
+        cost = cost / np.outer(scale, scale)
+        X, K = _solve_balanced(Equation(changed.scaled(scale), cost, method, Effort.PATIENT))
+        K = K * scale[:n] / scale[n:, None]
+        if base is not None:
+            K = K + base
+            if not is_stable(dynamics.closed(K), method):  # The sum was rounded.
+                raise _inaccurate()
+        return Solution(X * np.outer(scale[:n], scale[:n]), K)
+
+    return with_either_input(dynamics, carefully)
 
 
 @quiet

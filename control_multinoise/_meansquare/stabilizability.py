@@ -12,7 +12,7 @@ from ..errors import UnstabilizableError
 from .cancellation import uncancelled
 from .continuation import Journey, Path, Point, follow, noise_path
 from .dynamics import Dynamics
-from .feedthrough import without_feedthrough
+from .feedthrough import with_either_input
 from .lyapunov import floored
 from .noise_free import candidate_gains
 from .stability import is_stable, natural_noise_level, noise_limit, start_at
@@ -109,7 +109,9 @@ def explore(path: Path, method: str | None = None, target: float = np.inf) -> Jo
 
 def require_nominal_gain(path: Path) -> None:
     """Raise unless some gain stabilizes the path's start."""
-    explore(path._replace(dynamics=without_feedthrough(path.dynamics)[0]), target=0.0)
+    with_either_input(
+        path.dynamics, lambda dynamics, _: explore(path._replace(dynamics=dynamics), target=0.0)
+    )
 
 
 def _clean_inputs(dynamics: Dynamics) -> tuple[Array, Array, Array] | None:
@@ -154,25 +156,37 @@ def _without_free_gain(dynamics: Dynamics) -> Dynamics | None:
         dynamics = dynamics.projected(kept.T, columns)
 
 
+def _without_weak_gain(path: Path, dynamics: Dynamics | None) -> Dynamics | None:
+    """Dynamics with the same limit, at which no gain vanishes; None if the limit is infinite."""
+    if dynamics is None or path.rate[1]:
+        return dynamics
+    return None if needs_no_feedback(dynamics) else without_slow_modes(dynamics)
+
+
 @quiet
 def path_limit(path: Path) -> float:
     """The t beyond which no gain stabilizes; it may be infinite."""
     given = path.dynamics
-    path = path._replace(dynamics=uncancelled(path.dynamics)[0])
-    reduced = _without_free_gain(path.dynamics) if has_free_gain(path.dynamics) else path.dynamics
-    # Whether a pole is marginal to rounding depends on the entries that were rounded.
-    judged = given if reduced is path.dynamics else reduced
-    endless = judged is None or (not path.rate[1] and needs_no_feedback(judged))
-    if not path.dynamics.m and not path.rate[1]:
+    path = path._replace(dynamics=uncancelled(given)[0])
+    if not given.m and not path.rate[1]:
         return noise_limit(path.dynamics)
-    if not (endless or judged is None or path.rate[1]):
-        unstable_part = without_slow_modes(judged)
-        reduced = reduced if unstable_part is judged else unstable_part
-    if endless or reduced is not path.dynamics:
+    # Whether a pole is marginal to rounding depends on the entries that were rounded.
+    reduced = _without_weak_gain(path, given)
+    reduced = path.dynamics if reduced is given else reduced
+    if reduced is not None and has_free_gain(reduced):
+        reduced = _without_weak_gain(path, _without_free_gain(reduced))
+    if reduced is not path.dynamics:
         require_nominal_gain(path)
-    if endless or reduced is None:
+    if reduced is None:
         return np.inf
-    return _settled(explore(path._replace(dynamics=without_feedthrough(reduced)[0])))
+
+    def limit(dynamics: Dynamics, base: Array | None) -> float:
+        rest = dynamics if base is None else _without_weak_gain(path, dynamics)
+        if rest is not dynamics:
+            require_nominal_gain(path)
+        return np.inf if rest is None else _settled(explore(path._replace(dynamics=rest)))
+
+    return with_either_input(reduced, limit)
 
 
 def _settled(journey: Journey) -> float:

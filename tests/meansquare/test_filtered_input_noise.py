@@ -135,3 +135,37 @@ def test_the_advice_of_algorithm_1_leads_to_a_true_proof(sys, advice, option):
     K, _, _, margin = mn.robust_design(sys, 1, 1, **{"method": "shared", **option})
     assert margin.bounds[0] > 0
     assert exact.is_stable_on_grid(sys, -margin.bounds, margin.bounds, 5, K)
+
+
+@pytest.mark.parametrize(
+    ("pole", "lead", "variance", "true"),
+    [
+        (1, (s + 2) / (s / 20 + 1), 0.2, np.inf),
+        (1, (s + 1) / (s / 1000 + 1), 0.2, np.inf),
+        (1, (10 - s) / (s / 1e4 + 1), 0.05, 9**2 / 20 / 0.05),
+        (-1, (1 - s) / (s / 10 + 1), 0.2, 2**2 / 2 / 0.2),
+    ],
+)
+def test_one_term_on_both_the_pole_and_the_input(pole, lead, variance, true):
+    """The input -x removes the noise. A zero z > 0 forbids that: (z - pole)**2 / (2 z) is left."""
+    plant = mn.ss(pole, 1, 1, 0, noise=mn.NoiseTerm(A=1, B=1, variance=variance))
+    sys = plant * ct.ss(lead)
+    assert mn.stabilizability_limit(sys) == pytest.approx(true, rel=1e-6)
+    K, S, _ = mn.mlqr(sys, 1, 1)
+    assert pytest.approx(ref.riccati_in_many_digits(sys, K, np.eye(2), 1, 3)[0], rel=1e-6) == S
+
+
+def test_a_limit_that_needs_both_vanishing_and_infinite_gains():
+    lead_and_lag = (s + 2) / (s / 1000 + 1) / (s / 30 + 1)
+    assert limit(1 / s**2 / (s - 2), lead_and_lag, 0) == pytest.approx(1 / 4, rel=1e-6)
+
+
+@pytest.mark.parametrize("Q", [1e2, 1e9, 1e10])
+def test_cheap_inputs_that_duplicate_one_another_share_the_gain_rightly_or_not_at_all(Q):
+    B = [[1, 0.3]]
+    try:
+        K = mn.mlqr(mn.mnss(1.2, B, noise=mn.NoiseTerm(B=B, variance=0.1)), Q, 1e-6)[0]
+    except np.linalg.LinAlgError as error:
+        assert Q > 1e2 and "accurately" in str(error)
+    else:
+        assert K[1, 0] == pytest.approx(0.3 * K[0, 0], rel=1e-4)
