@@ -1,8 +1,12 @@
 """Multiplicative noise and proved robustness margins for python-control.
 
-Gains are for ``u = -K x``. `ss` and `tf` are continuous-time by default. Elsewhere, bare matrices
-and ``dt=None`` are discrete-time, and ``dt=0`` asks for continuous time. The examples in the
-docstrings assume ``import numpy as np``, ``import control as ct`` and
+Describe noise with `NoiseTerm` and `mnss`, and design a regulator for it with `mlqr`. Then
+`robust_margin` proves how far the model may be wrong, and `robust_design` finds the gain that
+tolerates most. For a physical plant, write `ss` or `tf` with a `Parameter` for each constant.
+
+Gains are for ``u = -K x``. `ss` and `tf` are continuous-time by default. `mnss`, and functions that
+are given matrices in place of a system, assume discrete time unless ``dt=0`` is given. The examples
+in the docstrings assume ``import numpy as np``, ``import control as ct`` and
 ``import control_multinoise as mn``.
 """
 
@@ -39,7 +43,7 @@ from .tuning import RobustTuning, robust_tune
 from .worstcase import WorstCaseGain, worst_case_gain
 from .xferfcn import MultNoiseTransferFunction, mntf, tf
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Compensator",
