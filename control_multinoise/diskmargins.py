@@ -105,10 +105,13 @@ class WorstDiskMargins(Result):
         columns = [
             ["", "disk margin", "gain margin (dB)", "phase margin (degrees)"],
             ["at least (proved)", *map(rounded_down, self)],
-            ["worst plant", *map(rounded_up, self.attained)],
+            ["worst found", *map(rounded_up, self.attained)],
             ["nominal", *(f"{x:.6g}" for x in self._three(self.peak.nominal))],
         ]
-        lines = [f"Worst disk margins, with skew {self.skew:g}", *printout.aligned(columns, "")]
+        lines = [
+            f"Worst-case disk margins, with skew {self.skew:g}",
+            *printout.aligned(columns, ""),
+        ]
         return "\n".join([*lines, *printout.worst_plant(self.peak, "least margin")])
 
 

@@ -131,5 +131,5 @@ class Ellipsoid(Result):
         widths = np.array2string(
             self.widths, threshold=100, formatter={"float_kind": "{:9.3g}".format}
         )
-        head = f"Ellipsoid from {self.steps} steps in discrete time"
-        return f"{head}. The entries of [A B] stay within\n{widths}"
+        head = f"Confidence ellipsoid from {self.steps} steps in discrete time"
+        return f"{head}. In it, the entries of [A B] are off by at most\n{widths}"

@@ -9,19 +9,40 @@ __all__ = ["ModelWarning", "UnstabilizableError", "UnstableError"]
 
 
 class ModelWarning(UserWarning):
-    """The answer rests on a reading of the input that the user may not have meant."""
+    """There is an answer, but it may not be about the system that you meant.
+
+    For example, a python-control function has dropped the uncertainty, or a log contradicts the
+    model that was fitted to it. The message says what to do. To make these warnings errors, call
+    ``warnings.simplefilter("error", mn.ModelWarning)``.
+    """
 
 
 class BadValue(ControlArgument, ValueError):
-    """A senseless value. python-control raises the first base for one, NumPy the second."""
+    """An argument has a value that makes no sense, such as a negative variance.
+
+    Catch it as a `ValueError`, as for NumPy, or as a `control.ControlArgument`.
+    """
+
+
+class Improper(BadValue):
+    """A transfer function has more zeros than poles, but a state-space system is needed."""
+
+    def __str__(self) -> str:
+        return (
+            "the transfer function is improper, so it has no state-space form. Close the loop "
+            "first, or give each derivative a filter, as in kd * s / (tau * s + 1)"
+        )
 
 
 class NotANumber(ControlArgument):
-    """An expression of Parameters, where only a number will do."""
+    """A `Parameter`, or a formula that holds one, was used where only a number will do.
+
+    That happens in ``math.sin(p)``, in ``ct.tf(1, [p, 1])`` and in an array of floats.
+    """
 
 
 class NoOptimum(BadValue, LinAlgError):
-    """An indefinite cost for which the Riccati equation has no stabilizing solution."""
+    """The weights of a cost are indefinite, and no stabilizing gain minimizes that cost."""
 
 
 class UnstableError(LinAlgError):
@@ -30,9 +51,10 @@ class UnstableError(LinAlgError):
     Attributes
     ----------
     worst_case : ndarray or None
-        If the fault lies with one plant of a box, its deviations, as `perturbed` takes them.
+        If one plant within the ranges is unstable, the deviations of its uncertain elements from
+        their nominal values, as `MultNoiseStateSpace.perturbed` takes them.
     worst_parameters : dict or None
-        Its values by name, as `at` takes them.
+        That plant's values by name, as `MultNoiseStateSpace.at` takes them.
     """
 
     def __init__(
@@ -48,10 +70,12 @@ class UnstabilizableError(LinAlgError):
     Attributes
     ----------
     limit : float
-        The fraction of the variances (or of the box) that can be tolerated. It is 0 when the
-        nominal pair (A, B) is at fault.
-    values, checks : dict and tuple, or None
-        From `robust_tune` with goals in `require`: the best values seen, and their proofs.
+        The fraction of the noise variances, or of the uncertain ranges, that can be tolerated. It
+        is 0 if not even the nominal system can be stabilized.
+    values : dict or None
+        If `robust_tune` could not meet the goals in `require`, the best values that it found.
+    checks : tuple of goals.GoalCheck or None
+        The result of each goal for those values.
     """
 
     values: Any = None

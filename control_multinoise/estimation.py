@@ -283,8 +283,8 @@ def estimate_model(
     n, p = lags.nstates, lags.outputs
     if is_box and p * lags.width * n * (n + lags.inputs) > checks.MAX_ENTRIES:
         raise checks.BadValue(
-            f"a box for {n} states is too large: its {p * lags.width} dense terms pass the size "
-            'limit. Pass region="ellipsoid"'
+            f'with {n} states, region="box" is too large: it needs more memory than the size '
+            'limit allows. Pass region="ellipsoid"'
         )
     # The residuals must span all the outputs, and for a norm of their matrix one more.
     fit, data, fault = diagnosed(log, lags, method, offset, p if is_box else p + 1)

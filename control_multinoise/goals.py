@@ -219,8 +219,8 @@ class Gain(_Goal):
     --------
     >>> s, k = mn.tf("s"), mn.Parameter("k", 1, percent=20)
     >>> print(mn.goals.Gain(1 / (1 + k / (s * (s + 1))), 1.6).check())
-      goal   limit      proved  attained  verdict
-      gain  <= 1.6  <= 1.55...   1.53...      met
+      goal   limit      proved  worst found  verdict
+      gain  <= 1.6  <= 1.55...      1.53...      met
     Time base: continuous time
     The worst plant has k = 1.2
     """
@@ -441,7 +441,7 @@ class Step(_Goal):
         require_one_channel(sys)
         if overshoot is not None and checks.number(overshoot, "overshoot") == 0:
             raise checks.BadValue(
-                "no proof can tell no overshoot from a tiny one, so give a small limit in percent, "
+                "an overshoot of exactly 0 cannot be proved, so give a small limit in percent, "
                 "such as overshoot=0.5"
             )
         given = _given(

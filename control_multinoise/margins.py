@@ -361,11 +361,11 @@ def robust_margin(
     Examples
     --------
     >>> print(mn.robust_margin(0.6, noise=mn.NoiseTerm(A=1, name="pole")))
-    Stable for every constant |mu| < bound (proved by branch-and-bound)
+    Stable for every constant error mu with |mu| < bound (proved by branch-and-bound)
     Time base: discrete time
       term  weight     bound  unstable at
       pole       1  0.399999     0.400001
-    Proved scale 0.399999, unstable at 0.400001 (gap 0.0001%)
+    Robust stability margin: at least 0.399999, at most 0.400001 (gap 0.0001%)
     >>> mn.robust_margin(0.6, noise=mn.NoiseTerm(A=1), bounds=0.3).met
     True
     """

@@ -74,7 +74,7 @@ class RobustCompensator(Result):
 
     def __repr__(self) -> str:
         lines = [f"Controller of order {self.system.nstates}"]
-        lines.append(f"Worst average cost: {bound(self.cost, self.attained, is_upper=True)}")
+        lines.append(f"Worst-case average cost: {bound(self.cost, self.attained, is_upper=True)}")
         return with_margin(lines, setting(self.system.dt), self)
 
 
@@ -179,7 +179,7 @@ def robust_lqg(
     if found.proved == np.inf and not is_out_of_time:
         caution(NOT_PROVED)
     if found.is_at_limits:
-        caution("The controller's gains run away, as they may if R or V is singular")
+        caution("The controller's gains grow without limit, as they may if R or V is singular")
     return RobustCompensator(
         controller,
         float(np.nextafter(found.proved**2, np.inf)),

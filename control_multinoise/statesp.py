@@ -99,7 +99,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         if is_timeless and model.n and model.parameters and dependence is None:
             warn_of_default_timebase(model)
         if prunes and (model.terms or model.opened):
-            raise checks.BadValue("remove_useless_states would part the states from their noise")
+            raise checks.BadValue("remove_useless_states does not work on a system with noise")
         initialize(self, model.matrices(), remove_useless_states=prunes, **kwargs)
         self._model = model._replace(n=self.nstates)
         self._formula: formula.Formula | None = None
@@ -304,7 +304,7 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         """
         if self._has_terms:
             raise ValueError(
-                "minreal cannot carry multiplicative noise, so write the model without it. "
+                "minreal cannot carry multiplicative noise or uncertainty, so leave out the call. "
                 + NOT_THE_NOMINAL
             )
         return operators.connect(lambda system: system.minreal(tol), self)

@@ -77,9 +77,9 @@ class RobustTradeoff(Result):
 
     def __repr__(self) -> str:
         pairs = enumerate(zip(self.scales, self.costs, strict=True))
-        rows = (f"{k:6}  {rounded_down(scale):>12}  {cost:12.6g}" for k, (scale, cost) in pairs)
+        rows = (f"{k:6}  {rounded_down(scale):>13}  {cost:12.6g}" for k, (scale, cost) in pairs)
         timebase = timebase_name(self.designs[0].margin.loop.dt)
-        lines = [f"design  proved scale  nominal cost  ({timebase})", *rows]
+        lines = [f"design  proved margin  nominal cost  ({timebase})", *rows]
         return "\n".join([*lines, OUT_OF_TIME] if self.is_out_of_time else lines)
 
     def plot(self, *fmt: str, ax: Any = None, title: str | None = None, **line: Any) -> ControlPlot:
@@ -109,7 +109,7 @@ class RobustTradeoff(Result):
             margins = self.bounds[:, 0]
             label = f"Proved bound on {next(iter(first.ranges))}"
         else:
-            margins, label = self.scales, "Proved scale of the box"
+            margins, label = self.scales, "Proved robust stability margin"
         return drawing.tradeoff(ax, title, margins, self.costs, label, drawing.Style(fmt, line))
 
 

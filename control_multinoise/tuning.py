@@ -118,8 +118,8 @@ class RobustTuning(Result):
 
 def _runaway(names: tuple[str, ...]) -> str:
     return (
-        f"The gains run away: the objective keeps improving as {', '.join(names)} go further, so "
-        "there is no best value. Give them a range, or make the objective count the input too"
+        f"The gains run away: the objective keeps improving as {', '.join(names)} grow, so "
+        "there is no best value. Give them a range, or add the control input to the loop's outputs"
     )
 
 

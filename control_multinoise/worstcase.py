@@ -181,7 +181,8 @@ def worst_case_gain(
     --------
     >>> c = mn.Parameter("c", 0.5, range=(0.2, 1))
     >>> print(mn.worst_case_gain(mn.tf(1, [1, c, 1])))
-    Worst H-infinity norm between 5.02518 (attained) and 5.07444 (proved); nominal 2.06559
+    Worst-case H-infinity norm: between 5.02518 (worst plant found) and 5.07444 (proved)
+    Nominal H-infinity norm: 2.06559
     Time base: continuous time
       parameter  nominal     range  worst at
       c              0.5  0.2 to 1       0.2

@@ -162,7 +162,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
         if "_convert_to_statespace" in callers() and not self._coefficients_hold:
             caution(
                 "the poles of this transfer function lie so close to z = 1 that its coefficients "
-                "cannot hold them in floating point, and python-control works from those "
+                "cannot represent them accurately, and python-control works from those "
                 "coefficients. Pass mn.ss(sys) in place of sys"
             )
         return self._arrays()[0]
@@ -371,7 +371,7 @@ class MultNoiseTransferFunction(UncertainSystem, TransferFunction):
             result = MultNoiseTransferFunction(sampled)
             return result if result._coefficients_hold else sampled
         if self._has_terms:
-            raise checks.BadValue('method="matched" cannot carry Parameters: use "zoh"')
+            raise checks.BadValue('method="matched" does not work with Parameters: use "zoh"')
         return MultNoiseTransferFunction(self.nominal.sample(Ts, method, *args, **kwargs))
 
     def _substituted(

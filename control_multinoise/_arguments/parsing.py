@@ -259,9 +259,10 @@ def require_one_channel(system: Any) -> None:
 def warn_of_frozen(function: str, system: Any) -> None:
     if names := frozen_in(system):
         caution(
-            f"this system holds a plant from at(), which also froze {listed(names)} at the nominal "
-            f"value, so the answer of {function} covers no other. To keep what is not named "
-            "uncertain, write fix in place of at. If one plant is meant, name every Parameter"
+            f"this system contains a plant from at(), which also froze {listed(names)} at the "
+            f"nominal value, so the answer of {function} covers no other value. To keep what is "
+            "not named uncertain, write fix in place of at. If one plant is meant, name every "
+            "Parameter"
         )
 
 

@@ -76,7 +76,7 @@ def _refuse_nominal(dynamics: Dynamics) -> NoReturn:
     raise LinAlgError(
         "no stabilizing gain can be computed accurately in double precision: the nominal pair "
         "(A, B) is too close to unstabilizable, for example through modes that nearly cancel, "
-        "many unstable modes an input, or a fast controller whose entries cancel"
+        "too many unstable modes for each input, or a fast controller whose entries cancel"
     )
 
 

@@ -33,21 +33,20 @@ def state_space(system: Any, name: str = "sys") -> StateSpace:
     if isinstance(system, StateSpace):
         return system
     advice = "a nonlinear system or a frequency response cannot hold them"
+    why = "gains and NoiseTerms refer to the states of a linear system"
     if isinstance(system, TransferFunction) and hasattr(system, "_terms"):
         advice = (
             "a transfer function has none. Write the model in the states that you mean, with "
             "mn.ss(A, B, C, D), or let mn.ss(sys) choose some"
         )
     elif isinstance(system, TransferFunction):
+        why = "python-control's transfer functions have no states"
         advice = (
-            "python-control's transfer functions hold nothing uncertain. If this one came from "
+            "hold nothing uncertain. Build it with mn.tf, which takes Parameters. If it came from "
             "H * sys, H + sys or ct.feedback(H, sys), the noise of sys is gone: write mn.tf(H) or "
             "mn.mnss(ct.ss(H)) in place of H. If nothing is uncertain, pass mn.ss(sys)"
         )
-    raise ControlArgument(
-        f"{name} must be a StateSpace system, not a {kind}: noise directions and gains refer to "
-        f"the states of a linear system, and {advice}"
-    )
+    raise ControlArgument(f"{name} must be a StateSpace system, not a {kind}: {why}, and {advice}")
 
 
 def initialize(system: StateSpace, matrices: tuple[np.ndarray, ...], **options: Any) -> None:

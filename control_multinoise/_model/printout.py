@@ -19,8 +19,19 @@ _SHOWN_TERMS = 12
 # A gap below this needs no explaining.
 _CLOSED_GAP = 0.02
 
+# The usual names of the methods whose own name says too little.
+_PROOFS = {
+    "quadratic": "quadratic stability",
+    "small-gain": "the small-gain theorem",
+    "structure": "structure: no term can move a pole",
+    "shared": 'Theorem 3.2, "shared"',
+    "auxiliary": 'Theorem 4.1, "auxiliary"',
+    "auxiliary-weighted": 'Theorem 4.1, "auxiliary-weighted"',
+    "sdp": 'a semidefinite program, "sdp"',
+}
+
 OUT_OF_TIME = (
-    "The time ran out. What is called proved holds, and a longer time_limit may do better."
+    "The time ran out. The proved bounds still hold, but a longer time_limit may improve them."
 )
 NOT_PROVED = (
     "a controller was found, but no bound on its worst case could be proved: there are too many "
@@ -71,9 +82,9 @@ def setting(dt: Any, model: Any = None) -> str:
 def bound(proved: float, attained: float, *, is_upper: bool) -> str:
     """The two ends of a design's worst case."""
     if proved == (np.inf if is_upper else 0):
-        return f"{attained:.6g} (attained), and no bound is proved"
+        return f"{attained:.6g} for the worst plant found, and no bound is proved"
     end = f"at most {rounded_up(proved)}" if is_upper else f"at least {rounded_down(proved)}"
-    return f"{end} (proved), {attained:.6g} (attained)"
+    return f"{end} (proved), {attained:.6g} for the worst plant found"
 
 
 def with_margin(lines: list[str], about: str, design: Any) -> str:
@@ -153,10 +164,9 @@ def _table(result: Any, model: UncertainModel) -> list[str]:
     values = [rounded_about(centre, value, is_outward=True) for centre, value in pairs]
     for block, (_, S, _) in zip(model.dynamic_blocks, result.worst_dynamics, strict=True):
         values.append(f"gain <= {rounded_up(result.upper_scale * block.bound)}" if S.any() else "0")
-    rows = aligned([*columns, [f"{fault} {'at' if is_one else 'point'}", *values]], "terms")
+    rows = aligned([*columns, [f"{fault} at", *values]], "terms")
     if not is_one:
-        rows.append(f"The {fault} point is one plant, with all those values together.")
-        rows[-1] += " It is not a limit for each term."
+        rows.append("The last column is one plant, which has all those values at the same time.")
     if result.frequency is not None:
         rows.append(f"That plant has its unstable pole at the frequency {result.frequency:.6g}")
     if result.is_borderline:
@@ -164,6 +174,10 @@ def _table(result: Any, model: UncertainModel) -> list[str]:
     elif result.is_undefined:
         rows.append("The margin ends where the model is not defined, as where a divisor is zero.")
     return rows
+
+
+def _proof(result: Any) -> str:
+    return _PROOFS.get(result.method, result.method)
 
 
 def _fault(result: Any) -> str:
@@ -174,18 +188,18 @@ def _fault(result: Any) -> str:
 
 def _faulty_plant(result: Any) -> str:
     is_slow = result.decay and not result.is_undefined
-    return "a plant that is too slow" if is_slow else f"an {_fault(result)} plant"
+    return "a plant that decays too slowly" if is_slow else f"an {_fault(result)} plant"
 
 
 def _bracket(result: Any) -> str:
-    summary = f"Proved scale {rounded_down(result.scale)}"
+    name = "Margin for that decay rate" if result.decay else "Robust stability margin"
+    summary = f"{name}: at least {rounded_down(result.scale)}"
     if result.worst_case is not None:
         percent = f"{100 * result.gap:.2g}" if result.gap < 0.1 else f"{100 * result.gap:.0f}"
-        return f"{summary}, {_fault(result)} at {rounded_up(result.upper_scale)} (gap {percent}%)"
+        end = "borderline at" if result.is_borderline else "at most"
+        return f"{summary}, {end} {rounded_up(result.upper_scale)} (gap {percent}%)"
     if result.scale < float("inf"):
-        return (
-            f"{summary}; no {_fault(result)} plant is known, so the gap to the true margin is open"
-        )
+        return f"{summary}. No plant is known to fail, so it may be much larger"
     return summary
 
 
@@ -195,29 +209,35 @@ def _verdict(result: Any) -> str:
     if result.met is None and result.scale >= 1 and result._is_half_covered:
         return f"{subject} undecided: one_sided=True leaves out all values below the nominal ones"
     if result.met is None:
-        return f"{subject} undecided: there is no proof, and no plant in {it} is known to fail"
+        return f"{subject} undecided: there is no proof, but no plant in {it} is known to fail"
     if result.met:
         return (
             f"{subject} met: every plant in {it} is {'fast enough' if result.decay else 'stable'}"
         )
     if is_stated:
-        return f"{subject} not met: they hold {_faulty_plant(result)}"
-    advice = ". Use weights= for the exact margin" if result.region is None else ""
-    return f"{subject} not met: it holds {_faulty_plant(result)}{advice}"
+        return f"{subject} not met: they contain {_faulty_plant(result)}"
+    advice = (
+        ".\nFor the exact margin, pass weights= in place of bounds="
+        if result.region is None
+        else ""
+    )
+    return f"{subject} not met: it contains {_faulty_plant(result)}{advice}"
 
 
 def _in_ellipsoid(result: Any) -> str:
     quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
     lines = [
         f"{quality} for {rounded_down(result.scale)} times the ellipsoid, with constant or "
-        f"time-varying errors (proved by {result.method})",
+        f"time-varying errors (proved by {_proof(result)})",
         setting(result.loop.dt),
         _bracket(result),
     ]
     if result.is_tolerance:
         lines.append(_verdict(result))
     if result.cost_bound is not None:
-        lines.append(f"In it, trace(S) is at most {rounded_up(result.cost_bound)}")
+        lines.append(
+            f"For every plant in it, the cost trace(S) is at most {rounded_up(result.cost_bound)}"
+        )
     return "\n".join(lines + _timing(result))
 
 
@@ -228,7 +248,7 @@ def margin(result: Any, model: UncertainModel) -> str:
     holds = (
         "constant or time-varying" if result.P is not None or result.is_time_varying else "constant"
     )
-    box = "0 <= mu < bound" if result.one_sided else "|mu| < bound"
+    box = "error mu with " + ("0 <= mu < bound" if result.one_sided else "|mu| < bound")
     claim = (
         f"every {holds} {'value in the proved ranges' if model.parameters or model.opened else box}"
     )
@@ -237,13 +257,15 @@ def margin(result: Any, model: UncertainModel) -> str:
         claim = f"{rounded_down(result.scale)} times the {ranges}"
         claim += f", with {holds} values" if model.terms else ""
     quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
-    lines = [f"{quality} for {claim} (proved by {result.method})"]
+    lines = [f"{quality} for {claim} (proved by {_proof(result)})"]
     lines.append(setting(result.loop.dt, model))
     if result.is_first_order:
-        lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
+        lines.append(
+            "That is about the first-order model (the linearization sys.first_order), not the exact plant."
+        )
     lines += [*_table(result, model), _bracket(result)]
     if result.is_time_varying and result.worst_case is not None and result.gap > _CLOSED_GAP:
-        lines.append("That point is constant. Values that vary in time can do harm sooner.")
+        lines.append("That plant is constant. Errors that vary in time may destabilize it sooner.")
     if result.is_tolerance:
         lines.append(_verdict(result))
     return "\n".join(lines + _timing(result))
@@ -253,13 +275,13 @@ def gain(result: Any) -> str:
     """The text of a WorstCaseGain."""
     lower = rounded_down(result.lower)
     upper = rounded_up(result.upper)
-    bracket = f"between {lower} (attained) and {upper} (proved)"
+    bracket = f"between {lower} (worst plant found) and {upper} (proved)"
     if result.upper == np.inf:
-        bracket = f"at least {lower} (attained), and no upper bound could be proved"
+        bracket = f"at least {lower} (worst plant found), and no upper bound could be proved"
     if result.lower == np.inf:
         bracket = "infinite, as it is with a feedthrough in continuous time"
     name = "H2" if result.p == 2 else "H-infinity"
-    head = f"Worst {name} norm {bracket}; nominal {result.nominal:.6g}"
+    head = f"Worst-case {name} norm: {bracket}\nNominal {name} norm: {result.nominal:.6g}"
     return "\n".join([head, *worst_plant(result, "peak")])
 
 
@@ -296,9 +318,7 @@ def _at(values: dict[str, Any]) -> str:
 
 def step(result: Any) -> str:
     """The text of a WorstCaseStep."""
-    head = (
-        f"Every step response lies in a proved band, within {result.gap:.2g} of the true envelope"
-    )
+    head = f"Every step response lies in a proved band, within {result.gap:.2g} of the extreme ones"
     lines = [head if result else "No band could be proved around the step responses"]
     lines.append(setting(result.system.dt, result.system._model))
     if result.overshoot is None:
@@ -307,7 +327,7 @@ def step(result: Any) -> str:
         attained, proved = zip(result.overshoot, result.settling_time, strict=True)
         columns = [
             ["", "overshoot (%)", "settling time (2%)"],
-            ["attained", *map(rounded_down, attained)],
+            ["worst found", *map(rounded_down, attained)],
             ["at most (proved)", *map(rounded_up, proved)],
         ]
         lines += aligned(columns, "")
@@ -323,7 +343,7 @@ def limit(value: float, is_most: bool) -> str:
 
 def goal_table(checks: Sequence[Any], required: int | None = None) -> list[str]:
     """One row for each limit of some GoalChecks, of which the last so many may be `required`."""
-    table = [["goal", "limit", "proved", "attained", "verdict"]]
+    table = [["goal", "limit", "proved", "worst found", "verdict"]]
     for k, check in enumerate(checks):
         kind = "" if required is None else " (soft)" if k < len(checks) - required else " (hard)"
         for label, most, is_most, upper, lower, proved, attained in check.rows:
@@ -355,6 +375,8 @@ def goal_check(check: Any) -> str:
     if values := check.worst_parameters:
         plant = "A plant that is not stable" if check.is_unstable else "The worst plant"
         lines.append(f"{plant} has {_at(values)}")
+    elif check.worst_values is None:
+        lines.append("It could not be decided whether every plant is stable: see robust_margin")
     return "\n".join(lines + [check.cause] * bool(check.cause) + _timing(check))
 
 

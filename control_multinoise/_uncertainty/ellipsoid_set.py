@@ -86,7 +86,7 @@ def _norm_bounded(parsed: ParsedSystem, region: Ellipsoid) -> NormBounded:
         f"the region is about the {variances.size} terms of the system that estimate_model "
         f"gave with it, but this one has {len(parsed.terms) or 'no'} terms"
         f"{origin}. Pass that system, or a "
-        "loop made from it in which nothing else is uncertain and no term meets another"
+        "loop made from it in which nothing else is uncertain and no two terms multiply"
     )
 
 

@@ -45,8 +45,8 @@ def _unstable(
     values = [model.shown(worst.mu)]
     values += [f"{name} = a system within its bound" for name, S, _ in systems if S.any()]
     return UnstableError(
-        f"there is no worst-case {what}, since the box holds {fault}: "
-        f"{', '.join(filter(None, values))}. robust_margin says how large a box is stable",
+        f"there is no worst-case {what}, since the ranges contain {fault}: "
+        f"{', '.join(filter(None, values))}. robust_margin says for which ranges it is stable",
         worst.mu,
         with_systems(values_at(model, worst.mu), systems, parsed.dt),
     )

@@ -204,7 +204,7 @@ def test_tolerances_of_zero_and_on_terms_that_move_no_pole():
 
 def test_the_printout_shows_one_joint_point():
     text = str(mn.robust_margin(plants.two_carts()))
-    assert "one plant, with all those values together" in text and "not a limit" in text
+    assert "one plant, which has all those values at the same time" in text
     assert "together" not in str(mn.robust_margin(plants.four_integrators()))
 
 

@@ -194,7 +194,7 @@ def test_a_smaller_rtol_closes_the_gap_further(p):
 
 def test_an_unstable_plant_is_named():
     sys = mn.mntf(1, [1, mn.Parameter("c", 0.5, range=(-0.1, 1)), 1], 0)
-    with pytest.raises(mn.UnstableError, match="holds an unstable plant: c = ") as caught:
+    with pytest.raises(mn.UnstableError, match="contain an unstable plant: c = ") as caught:
         mn.worst_case_gain(sys)
     error = pickle.loads(pickle.dumps(caught.value))
     assert -0.1 <= error.worst_parameters["c"] <= 0

@@ -260,3 +260,10 @@ def test_the_advice_for_no_overshoot():
     with pytest.raises(ValueError, match=r"overshoot=0\.5"):
         goals.Step(lag, overshoot=0)
     assert goals.Step(lag, overshoot=0.5, settling_time=1.02 * 1.2 * np.log(50)).check().met
+
+
+def test_a_check_says_if_stability_itself_is_undecided():
+    """The range ends exactly on the stability boundary."""
+    loop = mn.feedback(mn.Parameter("k", 2, percent=50) * mn.Parameter("kp", 1, range=(0, 4)) / s)
+    check = mn.goals.Gain(loop, 2).check()
+    assert check.met is None and "whether every plant is stable" in str(check)

@@ -15,7 +15,7 @@ from ..._expressions.varying import Matrix, lifted, of_entries, pattern
 from ..._family.delays import NO_ROLL_OFF
 from ..._linalg.delta_operator import step_of
 from ..._linalg.dense import TINY, Array, split
-from ...errors import BadValue, UnstableError
+from ...errors import BadValue, Improper, UnstableError
 from ..blocks import Block, delays
 from ..uncertain_model import UncertainModel, assembled, require_defined
 from . import arithmetic, plain_realization
@@ -310,16 +310,6 @@ class Realizer:
             pairs = [[entry_of(self(formula), i, j) for j in inputs] for i in outputs]
         numerators = [[np.array(top or [0.0], float) for top, _ in row] for row in pairs]
         return numerators, [[np.array(bottom, float) for _, bottom in row] for row in pairs]
-
-
-class Improper(BadValue):
-    """A transfer function that has no state-space form."""
-
-    def __str__(self) -> str:
-        return (
-            "the transfer function is improper, so it has no state-space form. Close the loop "
-            "first, or give each derivative a filter, as in kd * s / (tau * s + 1)"
-        )
 
 
 def model_of_formula(formula: Formula, dt: Any, *, is_checked: bool = True) -> UncertainModel:

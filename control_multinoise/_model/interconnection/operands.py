@@ -16,12 +16,13 @@ from control import (
 from ..._family.delays import nominal_delay
 from ..._support import checks
 from ..._support.time_base import timebase_hint
+from ...errors import Improper
 from ...parameters import Expression, entries, nodes_of, nominal_of
 from .. import construction
 from ..blocks import DelayBlock, DynamicBlock
 from ..formulas import arithmetic, formula, plain_realization
 from ..formulas.formula import Formula
-from ..formulas.realization import Improper, model_of_formula
+from ..formulas.realization import model_of_formula
 from ..uncertain_model import UncertainModel, of_block, require_defined
 from .state_space import frozen_in, has_terms, model_of
 

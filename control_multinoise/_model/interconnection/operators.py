@@ -17,11 +17,12 @@ from control import InputOutputSystem, StateSpace, TransferFunction
 
 from ..._support import checks
 from ..._support.warning import caution
+from ...errors import Improper
 from ...parameters import Expression, entries, with_system
 from ..formulas import arithmetic, formula
 from ..formulas.common_factors import with_common_factors
 from ..formulas.formula import Formula
-from ..formulas.realization import Improper, ambiguous_poles, model_of_formula
+from ..formulas.realization import ambiguous_poles, model_of_formula
 from ..uncertain_model import UncertainModel
 from .operands import (
     NOT_THE_NOMINAL,
@@ -263,7 +264,7 @@ def _inverse_formula(system: Any) -> Formula:
     loops = [each for each in factors if each.op == "sum"]
     if any(x.data.own for each in factors if each.op != "sum" for x in each.systems):
         raise ValueError(
-            "an inverse cannot carry multiplicative noise, which no controller knows. For a loop, "
+            "an inverse cannot carry multiplicative noise, whose values are unknown. For a loop, "
             f"write 1 / (1 + L) or mn.feedback. {NOT_THE_NOMINAL}"
         )
     warn_of_ambiguity(system.dt, *loops)

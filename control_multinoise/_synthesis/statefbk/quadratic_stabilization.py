@@ -138,7 +138,8 @@ def time_varying(
         if not has_box:
             raise
         raise UnstabilizableError(
-            "the box is too large: it needs a gain too large to be proved in double precision"
+            "the uncertainty box is too large: it needs a gain too large to be proved in "
+            "double precision"
         ) from error
     best = Proved(designs[0].loop, bracket(designs[0].loop, RTOL, proving, designs[0].proof))
     for loop, proof in designs[1:]:

@@ -67,7 +67,7 @@ def path_of(plant: UncertainPlant, method: str) -> Path:
 def endless_margin(reason: str) -> BadValue:
     """The error for a request to maximize a margin that has no maximum."""
     return BadValue(
-        f"there is no most robust gain: {reason}. Pass bounds= to say how large a box you need"
+        f"there is no most robust gain: {reason}. Pass bounds= to say how large the errors can be"
     )
 
 
@@ -188,8 +188,8 @@ def out_of_reach(
     # `bounds` are the same on both sides, so they cannot say what uneven ranges reach.
     reach = "" if np.ptp(plant.sides, axis=0).any() else f", that is bounds=[{box}]"
     return UnstabilizableError(
-        f"the box is too large: the nominal pair (A, B) is stabilizable, but {who} reaches only "
-        f"{rounded_down(limit)} times it{reach}{advice}",
+        f"the uncertainty box is too large: the nominal pair (A, B) is stabilizable, but {who} "
+        f"reaches only {rounded_down(limit)} times the given ranges{reach}{advice}",
         limit,
     )
 

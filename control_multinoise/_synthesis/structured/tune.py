@@ -43,8 +43,8 @@ def _refusal(structure: Structure, trials: list[Trial], report: Report) -> Unsta
     with suppress(UnstableError):  # It may be stable only with a Pade model.
         limit = of_system(system, system.loop(), RTOL, Ask.MARGIN, report, BRIEF).proof.scale
     return UnstabilizableError(
-        "the box is too large: the nominal loop can be made stable, but the best one found "
-        f"is proved for only {rounded_down(limit)} times it. {hedge}",
+        "the uncertainty box is too large: the nominal loop can be made stable, but the best one "
+        f"found is proved for only {rounded_down(limit)} times it. {hedge}",
         min(limit, 1.0),
     )
 
