@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from pathlib import Path
+from urllib.request import Request, urlopen
 
 import nbformat
 from docutils import nodes
@@ -17,7 +18,10 @@ project, release = "control-multinoise", mn.__version__
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.intersphinx",
     "sphinx.ext.mathjax",
+    "sphinx.ext.viewcode",
+    "sphinx_copybutton",
     "sphinx-mathjax-offline",
     "numpydoc",
     "myst_nb",
@@ -25,6 +29,35 @@ extensions = [
 exclude_patterns = ["conf.py", "notebooks.py", "_templates", "**.ipynb"]
 templates_path = ["_templates"]
 html_theme, html_title, html_show_copyright = "furo", f"{project} {release}", False
+html_static_path, html_css_files = ["_static"], ["manual.css"]
+copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
+
+MANUALS = {
+    "control": "https://python-control.readthedocs.io/en/stable/",
+    "matplotlib": "https://matplotlib.org/stable/",
+    "numpy": "https://numpy.org/doc/stable/",
+    "python": "https://docs.python.org/3/",
+    "scipy": "https://docs.scipy.org/doc/scipy/",
+}
+
+
+def is_reachable(manual):
+    """Without a network, the manual must still build, only without those links."""
+    try:
+        with urlopen(Request(f"{manual}objects.inv", headers={"User-Agent": "Sphinx"}), timeout=5):
+            return True
+    except OSError:
+        return False
+
+
+is_offline = bool(os.environ.get("MANUAL_OFFLINE"))
+intersphinx_mapping = {
+    name: (url, None) for name, url in MANUALS.items() if not is_offline and is_reachable(url)
+}
+numpydoc_xref_param_type = True
+numpydoc_xref_ignore = {"optional", "default", "of", "or", "and", "system", "systems", "value"}
+numpydoc_xref_aliases = {name: f"~control_multinoise.{name}" for name in mn.__all__}
+numpydoc_xref_aliases["goals.GoalCheck"] = "~control_multinoise.goals.GoalCheck"
 
 default_role = "py:obj"
 add_module_names = autodoc_docstring_signature = numpydoc_show_class_members = False

@@ -1,6 +1,6 @@
 """The pages and the examples as notebooks, so that they can stay plain Markdown and Python.
 
-Run as a script, it redraws the pictures that the tutorial shows in the repository.
+Run as a script, it redraws the pictures that the README and the tutorial show in the repository.
 """
 
 import ast
@@ -52,11 +52,12 @@ def run(page, folder):
         with plt.rc_context({"figure.figsize": (6.4, 4)}):
             exec(code, names)
         for picture in PICTURE.findall(text):
-            (folder / picture).parent.mkdir(exist_ok=True)
+            (folder / picture).parent.mkdir(parents=True, exist_ok=True)
             plt.savefig(folder / picture, dpi=100, metadata={"Software": None})
         plt.close("all")
     return names
 
 
 if __name__ == "__main__":
+    run((DOCS.parent / "README.md").read_text(encoding="utf-8"), DOCS.parent)
     run((DOCS / "tutorial.md").read_text(encoding="utf-8"), DOCS)

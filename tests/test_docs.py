@@ -10,6 +10,7 @@ import logs
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+import reference as ref
 from synthesis.test_tuning import assert_meets_the_two_mass_benchmark
 
 import control_multinoise as mn
@@ -28,15 +29,11 @@ def example(name, folder=DOCS / "examples"):
     return found
 
 
-def test_readme(capsys):
+def test_readme(tmp_path, capsys):
     text = PAGES[0].read_text(encoding="utf-8")
-    code, output = (
-        re.search(f"```{kind}\n(.*?)```", text, re.DOTALL)[1] for kind in ("python", "text")
-    )
-    names = {}
-    exec(code, names)
-    assert capsys.readouterr().out == output
-    assert names["margin"].met
+    names = NOTEBOOKS["run"](text, tmp_path)
+    assert capsys.readouterr().out == "".join(re.findall("```text\n(.*?)```", text, re.DOTALL))
+    assert names["margin"].met and (tmp_path / "docs" / "figures" / "pendulum.png").exists()
 
 
 def page(name, folder):
@@ -49,10 +46,13 @@ def page(name, folder):
 def test_the_pages_with_code(tmp_path):
     assert page("parameters", tmp_path)["margin"].met
     assert page("robustness", tmp_path)["tracking"].dcgain() == pytest.approx(1)
-    assert page("tuning", tmp_path)["tuned"].objective > 0
+    found = page("noise", tmp_path)
+    assert mn.is_mean_square_stable(found["closed"])
+    assert ref.riccati_residual(found["sys"], found["S"], np.eye(2), np.eye(1))[0] < 1e-12
     found = page("dynamics", tmp_path)
     assert (mn.worst_case_gain(found["weighted"]).upper < 1) == found["closed"].met
-    assert page("specifications", tmp_path)["step"].overshoot[1] < 12.1
+    found = page("specifications", tmp_path)
+    assert found["step"].overshoot[1] < 12.1 and found["fastest"].objective > 0
     assert page("matlab", tmp_path)["gain"].lower == pytest.approx(1.0475, rel=1e-4)
     found = page("data", tmp_path)
     assert found["margin"].met and logs.stabilizes(found["heater"], found["controller"])
@@ -163,6 +163,23 @@ def test_assignment_solution():
     assert found["theorem"].scale < found["design"].margin.scale
 
 
+def test_second_assignment_solution():
+    found = example("assignment_2_solution")
+    s = 1j * np.linspace(1, 10, 10**5)
+    peak = np.abs(0.1 * s / (0.1 * s + 1) * 12 / (0.5 * s**2 + s + 12)).max()
+    assert found["small_gain"] == pytest.approx(1 / peak, rel=1e-5)
+    assert 0.99 / peak < found["delta_margin"].scale < 1 / peak
+    assert found["margin"].met is False and found["worst_pole"] >= 0
+    assert all(check.met for check in found["tuned"].checks)
+    kp, kd = found["tuned"].values["kp"], found["tuned"].values["kd"]
+    s = 1j * np.logspace(-1, 3, 2000)
+    L = (kp + kd * s / (0.02 * s + 1)) * 2.5 / (s * (0.5 * s + 1))
+    assert (1 / (abs(1 + L) - abs(L * 0.1 * s / (0.1 * s + 1)))).max() == pytest.approx(
+        1.79, abs=0.01
+    )
+    assert found["step"].overshoot[1] < 20
+
+
 def test_tutorial(tmp_path, capsys):
     found = page("tutorial", tmp_path)
     pendulum, real = found["pendulum"], found["real"]
@@ -172,7 +189,7 @@ def test_tutorial(tmp_path, capsys):
     printed = capsys.readouterr().out
     assert "ranges are not met" in printed and "steps in place of 6" in printed
     drawn, shown = ({x.name for x in (root / "figures").iterdir()} for root in (tmp_path, DOCS))
-    assert drawn == shown
+    assert drawn == shown - {"pendulum.png"}
 
 
 @pytest.mark.parametrize("script", sorted(DOCS.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -194,4 +211,10 @@ def test_links_lead_somewhere(path):
 def test_reference_names_everything_public():
     listed = re.findall(r"^   ([\w.]+)$", (DOCS / "reference.md").read_text(), re.MULTILINE)
     names = {*mn.__all__, *(f"goals.{name}" for name in mn.goals.__all__)} - {"goals"}
-    assert sorted(listed) == sorted(names)
+    errors = {x.__name__ for x in subclasses(Exception) if x.__module__.startswith(mn.__name__)}
+    names |= {f"errors.{name}" for name in errors - names - {"_Abandoned"}}
+    assert sorted(name for name in listed if not name.startswith("matlab.")) == sorted(names)
+
+
+def subclasses(kind):
+    return {found for each in kind.__subclasses__() for found in (each, *subclasses(each))}

@@ -1,4 +1,4 @@
-"""A solution to the assignment."""
+"""A solution of the first assignment: a levitating magnet."""
 
 import numpy as np
 
