@@ -14,6 +14,7 @@ from control import ControlArgument, TransferFunction
 from ._expressions import scalars
 from ._expressions.node import Node, from_steps, labels_of, steps_of
 from ._expressions.scalars import Scalar
+from ._expressions.substitution import substituted_scalar
 from ._expressions.text import text
 from ._support import checks
 from ._support.warning import callers
@@ -365,6 +366,17 @@ def nominal_of(value: Any) -> Any:
         return value
     numbers = [x.nominal if isinstance(x, Expression) else x for x in array.flat]
     return np.array(numbers, object).reshape(array.shape)
+
+
+def with_values(value: Any, values: dict[Parameter, float]) -> Any:
+    """An expression, or a matrix of them, with numbers for some of its Parameters."""
+    found = np.array(value, object)
+    for k, x in enumerate(found.flat):
+        if isinstance(x, Expression):
+            found.flat[k] = expression_of(substituted_scalar(x._node, values))
+    if not found.ndim:
+        return found.item()
+    return found.astype(float) if entries(found) is None else found
 
 
 def nodes_of(value: Any, checked: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from ._model.formulas import formula
 from ._model.interconnection import operators, wiring
 from ._model.interconnection.operands import NOT_THE_NOMINAL, realized
 from ._model.interconnection.state_space import model_of, under_gain, with_integrators
-from ._model.lost_uncertainty import warn_of_loss
+from ._model.lost_uncertainty import remember_matrices, warn_of_loss, warn_of_nominal_matrices
 from ._model.plain_systems import initialize, state_space
 from ._model.sampling import sampled
 from ._model.substitution import with_values
@@ -107,6 +107,8 @@ class MultNoiseStateSpace(UncertainSystem, StateSpace):
         if is_conversion and noise is None and E is None and not prunes:
             operators.converted(self, args[0])
         self._made_with = {*vars(self), "_made_with", "_current_params"}
+        if model.terms or model.opened:
+            remember_matrices(self)
 
     @property
     def D(self) -> Array:
@@ -565,4 +567,7 @@ def ss(*args: Any, noise: Any = None, E: Any = None, **kwargs: Any) -> MultNoise
     is_bare = len(args) in (2, 4) and not isinstance(args[0], InputOutputSystem)
     if is_bare and "dt" not in kwargs and checks.real_array(nominal_of(args[0]), "A").size:
         kwargs["dt"] = config.defaults["control.default_dt"]
-    return mnss(*args, noise=noise, E=E, **kwargs)
+    system = mnss(*args, noise=noise, E=E, **kwargs)
+    if noise is None:
+        warn_of_nominal_matrices(args[:3], system._model.every_name)
+    return system

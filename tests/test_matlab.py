@@ -34,6 +34,7 @@ LAG = ct.tf(1, [1, 1])
 SPELLINGS = [
     lambda: k / (s + 1) ** 3,
     lambda: tf(k, [1, 3, 3, 1]),
+    lambda: zpk(k / (zpk("s") + 1) ** 3),
     lambda: zpk([], [-1, -1, -1], k),
     lambda: ss([[-1, 1, 0], [0, -1, 1], [0, 0, -1]], [[0], [0], [k]], [[1, 0, 0]], 0),
     lambda: ss(-1, 1, 1, 0) * (k / (s + 1) ** 2),
@@ -100,6 +101,7 @@ def test_a_delayed_integrator_is_stable_up_to_a_quarter_turn(plant):
 
 def test_a_discrete_delay_counts_steps():
     assert tf(1, [1, -0.5], 0.1, "InputDelay", 2)(2.0) == pytest.approx(1 / 1.5 / 4)
+    assert tf(k, [1, -0.5], -1).dt is True and ss(0.5, k, 1, 0, -1).dt is True
 
 
 @pytest.mark.parametrize(
@@ -124,7 +126,9 @@ def test_ureal(parameter, ends):
         (lambda: ureal("a", 2, "Range", [0, 3], "perc", 10), "only one"),
         (lambda: ureal("a", 2, "Range", [0, 3], range=[0, 4]), "twice"),
         (lambda: ultidyn("d", [1, 1], "Type", "PositiveReal"), "no option 'Type'"),
-        (lambda: usubs(k / s, "m", 1), "m"),
+        (lambda: usubs(k / s, "m", 1), "unknown uncertain element 'm'"),
+        (lambda: robstab(1 / (s + 1)), "no uncertain elements"),
+        (lambda: initial(ss(-1, 1, 1, 0), 1, 5), "which is the initial state"),
         (lambda: step([1, 2]), "needs a system"),
     ],
 )
@@ -159,6 +163,7 @@ def test_usubs_and_usample():
     assert usubs(k / m, k=[1, 2], m=[2, 8]) == [0.5, 0.25]
     assert_allclose(usubs([[k, 1], [0, m]], {"k": 3, "m": 5}), [[3, 1], [0, 5]])
     assert list(usubs(k / (m * s + 1), "k", 3).parameters) == ["m"]
+    assert usubs(usubs([[k * m, 1]], k=3), m=2).tolist() == [[6, 1]]
     values = usample(k, 30, rng=0)
     assert 1 <= min(values) < 1.5 < 2.5 < max(values) <= 3
     assert 1 <= dcgain(usample(k / (s + 1))) <= 3
@@ -169,8 +174,11 @@ def drawn():
     figure = plt.figure(number)
     figure.canvas.draw()
     (legend,) = figure.legends + [x.get_legend() for x in figure.axes if x.get_legend()]
-    title = figure._suptitle.get_window_extent()
-    assert figure.bbox.x0 <= title.x0 < title.x1 <= figure.bbox.x1 and figure.get_suptitle()
+    (title,) = (
+        x for x in (*figure.texts, figure.axes[0].title) if x.get_visible() and x.get_text()
+    )
+    box = title.get_window_extent()
+    assert figure.bbox.x0 <= box.x0 < box.x1 <= figure.bbox.x1 and box.y1 <= figure.bbox.y1
     return figure.axes[0].lines, [text.get_text() for text in legend.get_texts()]
 
 
@@ -215,3 +223,51 @@ def test_a_certain_system_is_drawn_only_if_its_response_is_not_asked_for():
     assert not plt.get_fignums()
     step(1 / (s + 1))
     assert len(plt.gca().lines) == 1
+
+
+def test_plots_go_into_subplots_and_an_unstable_sample_does_not_flatten_them():
+    plt.subplot(211)
+    step(k / (s + 1))
+    plt.subplot(212)
+    step(feedback(3.5 * k / (s + 1) ** 3, 1), 300)
+    (number,) = plt.get_fignums()
+    top, bottom = plt.figure(number).axes
+    assert len(top.lines) == len(bottom.lines) == 21
+    assert max(np.abs(line.get_ydata()).max() for line in bottom.lines) > 100
+    assert np.abs(bottom.get_ylim()).max() < 6
+
+
+def test_the_users_own_legend_names_the_full_lines():
+    step(k / (s + 1), "b", 1 / (s + 1), "r--")
+    assert [line.get_linestyle() for line in plt.legend(["a", "b"]).get_lines()] == ["-", "--"]
+
+
+def test_initial_takes_both_orders():
+    P, t = ss(np.diag([-1, -2]), [k, 1], [1, 1], 0), np.linspace(0, 3, 31)
+    for arguments in ([[1, 0]], [[1, 0], t], [t, [1, 0]], [[1, 0], 3]):
+        y, times = initial(P, *arguments, plot=False)
+        assert_allclose(y, np.exp(-times), atol=1e-9)
+    initial(P, [1, 0])
+    assert drawn()[1] == ["Nominal", "20 samples"]
+
+
+def test_a_loop_from_the_nominal_matrices_is_warned_of_and_the_advice_is_right():
+    A, B, K = np.array([[0, 1], [-k, -1]]), np.array([[0], [1]]), np.array([[-1.5, 0]])
+    P = ss(A, B, [[1, 0]], 0)
+    with pytest.warns(mn.ModelWarning, match="uncertainty in k is lost"):
+        ss(P.A - P.B @ K, P.B, P.C, 0)
+    with pytest.warns(mn.ModelWarning, match="tfdata gives the nominal values"):
+        tfdata(k / s)
+    for loop in (P.closed_loop(K), ss(A - B @ K, P.B, P.C, 0)):
+        assert robstab(loop).UpperBound == pytest.approx(0.5, rel=1e-3)
+    assert not ss(*ssdata(P.nominal)).parameters
+
+
+def test_assigning_a_property_of_matlab_is_warned_of_and_the_advice_is_right():
+    G = k / s
+    with pytest.warns(mn.ModelWarning, match=r"does not change the system.*mn.delay"):
+        G.InputDelay = 0.6
+    with pytest.warns(mn.ModelWarning, match="when the system is made"):
+        ultidyn("delta").Bound = 5
+    _, wcu = robstab(feedback(k / s * mn.delay(0.6), 1))
+    assert wcu["k"] == pytest.approx(np.pi / 1.2, rel=1e-3)

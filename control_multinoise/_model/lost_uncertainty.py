@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Sequence
 from types import FrameType
 from typing import Any
+from weakref import WeakValueDictionary
 
 from control import StateSpace
 
@@ -41,6 +42,46 @@ _WAYS_ROUND = {
     "split_tf": "index the system, as in sys[0, 1]",
 }
 _CONSTRUCTORS = {"control.statesp": "ss", "control.xferfcn": "tf", "control.nlsys": "interconnect"}
+
+
+# Properties of MATLAB's systems, to which a script may assign, and what has that effect here.
+_MATLAB_PROPERTIES = {
+    **dict.fromkeys(
+        ("InputDelay", "OutputDelay", "IODelay", "ioDelay"), "multiply by mn.delay(theta)"
+    ),
+    **dict.fromkeys(("InputName", "u"), "call sys.update_names(inputs=...)"),
+    **dict.fromkeys(("OutputName", "y"), "call sys.update_names(outputs=...)"),
+    **dict.fromkeys(("Ts", "Bound", "Type", "NominalValue"), "give it when the system is made"),
+}
+# The uncertain systems by the identity of their matrices, which hold only nominal values.
+_OWNERS: WeakValueDictionary[int, Any] = WeakValueDictionary()
+
+
+def warn_of_matlab_property(name: str) -> None:
+    """For `__setattr__`: Python would keep the value, and nothing would ever read it."""
+    if way_round := _MATLAB_PROPERTIES.get(name):
+        caution(f"assigning to .{name} does not change the system, unlike in MATLAB: {way_round}")
+
+
+def remember_matrices(system: Any) -> None:
+    for matrix in (system.A, system.B, system.C):
+        _OWNERS[id(matrix)] = system
+
+
+def warn_of_nominal_matrices(matrices: Sequence[Any], kept: Sequence[str]) -> None:
+    """Warn if a system with the `kept` terms was built from the matrices of another."""
+    for matrix in matrices:
+        owner = _OWNERS.get(id(matrix))
+        if owner is None or not any(matrix is each for each in (owner.A, owner.B, owner.C)):
+            continue
+        if lost := [name for name in owner._terms().uncertain_names if name not in kept]:
+            caution(
+                "sys.A, sys.B and sys.C hold only nominal values, so the uncertainty in "
+                f"{listed(lost)} is lost. For a loop under u = -K x, write sys.closed_loop(K); or "
+                "use the matrices from which sys was built. If you mean the nominal system, take "
+                "the matrices of sys.nominal"
+            )
+            return
 
 
 def _entry(frame: FrameType | None) -> FrameType | None:

@@ -206,6 +206,8 @@ def _bracket(result: Any) -> str:
 def _verdict(result: Any) -> str:
     is_stated = result.sides is not None
     subject, it = ("The stated ranges are", "them") if is_stated else ("The tolerance is", "it")
+    if result.region is not None:
+        it = "the ellipsoid"
     if result.met is None and result.scale >= 1 and result._is_half_covered:
         return f"{subject} undecided: one_sided=True leaves out all values below the nominal ones"
     if result.met is None:
@@ -221,11 +223,11 @@ def _verdict(result: Any) -> str:
         if result.region is None
         else ""
     )
-    return f"{subject} not met: it contains {_faulty_plant(result)}{advice}"
+    return f"{subject} not met: {it} contains {_faulty_plant(result)}{advice}"
 
 
 def _in_ellipsoid(result: Any) -> str:
-    quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
+    quality = f"Decays faster than exp(-{result.decay:g} t)" if result.decay else "Stable"
     lines = [
         f"{quality} for {rounded_down(result.scale)} times the ellipsoid, with constant or "
         f"time-varying errors (proved by {_proof(result)})",
@@ -256,13 +258,11 @@ def margin(result: Any, model: UncertainModel) -> str:
         ranges = "upper side of the stated ranges" if result._is_half_covered else "stated ranges"
         claim = f"{rounded_down(result.scale)} times the {ranges}"
         claim += f", with {holds} values" if model.terms else ""
-    quality = f"Decays faster than {result.decay:g}" if result.decay else "Stable"
+    quality = f"Decays faster than exp(-{result.decay:g} t)" if result.decay else "Stable"
     lines = [f"{quality} for {claim} (proved by {_proof(result)})"]
     lines.append(setting(result.loop.dt, model))
     if result.is_first_order:
-        lines.append(
-            "That is about the first-order model (the linearization sys.first_order), not the exact plant."
-        )
+        lines.append("That is about the first-order model, sys.first_order, not the exact plant.")
     lines += [*_table(result, model), _bracket(result)]
     if result.is_time_varying and result.worst_case is not None and result.gap > _CLOSED_GAP:
         lines.append("That plant is constant. Errors that vary in time may destabilize it sooner.")

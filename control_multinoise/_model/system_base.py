@@ -18,6 +18,7 @@ from ..parameters import Parameter
 from .interconnection import operators
 from .interconnection.feedback import closed_loop
 from .interconnection.operands import block_value, shared_timebase
+from .lost_uncertainty import warn_of_matlab_property
 from .uncertain_model import UncertainModel
 
 # Each sample is a system of its own, which takes a third of a millisecond and some memory.
@@ -210,6 +211,10 @@ class UncertainSystem:
             return self._with_numbers(values).perturbed(rng.uniform(-below, above))
 
         return [drawn() for _ in range(count)]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        warn_of_matlab_property(name)
+        super().__setattr__(name, value)
 
     def __neg__(self) -> Any:
         return operators.negated(self)

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import control
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
@@ -15,6 +16,9 @@ from .._arguments.matlab_calls import Curves
 # As many as MATLAB draws. They are the same on every run.
 _SAMPLES, _SEED = 20, 0
 _FULL, _THIN = {"zorder": 3}, {"linewidth": 0.7, "alpha": 0.4}
+
+# The view reaches at most this many times the nominal response's range beyond that response.
+_ROOM = 2.0
 
 
 class _Entry(NamedTuple):
@@ -27,13 +31,13 @@ class _Entry(NamedTuple):
 
 
 class _Contents(NamedTuple):
-    """What a figure shows, so that a later plot of the same kind can add to it."""
+    """What some axes show, so that a later plot of the same kind can add to it."""
 
     kind: tuple[Any, ...]
     entries: list[_Entry]
 
 
-_CONTENTS: WeakKeyDictionary[Figure, _Contents] = WeakKeyDictionary()
+_CONTENTS: WeakKeyDictionary[Axes, _Contents] = WeakKeyDictionary()
 
 
 def is_uncertain(system: Any) -> bool:
@@ -48,15 +52,22 @@ def _members(systems: Any) -> tuple[list[Any], list[Any]]:
     return [getattr(systems, "nominal", systems)], samples
 
 
-def _entries(kind: tuple[Any, ...]) -> list[_Entry]:
-    """Those of the current figure, if it shows this kind of plot. Or else, start an empty one."""
-    figure = plt.gcf()
-    if figure.axes and figure in _CONTENTS and _CONTENTS[figure].kind == kind:
-        return _CONTENTS[figure].entries
-    if any(axis.has_data() for axis in figure.axes):
-        figure = plt.figure()
-    _CONTENTS[figure] = _Contents(kind, [])
-    return _CONTENTS[figure].entries
+def _target(kind: tuple[Any, ...], shape: tuple[int, int], ax: Any) -> tuple[Any, list[_Entry]]:
+    """The axes to draw on, or None for new ones; and the entries that their legend already has."""
+    count, figure = shape[0] * shape[1], plt.gcf()
+    axes: Any = [figure.gca()] if count == 1 and figure.axes else figure.axes
+    axes = axes if ax is None else list(np.ravel(ax))
+    if len(axes) == count:
+        contents = _CONTENTS.get(axes[0]) if axes[0].has_data() else None
+        if contents is not None and contents.kind == kind:
+            return np.reshape(axes, shape), contents.entries
+        if ax is not None or not any(axis.has_data() for axis in axes):
+            return np.reshape(axes, shape), []
+    if ax is not None:
+        raise control.ControlDimension(f"ax must hold {count} axes, but holds {len(axes)}")
+    if figure.axes:
+        plt.figure()
+    return None, []
 
 
 def _look(style: str, number: int) -> dict[str, Any]:
@@ -72,9 +83,15 @@ def _look(style: str, number: int) -> dict[str, Any]:
 
 
 def _overlaid(
-    groups: Sequence[Curves], draw: Callable[..., Any], kind: tuple[Any, ...], title: str
-) -> None:
-    entries = _entries(kind)
+    groups: Sequence[Curves],
+    draw: Callable[..., Any],
+    kind: tuple[Any, ...],
+    shape: tuple[int, int],
+    ax: Any,
+) -> np.ndarray:
+    """Draw all, with one legend. The result is the array of axes."""
+    axes, entries = _target(kind, shape, ax)
+    drawings = []
     for systems, style in groups:
         number = entries[-1].system + 1 if entries else 0
         nominal, samples = _members(systems)
@@ -86,18 +103,42 @@ def _overlaid(
             (samples, f"{len(samples)} samples", _THIN),
         ):
             if plants:
-                look = _look(style, number) | weight
-                plot = draw(plants, show_legend=False, title=False, **look)
-                entries.append(_Entry(number, name, role, look))
-    if title:
-        plot.set_plot_title(title)
+                entries.append(_Entry(number, name, role, _look(style, number) | weight))
+                drawings.append((weight is _THIN, plants, entries[-1].look))
+    # The full lines come first, so that plt.legend(names) gives the names to those.
+    for _, plants, look in sorted(drawings, key=lambda drawing: drawing[0]):
+        axes = draw(plants, ax=axes, show_legend=False, title=False, **look).axes
+    _CONTENTS[axes[0, 0]] = _Contents(kind, entries)
     if len(entries) > 1:
         labels = [
             ", ".join(filter(None, (x.name, x.role))) if number else x.role.capitalize()
             for x in entries
         ]
         handles = [plt.Line2D([], [], **each.look) for each in entries]
-        plot.axes[0, -1].legend(handles, labels, fontsize="small")
+        axes[0, -1].legend(handles, labels, fontsize="small")
+    return axes
+
+
+def _entitle(axes: np.ndarray, title: str) -> None:
+    """Over a single column, it is the title that plt.title replaces."""
+    figure = axes[0, 0].figure
+    if axes.shape[1] == 1:
+        axes[0, 0].set_title(title)
+    else:
+        figure.suptitle(title, visible=True)
+    if figure.get_layout_engine() is None or not figure.get_constrained_layout():
+        figure.tight_layout()
+
+
+def _keep_full_lines_in_view(axis: Any) -> None:
+    """An unstable sample would flatten everything else."""
+    full = [line.get_ydata() for line in axis.lines if line.get_zorder() == _FULL["zorder"]]
+    if not full:
+        return
+    low, high = min(0, *map(np.min, full)), max(0, *map(np.max, full))
+    bottom, top = axis.get_ylim()
+    if (room := _ROOM * (high - low)) and (bottom < low - room or top > high + room):
+        axis.set_ylim(max(bottom, low - room), min(top, high + room))
 
 
 def _nominals(groups: Sequence[Curves]) -> list[Any]:
@@ -106,21 +147,30 @@ def _nominals(groups: Sequence[Curves]) -> list[Any]:
 
 
 def in_time(
-    groups: Sequence[Curves], respond: Callable[..., Any], time: Any, title: str, **channels: Any
+    groups: Sequence[Curves],
+    respond: Callable[..., Any],
+    time: Any,
+    *,
+    title: str,
+    ax: Any,
+    **options: Any,
 ) -> None:
-    """Step or impulse responses, all up to the same time."""
-    nominals = _nominals(groups)
-    if time is None:
-        time = max(respond(each, **channels).time[-1] for each in nominals)
+    """Step, impulse or initial responses, all up to the same time."""
+    nominals = [respond(each, time, **options) for each in _nominals(groups)]
+    time = max(each.time[-1] for each in nominals) if time is None else time
+    shape = nominals[0].noutputs, max(nominals[0].ntraces, 1)
 
-    def draw(plants: list[Any], **look: Any) -> Any:
+    def draw(plants: list[Any], ax: Any, **look: Any) -> Any:
         look["drawstyle"] = "steps-post" if plants[0].dt else "default"
-        responses = [respond(each, time, **channels) for each in plants]
-        for response in responses:
-            plot = response.plot(plot_inputs=False, **look)
+        for each in plants:
+            plot = respond(each, time, **options).plot(plot_inputs=False, ax=ax, **look)
+            ax = plot.axes
         return plot
 
-    _overlaid(groups, draw, (respond, nominals[0].shape, channels), title)
+    axes = _overlaid(groups, draw, (respond, shape), shape, ax)
+    for axis in axes.flat:
+        _keep_full_lines_in_view(axis)
+    _entitle(axes, title)
 
 
 def frequencies(groups: Sequence[Curves], omega: Any, **grid: Any) -> np.ndarray:
@@ -147,28 +197,47 @@ def _phase_branch(plant: Any, omega: np.ndarray) -> float:
     return (np.round(slope[0]) - 1) * np.pi / 2 if np.isfinite(slope).any() else 0.0
 
 
-def bode_data(groups: Sequence[Curves], omega: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The first nominal system's magnitude, unwrapped phase and frequencies."""
-    plant = _nominals(groups)[0]
-    omega = _below_nyquist(plant, omega)
-    response = plant.frequency_response(omega)
-    phase = np.unwrap(response.phase)
-    turns = np.round((phase[..., :1] - _phase_branch(plant, omega)) / (2 * np.pi))
-    return response.magnitude, phase - 2 * np.pi * turns, omega
+def bode_data(groups: Sequence[Curves], omega: np.ndarray) -> tuple[Any, ...]:
+    """The nominal magnitude, unwrapped phase and frequencies; for several systems, lists."""
+    found = []
+    for plant in _nominals(groups):
+        grid = _below_nyquist(plant, omega)
+        response = plant.frequency_response(grid)
+        phase = np.unwrap(response.phase)
+        turns = np.round((phase[..., :1] - _phase_branch(plant, grid)) / (2 * np.pi))
+        found.append((response.magnitude, phase - 2 * np.pi * turns, grid))
+    return found[0] if len(found) == 1 else tuple(map(list, zip(*found, strict=True)))
 
 
-def in_frequency(groups: Sequence[Curves], omega: np.ndarray, title: str, **options: Any) -> None:
-    """Bode plots, with python-control's options."""
+def in_frequency(
+    groups: Sequence[Curves],
+    omega: np.ndarray,
+    *,
+    title: str = "Bode plot",
+    ax: Any = None,
+    margins: bool = False,
+    display_margins: Any = False,
+    **options: Any,
+) -> None:
+    """Bode plots, with python-control's options. Margins are those of the first nominal system."""
     unit = np.degrees(1) if options.get("deg", control.config.defaults["freqplot.deg"]) else 1
-    margins = {key: options.pop(key) for key in ("margins", "display_margins") if key in options}
+    first = _nominals(groups)[0]
+    marked = [{"display_margins": "overlay"}] if margins or display_margins else []
 
     def draw(plants: list[Any], **look: Any) -> Any:
         grid = _below_nyquist(plants[0], omega)
         if not options.get("wrap_phase"):
             look["initial_phase"] = float(unit * _phase_branch(plants[0], grid))
-        if margins and len(plants) == 1:
-            look |= margins | {"title": None}  # python-control's title states them.
-        return control.bode_plot(control.frequency_response(plants, grid), **(look | options))
+        if marked and len(plants) == 1:
+            look |= marked.pop()
+        with np.errstate(divide="ignore"):  # A channel that is zero has no gain in decibels.
+            return control.bode_plot(control.frequency_response(plants, grid), **(look | options))
 
-    kind = control.bode_plot, _nominals(groups)[0].shape
-    _overlaid(groups, draw, kind, "" if margins else title)
+    if marked and is_uncertain(groups[0].systems):
+        title += ", with the nominal margins"
+    rows = sum(options.get(key) is not False for key in ("plot_magnitude", "plot_phase"))
+    shape = (
+        rows * (1 if options.get("overlay_outputs") else first.noutputs),
+        1 if options.get("overlay_inputs") else first.ninputs,
+    )
+    _entitle(_overlaid(groups, draw, (control.bode_plot, shape), shape, ax), title)

@@ -192,8 +192,9 @@ class EllipsoidSet(NamedTuple):
             lower = ". A lower order= gives a smaller region, around a rougher model"
         return UnstabilizableError(
             f"the region is too large: no gain is proved for more than {rounded_down(limit)} "
-            f"times it. That takes about {factor:.3g} times as much data of the same kind, so "
-            f"{ceil(steps * factor):,} steps in place of {steps:,}; or stronger inputs{lower}",
+            f"times it. To cover all of it, log about {factor:.3g} times as much data of the same "
+            f"kind, so {ceil(steps * factor):,} steps in place of {steps:,}, or use larger "
+            f"inputs{lower}",
             limit,
         )
 

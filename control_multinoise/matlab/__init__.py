@@ -13,7 +13,7 @@ from numpy import exp
 
 from ..bdalg import append, feedback, parallel, series
 from .elements import ultidyn, ureal, usample, usubs
-from .responses import bode, impulse, step
+from .responses import bode, impulse, initial, step
 from .robustness import robstab, wcgain
 from .systems import (
     balanced_reduction,
@@ -33,9 +33,11 @@ from .systems import (
     ss,
     ss2io,
     ss2tf,
+    ssdata,
     tf,
     tf2io,
     tf2ss,
+    tfdata,
     zpk,
 )
 

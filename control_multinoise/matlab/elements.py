@@ -12,7 +12,7 @@ from .._arguments import matlab_calls
 from .._model.interconnection.operators import operand
 from .._support import checks
 from ..blocks import UncertainDynamics
-from ..parameters import Parameter
+from ..parameters import Parameter, with_values
 from .systems import ss
 
 
@@ -82,10 +82,8 @@ def _on_any(change: Callable[[Any], Any], uncertain: Any) -> Any:
     """A change of a system, also for a number or a matrix that holds Parameters."""
     if isinstance(uncertain, control.InputOutputSystem):
         return operand(change(operand(uncertain)))
-    changed = operand(change(ss(uncertain)))
-    if changed.parameters:
-        return changed
-    return changed.D.reshape(np.shape(uncertain)) if np.ndim(uncertain) else changed.D.item()
+    gain = change(ss(uncertain)).D
+    return gain.reshape(np.shape(uncertain)) if np.ndim(uncertain) else gain.item()
 
 
 def usubs(sys: Any, /, *values: Any, **keywords: Any) -> Any:
@@ -102,7 +100,7 @@ def usubs(sys: Any, /, *values: Any, **keywords: Any) -> Any:
     Returns
     -------
     system, float, ndarray or list
-        The same kind of thing as `sys`. A matrix that is still uncertain becomes a static system.
+        The same kind of thing as `sys`.
 
     See Also
     --------
@@ -124,14 +122,18 @@ def usubs(sys: Any, /, *values: Any, **keywords: Any) -> Any:
         rows = zip(*lists.values(), strict=True)
         return [usubs(sys, given | dict(zip(lists, row, strict=True))) for row in rows]
 
-    def fixed(system: Any) -> Any:
-        for name, x in given.items():
-            if isinstance(x, str):
-                matlab_calls.options("usubs", (x, None), {}, ["NominalValue"])
-                given[name] = getattr(system.parameters.get(name), "nominal", 0)
+    is_system = isinstance(sys, control.InputOutputSystem)
+    system = operand(sys) if is_system else ss(sys)
+    for name, x in given.items():
+        checks.choice(name, "uncertain element", system._terms().every_name)
+        if isinstance(x, str):
+            matlab_calls.options("usubs", (x, None), {}, ["NominalValue"])
+            given[name] = getattr(system.parameters.get(name), "nominal", 0)
+    if is_system:
         return system.fix(given)
-
-    return _on_any(fixed, sys)
+    return with_values(
+        sys, {system.parameters[name]: checks.number(x, name) for name, x in given.items()}
+    )
 
 
 def usample(sys: Any, count: int | None = None, rng: Any = None) -> Any:

@@ -8,8 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from .._plots.sample_plot import is_uncertain
+from ..errors import BadValue
 from ..margins import RobustMargin, robust_margin
 from ..worstcase import WorstCaseGain, worst_case_gain
+
+_CERTAIN = "this system has no uncertain elements"
+_NOMINAL_PARTS = (
+    "Build it from ureal or ultidyn. Note that sys.A, sys.num and the like hold only nominal values"
+)
 
 
 class _TwoOutputs:
@@ -95,6 +102,8 @@ def robstab(sys: Any, **options: Any) -> StabilityMargin:
     >>> round(stabmarg.UpperBound, 3), round(wcu["k"], 3)
     (2.0, 8.0)
     """
+    if not (is_uncertain(sys) or options):
+        raise BadValue(f"{_CERTAIN}, so it has no robust stability margin. {_NOMINAL_PARTS}")
     return StabilityMargin._of(robust_margin(sys, **options))
 
 

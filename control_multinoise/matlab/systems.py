@@ -14,6 +14,7 @@ from .. import bdalg, statesp, xferfcn
 from .._arguments import matlab_calls
 from .._model.interconnection.operators import operand
 from .._support import checks
+from .._support.warning import caution, listed
 from ..bdalg import series
 from ..blocks import delay
 from ..parameters import entries
@@ -24,6 +25,10 @@ def _delayed(build: Callable[..., Any], args: tuple[Any, ...], keywords: dict[st
     known = ["InputDelay", "OutputDelay", "IODelay"]
     first = next((k for k, x in enumerate(args) if k and isinstance(x, str)), len(args))
     named = {key: keywords.pop(key) for key in known if key in keywords}
+    # MATLAB's period of -1 means discrete time, with no period given.
+    has_period = first == (3 if build is xferfcn.tf else 5) and np.isscalar(args[first - 1])
+    if has_period and args[first - 1] == -1:
+        args = (*args[: first - 1], True, *args[first:])
     system = build(*args[:first], **keywords)
     for place, theta in matlab_calls.options(build.__name__, args[first:], named, known).items():
         lag = delay(theta) if not system.dt else tf("z") ** -checks.count(theta, place, 0, 1000)
@@ -45,8 +50,10 @@ def ss(*args: Any, **kwargs: Any) -> Any:
     return _delayed(statesp.ss, args, kwargs)
 
 
-def zpk(zeros: Any, poles: Any, gain: Any, *args: Any, **kwargs: Any) -> Any:
+def zpk(zeros: Any, poles: Any = None, gain: Any = None, *args: Any, **kwargs: Any) -> Any:
     """As `control.zpk`. The gain, and each real zero and pole, may hold Parameters."""
+    if gain is None:  # It is zpk("s"), zpk("z", Ts) or zpk(sys).
+        return tf(zeros, *([] if poles is None else [poles]), display_format="zpk", **kwargs)
 
     def polynomial(roots: Any) -> Any:
         roots = np.ravel(np.array(roots, object))
@@ -128,11 +135,27 @@ def _for_certain_systems(function: Callable[..., Any]) -> Callable[..., Any]:
     return checked
 
 
+def _of_nominal(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function whose result is uncertain in MATLAB, but holds only numbers here."""
+
+    @wraps(function)
+    def checked(sys: Any) -> Any:
+        if hasattr(sys, "_terms") and (names := sys._terms().uncertain_names):
+            caution(
+                f"{function.__name__} gives the nominal values, so the uncertainty in "
+                f"{listed(names)} is lost. If you mean those, pass sys.nominal"
+            )
+        return function(sys)
+
+    return checked
+
+
 def c2d(sysc: Any, *args: Any, **kwargs: Any) -> Any:
     """As `control.sample_system`, with the exact dependence on every Parameter."""
     return _plain.c2d(operand(sysc), *args, **kwargs)
 
 
+ssdata, tfdata = _of_nominal(_plain.ssdata), _of_nominal(_plain.tfdata)
 rss, drss = _for_certain_systems(_plain.rss), _for_certain_systems(_plain.drss)
 balred = balanced_reduction = _for_certain_systems(_plain.balred)
 modred = model_reduction = _for_certain_systems(_plain.modred)

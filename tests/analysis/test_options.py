@@ -51,7 +51,7 @@ def test_the_margin_of_a_scalar_for_a_decay_rate(a, dt, decay, true, method):
     margin = mn.robust_margin(a, noise=noise, dt=dt, weights=1, decay=decay, method=method)
     assert (0.999 if method in ("auto", "sdp") else 0.1) * true < margin.scale <= true
     assert margin.decay == decay and margin.loop.A[0, 0] == a
-    assert str(pickle.loads(pickle.dumps(margin))).startswith(f"Decays faster than {decay}")
+    assert str(pickle.loads(pickle.dumps(margin))).startswith(f"Decays faster than exp(-{decay} t)")
 
 
 @pytest.mark.parametrize(
