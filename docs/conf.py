@@ -109,7 +109,14 @@ def offer_notebook(app, doctree, docname):
         doctree.next_node(nodes.section).insert(1, nodes.raw("", link, format="html"))
 
 
+def as_plain_text(app, env, node, text):
+    """numpydoc's links into a manual that could not be reached."""
+    manual, colon, _ = node["reftarget"].partition(":")
+    return text if colon and manual in MANUALS and manual not in intersphinx_mapping else None
+
+
 def setup(app):
+    app.connect("missing-reference", as_plain_text, priority=900)
     app.connect("autodoc-process-docstring", call_forms_second, priority=100)
     app.connect("autodoc-process-signature", real_signature, priority=100)
     app.connect("autodoc-skip-member", is_listed_already)
