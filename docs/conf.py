@@ -56,8 +56,11 @@ intersphinx_mapping = {
 }
 numpydoc_xref_param_type = True
 numpydoc_xref_ignore = {"optional", "default", "of", "or", "and", "system", "systems", "value"}
-numpydoc_xref_aliases = {name: f"~control_multinoise.{name}" for name in mn.__all__}
-numpydoc_xref_aliases["goals.GoalCheck"] = "~control_multinoise.goals.GoalCheck"
+numpydoc_xref_aliases = {name: f"control_multinoise.{name}" for name in mn.__all__}
+numpydoc_xref_aliases |= {
+    "goals.GoalCheck": "control_multinoise.goals.GoalCheck",
+    "ndarray": "numpy.ndarray",
+}
 
 default_role = "py:obj"
 add_module_names = autodoc_docstring_signature = numpydoc_show_class_members = False
@@ -112,10 +115,15 @@ def offer_notebook(app, doctree, docname):
 def as_plain_text(app, env, node, text):
     """numpydoc's links into a manual that could not be reached."""
     manual, colon, _ = node["reftarget"].partition(":")
-    return text if colon and manual in MANUALS and manual not in intersphinx_mapping else None
+    if colon and manual in MANUALS and manual not in intersphinx_mapping:
+        return nodes.literal("", text.astext().removeprefix(f"{manual}:"))
+    return None
 
 
 def setup(app):
+    # It only copies files, but does not say so, which would make the pages run one at a time.
+    mathjax = app.extensions["sphinx-mathjax-offline"]
+    mathjax.parallel_read_safe = mathjax.parallel_write_safe = True
     app.connect("missing-reference", as_plain_text, priority=900)
     app.connect("autodoc-process-docstring", call_forms_second, priority=100)
     app.connect("autodoc-process-signature", real_signature, priority=100)
