@@ -31,6 +31,8 @@ __all__ = ["WorstCaseStep", "worst_case_step"]
 _STILL = 0.003
 # In discrete time every sample is listed, unless there would be more than this many.
 _MOST_SAMPLES = 100_000
+# A time within this fraction of a period from a sample is that sample, but for rounding.
+_ON_A_SAMPLE = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -128,7 +130,7 @@ def _asked(timepts: ArrayLike, parsed: ParsedSystem) -> Array:
     if times.min() < 0 or (np.diff(times.ravel()) <= 0).any():
         raise checks.BadValue("timepts must rise, from 0 or later")
     steps = times / parsed.period
-    if parsed.discrete and times.ndim and np.abs(steps - steps.round()).max() > 1e-6:
+    if parsed.discrete and times.ndim and np.abs(steps - steps.round()).max() > _ON_A_SAMPLE:
         raise checks.BadValue(f"timepts must be multiples of the sampling period {parsed.period:g}")
     return steps.round() if parsed.discrete and times.ndim else steps
 

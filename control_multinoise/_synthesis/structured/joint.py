@@ -29,6 +29,8 @@ _VIOLATION = 100.0
 _ROOM, _ROOM_GROWTH, _TRIES = 0.003, 2.5, 6
 # An optimization ends after so many rounds, or once one promises less than this.
 _ROUNDS, _SETTLED = 30, 5e-4
+# It also ends once a round has in fact changed the merit by less than this.
+_NO_PROGRESS = 5e-5
 # A goal's working set holds this many plants.
 _CAPACITY = 10
 
@@ -98,7 +100,7 @@ class JointMultistart(Multistart):
             if np.isfinite(worst := self._worst(sets, parts, trial, x)).all():
                 x, before = trial, penalty.merit(best[1])
                 best = (x, worst) if penalty.merit(worst) < before else best
-                if gain < _SETTLED or abs(before - penalty.merit(worst)) < _SETTLED / 10:
+                if gain < _SETTLED or abs(before - penalty.merit(worst)) < _NO_PROGRESS:
                     break
         return best
 
