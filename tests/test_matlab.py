@@ -13,7 +13,8 @@ import control_multinoise as mn
 from control_multinoise import matlab
 from control_multinoise.matlab import *
 
-pytestmark = pytest.mark.filterwarnings("error")
+# python-control 0.10.2 does what NumPy 2.5 deprecates.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Setting the shape:DeprecationWarning")
 s, k = tf("s"), ureal("k", 2, "Percentage", 50)
 
 

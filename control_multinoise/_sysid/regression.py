@@ -47,7 +47,7 @@ class Fit(NamedTuple):
 def directions(remains: Array) -> Array:
     """Orthonormal rows for what a projection has left of rows of length 1, if not only rounding."""
     _, values, V = np.linalg.svd(remains, full_matrices=False)
-    return V[values > _NEW]
+    return V[: np.count_nonzero(values > _NEW)]
 
 
 def span(rows: Array, known: Array | None = None) -> Array:
@@ -56,7 +56,7 @@ def span(rows: Array, known: Array | None = None) -> Array:
     rows = rows[sizes > 0] / sizes[sizes > 0, None]
     if known is not None:
         for _ in range(2):  # The second pass removes the first one's rounding.
-            rows = rows - rows @ known.T @ known
+            rows -= rows @ known.T @ known
     return directions(rows)
 
 

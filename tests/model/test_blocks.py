@@ -19,7 +19,8 @@ K, THETA, DELTA = P("k", 1, percent=20), P("theta", 0.5, range=(0, 1)), D("delta
 G = K / (s + 1) ** 2 * mn.delay(THETA) * (1 + 0.2 * s / (s + 5) * DELTA)
 C = 1 + 0.5 / s + 0.3 * s
 VALUE, FREQUENCIES = ct.tf([1, -1], [1, 2]), np.array([0.3, 2, 40])
-pytestmark = pytest.mark.filterwarnings("error")
+# python-control 0.10.2 does what NumPy 2.5 deprecates.
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Setting the shape:DeprecationWarning")
 
 
 def exact_response(sys, point):

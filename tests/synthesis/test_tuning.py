@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import control_multinoise as mn
 from control_multinoise._model.substitution import with_values
+from control_multinoise._synthesis.minimax.slsqp import minimax
 
 P = mn.Parameter
 pytestmark = pytest.mark.filterwarnings("error:.*run away")
@@ -239,3 +240,15 @@ def test_a_plant_that_needs_no_control_is_never_refused():
     design = mn.robust_lqg(sys, I, J, I, J)
     idle = max(ct.lyap(each.A, I).trace() for each in corners(sys))
     assert design.margin.met and design.cost < idle
+
+
+def test_the_optimizer_recovers_from_a_first_step_over_a_cliff():
+    """The value falls to -0.1 at z = 0.01, and past 0.05 it is high and leads away."""
+
+    def evaluate(z):
+        if z[0] > 0.05:
+            return np.array([10 - z[0]]), np.array([[-1.0]])
+        return 1000 * (z - 0.01) ** 2 - 0.1, 2000 * (z - 0.01)[None]
+
+    z, gain = minimax(evaluate, 1, 60, 1e-9, 5.0)
+    assert z == pytest.approx([0.01], abs=1e-4) and gain == pytest.approx(0.1, rel=1e-3)

@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
+from scipy.optimize import Bounds, LinearConstraint, minimize
 
 from ... import _deadline as deadline
 from ..._linalg.dense import Array
@@ -17,6 +18,12 @@ CLIMB_STEPS = 12
 _UNSTABLE_COST = 30.0
 # SLSQP meets a limit only to about this.
 _LEEWAY = 1e-9
+# SLSQP may take a first step that is far too long, and never find its way back. If it has gained
+# less than the first number, and seen a point that is worse by the second, it starts again within
+# the next of these reaches.
+_LITTLE_GAIN, _OVERSHOT, _SHORTER_REACHES = 0.01, 1.0, (0.02, 0.002)
+# An older SciPy warns whenever rounding takes a step past a bound, but not past a constraint.
+_WARNS_AT_BOUNDS = np.lib.NumpyVersion(scipy.__version__) < "1.16.0"
 
 
 def minimax(
@@ -79,16 +86,31 @@ def minimax(
     slope, x = np.zeros((2, levels + size))
     slope[:levels] = [1, penalty][:levels]
     x[1:levels] = first[0][count:].max(initial=0)
-    box: Any = reach and [(None, None), *[(0, None)] * (levels - 1), *[(-reach, reach)] * size]
     options = {"maxiter": iterations, "ftol": accuracy}
-    with deadline.optional():
+
+    def search(reach: float | None) -> None:
+        box, constraints = None, list[Any]([below])
+        if reach:
+            low = [-np.inf, *[0] * (levels - 1), *[-reach] * size]
+            box = Bounds(low, [*[np.inf] * levels, *[reach] * size])
+        if box is not None and _WARNS_AT_BOUNDS:
+            constraints.append(LinearConstraint(np.eye(len(x))[1:], box.lb[1:], box.ub[1:]))
+            box = None
         minimize(
             lambda x: (slope @ x, slope),
             x,
             jac=True,
             method="SLSQP",
             bounds=box,
-            constraints=below,
+            constraints=constraints,
             options=options,
         )
+
+    with deadline.optional():
+        for shorter in (reach, *(_SHORTER_REACHES if reach else ())):
+            seen = len(cache)
+            search(shorter)
+            merits = [merit(values) for values, _ in list(cache.values())[seen:]]
+            if lowest < start - _LITTLE_GAIN or max(merits, default=start) < start + _OVERSHOT:
+                break
     return best, start - lowest
