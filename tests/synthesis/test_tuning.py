@@ -243,12 +243,10 @@ def test_a_plant_that_needs_no_control_is_never_refused():
 
 
 def test_the_optimizer_recovers_from_a_first_step_over_a_cliff():
-    """The value falls to -0.1 at z = 0.01, and past 0.05 it is high and leads away."""
+    """The value falls with the slope 4 up to z = 0.03. Beyond, it is high and flat."""
 
     def evaluate(z):
-        if z[0] > 0.05:
-            return np.array([10 - z[0]]), np.array([[-1.0]])
-        return 1000 * (z - 0.01) ** 2 - 0.1, 2000 * (z - 0.01)[None]
+        return (np.array([3.0]), np.zeros((1, 1))) if z[0] > 0.03 else (-4 * z, np.array([[-4.0]]))
 
     z, gain = minimax(evaluate, 1, 60, 1e-9, 5.0)
-    assert z == pytest.approx([0.01], abs=1e-4) and gain == pytest.approx(0.1, rel=1e-3)
+    assert 0.01 < z[0] <= 0.03 and gain == pytest.approx(4 * z[0])

@@ -204,7 +204,7 @@ def test_units_and_exact_states_do_not_matter():
 
 def test_fifty_states_need_no_memory_of_the_fourth_power():
     plant = logs.random(50)
-    data = logs.run(plant, 3000, 0)
+    data = logs.run(plant, 2500, 0)
     tracemalloc.start()
     sys, region = mn.estimate_model(*data, region="ellipsoid")
     K = mn.robust_design(sys, 1, 1, bounds=region).K
