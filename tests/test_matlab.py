@@ -143,6 +143,7 @@ def test_the_results_work_whole_unpacked_and_pickled():
     margin = pickle.loads(pickle.dumps(robstab(feedback(2 / (s + 1) * (1 + delta), 1))))
     assert isinstance(margin, mn.RobustMargin) and margin.met
     assert margin.UpperBound == pytest.approx(1.5 / 0.25, rel=1e-3)  # The peak of T is 2 / 3.
+    assert pole(usubs(margin.loop, margin.worst_parameters)).real.max() > -1e-6
     G = tf(1, [1, ureal("c", 0.5, "Range", [0.2, 1]), 1])
     wcg, wcu = wcgain(G)
     assert wcg.LowerBound == pytest.approx(1 / 0.2 / 0.99**0.5) and wcg.UpperBound > wcg.lower
