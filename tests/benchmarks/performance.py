@@ -67,7 +67,7 @@ def _plain_designs(sys, Q, R, W, V):
 
 def tuning():
     columns = (
-        "UncertainPlant",
+        "Plant",
         "Proved worst cost",
         "Time",
         "Best of 500 plain designs",
