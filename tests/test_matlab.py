@@ -273,3 +273,8 @@ def test_assigning_a_property_of_matlab_is_warned_of_and_the_advice_is_right():
         ultidyn("delta").Bound = 5
     _, wcu = robstab(feedback(k / s * mn.delay(0.6), 1))
     assert wcu["k"] == pytest.approx(np.pi / 1.2, rel=1e-3)
+
+
+def test_robstab_sees_the_uncertainty_inside_a_result_of_python_controls_interconnect():
+    loop = ct.interconnect([ss(-k, 1, 1, 0)], inplist="u", outlist="y")
+    assert robstab(loop).UpperBound == pytest.approx(2, rel=1e-3)

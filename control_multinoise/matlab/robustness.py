@@ -8,15 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._plots.sample_plot import is_uncertain
+from .._model.interconnection.state_space import has_terms
 from ..errors import BadValue
 from ..margins import RobustMargin, robust_margin
 from ..worstcase import WorstCaseGain, worst_case_gain
-
-_CERTAIN = "this system has no uncertain elements"
-_NOMINAL_PARTS = (
-    "Build it from ureal or ultidyn. Note that sys.A, sys.num and the like hold only nominal values"
-)
 
 
 class _TwoOutputs:
@@ -102,8 +97,11 @@ def robstab(sys: Any, **options: Any) -> StabilityMargin:
     >>> round(stabmarg.UpperBound, 3), round(wcu["k"], 3)
     (2.0, 8.0)
     """
-    if not (is_uncertain(sys) or options):
-        raise BadValue(f"{_CERTAIN}, so it has no robust stability margin. {_NOMINAL_PARTS}")
+    if not (has_terms(sys) or options):
+        raise BadValue(
+            "this system has no uncertain elements, so it has no robust stability margin. Build it "
+            "from ureal or ultidyn. Note that sys.A, sys.num and the like hold only nominal values"
+        )
     return StabilityMargin._of(robust_margin(sys, **options))
 
 
