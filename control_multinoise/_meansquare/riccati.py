@@ -230,7 +230,8 @@ def _solve(dynamics: Dynamics, weight: Array, method: str | None, regular: bool)
     def carefully(changed: Dynamics, base: Array | None) -> Solution:
         cost = weight
         if base is not None:
-            cost = sym(feedback_transformation(base).T @ weight @ feedback_transformation(base))
+            change = feedback_transformation(base)
+            cost = sym(change.T @ weight @ change)
         scale = units(changed)
         cost = cost / np.outer(scale, scale)
         X, K = _solve_balanced(Equation(changed.scaled(scale), cost, method, Effort.PATIENT))

@@ -182,7 +182,7 @@ def path_limit(path: Path) -> float:
 
     def limit(dynamics: Dynamics, base: Array | None) -> float:
         rest = dynamics if base is None else _without_weak_gain(path, dynamics)
-        if rest is not dynamics:
+        if rest is not dynamics and reduced is path.dynamics:  # Otherwise that was done above.
             require_nominal_gain(path)
         return np.inf if rest is None else _settled(explore(path._replace(dynamics=rest)))
 

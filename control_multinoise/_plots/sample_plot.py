@@ -126,7 +126,7 @@ def _entitle(axes: np.ndarray, title: str) -> None:
         axes[0, 0].set_title(title)
     else:
         figure.suptitle(title, visible=True)
-    if figure.get_layout_engine() is None or not figure.get_constrained_layout():
+    if not figure.get_constrained_layout():
         figure.tight_layout()
 
 

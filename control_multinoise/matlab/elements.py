@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import control
@@ -76,14 +76,6 @@ def ultidyn(name: str, size: Any = (1, 1), *options: Any, **keywords: Any) -> Un
     """
     given = matlab_calls.options("ultidyn", options, keywords, ["Bound"])
     return UncertainDynamics(name, size, bound=given.get("Bound", 1))
-
-
-def _on_any(change: Callable[[Any], Any], uncertain: Any) -> Any:
-    """A change of a system, also for a number or a matrix that holds Parameters."""
-    if isinstance(uncertain, control.InputOutputSystem):
-        return operand(change(operand(uncertain)))
-    gain = change(ss(uncertain)).D
-    return gain.reshape(np.shape(uncertain)) if np.ndim(uncertain) else gain.item()
 
 
 def usubs(sys: Any, /, *values: Any, **keywords: Any) -> Any:
@@ -162,7 +154,12 @@ def usample(sys: Any, count: int | None = None, rng: Any = None) -> Any:
     >>> len(usample(tf(1, [ureal("tau", 2), 1]), 5))
     5
     """
-    rng = np.random.default_rng(rng)
-    if count is None:
-        return _on_any(lambda system: system.samples(1, rng)[0], sys)
-    return [usample(sys, None, rng) for _ in range(checks.count(count, "count", 0, 10**5))]
+    is_system = isinstance(sys, control.InputOutputSystem)
+    plants = (operand(sys) if is_system else ss(sys)).samples(1 if count is None else count, rng)
+    if is_system:
+        found = [operand(each) for each in plants]
+    else:
+        found = [
+            each.D.reshape(np.shape(sys)) if np.ndim(sys) else each.D.item() for each in plants
+        ]
+    return found[0] if count is None else found
